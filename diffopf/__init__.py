@@ -1,0 +1,72 @@
+"""Risk-aware power dispatch as a PyTorch layer.
+
+The names listed here are the public interface; modules not named in the docs are private.
+They load on first use, so that ``diffopf --help`` does not wait for torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from diffopf.errors import DiffopfError, DiffopfWarning, InfeasibleError, InputError, SolverError
+
+if TYPE_CHECKING:
+    from diffopf.backends.problem import Status
+    from diffopf.grid.loading import load_grid
+    from diffopf.grid.model import Grid
+    from diffopf.layer import DispatchLayer
+    from diffopf.result import Dispatch
+    from diffopf.risk import cvar, var
+    from diffopf.standalone import solve
+    from diffopf.study import Study, load_study
+    from diffopf.wind.farms import WindFarms
+    from diffopf.wind.series import read_series
+    from diffopf.wind.tiers import Tiers
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DiffopfError",
+    "DiffopfWarning",
+    "Dispatch",
+    "DispatchLayer",
+    "Grid",
+    "InfeasibleError",
+    "InputError",
+    "SolverError",
+    "Status",
+    "Study",
+    "Tiers",
+    "WindFarms",
+    "cvar",
+    "load_grid",
+    "load_study",
+    "read_series",
+    "solve",
+    "var",
+]
+
+_HOMES = {
+    "Dispatch": "result",
+    "DispatchLayer": "layer",
+    "Grid": "grid.model",
+    "Status": "backends.problem",
+    "Study": "study",
+    "Tiers": "wind.tiers",
+    "WindFarms": "wind.farms",
+    "cvar": "risk",
+    "load_grid": "grid.loading",
+    "load_study": "study",
+    "read_series": "wind.series",
+    "solve": "standalone",
+    "var": "risk",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'diffopf' has no attribute {name!r}")
+    return getattr(import_module(f"diffopf.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Solvers. A backend sees numbers, never files or bus labels."""

@@ -1,0 +1,1 @@
+"""An interior-point method built on the structure of AP1."""

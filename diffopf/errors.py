@@ -1,0 +1,30 @@
+"""What diffopf raises and warns with."""
+
+
+class DiffopfError(Exception):
+    """The base of every error that diffopf raises."""
+
+
+class InputError(DiffopfError, ValueError):
+    """An argument or a file cannot be used as given."""
+
+
+class InfeasibleError(DiffopfError):
+    """No dispatch meets the constraints.
+
+    ``index`` is the first such member's position in the batch. ``least_budget`` ($/h) is the smallest
+    budget that can be met when the budget is the cause, and None otherwise.
+    """
+
+    def __init__(self, message: str, index: tuple[int, ...] = (), least_budget: float | None = None) -> None:
+        super().__init__(message)
+        self.index = index
+        self.least_budget = least_budget
+
+
+class SolverError(DiffopfError):
+    """The solver could not certify an answer."""
+
+
+class DiffopfWarning(UserWarning):
+    """The result stands, but something about it or its input deserves a look."""

@@ -1,0 +1,1 @@
+"""Network data, DC matrices and case loading."""

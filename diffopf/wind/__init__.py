@@ -1,0 +1,1 @@
+"""Wind farms, scenario sampling and time series."""
