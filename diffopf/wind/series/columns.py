@@ -1,0 +1,118 @@
+"""Choose the columns that hold series, as against times, row numbers and remarks."""
+
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+import numpy as np
+
+from diffopf.errors import InputError
+from diffopf.wind.series import words
+from diffopf.wind.series.cells import Column, Kind, Table, first, listing
+from diffopf.wind.series.numbers import label_numbers
+from diffopf.wind.series.stamps import has_compact_times
+
+_LEAST_ROWS_TO_COUNT = 5  # fewer rows run 1, 2, 3 by chance
+
+
+def find_column(columns: Sequence[Column], name: str, option: str) -> Column:
+    """The column of this name; failing that, the one that differs only in case, spacing or punctuation."""
+
+    def key(text: str) -> str:
+        return words.fold(text).replace(" ", "")
+
+    found = [c for c in columns if c.label == name] or [c for c in columns if key(c.label) == key(name)]
+    if len(found) > 1:
+        raise InputError(
+            f"{option} names {name!r}, which fits {listing([c.label for c in found])}; rename one"
+        )
+    if not found:
+        labels = [column.label for column in columns]
+        nearest = get_close_matches(name, labels, n=1)
+        hint = f" (did you mean {nearest[0]!r}?)" if nearest else ""
+        raise InputError(f"has no column {name!r}{hint}; {option} can name {listing(labels)}")
+    return found[0]
+
+
+def choose_series(
+    table: Table, times: Sequence[Column] | None, wanted: Sequence[str] | None, notes: list[str]
+) -> dict[str, Column]:
+    """The series by name. `times` are the columns of the index, and None for a table without one."""
+    if wanted is not None:
+        chosen = {name: find_column(table.columns, name, "columns") for name in wanted}
+        if len({column.position for column in chosen.values()}) < len(chosen):
+            raise InputError(f"columns names one column twice: {listing(wanted)}")
+        return chosen
+
+    taken = {column.position for column in times or ()}
+    rest = [c for c in table.columns if c.position not in taken and not _is_row_label(c, table)]
+    if times is None:
+        rest = _without_times_and_counter(rest, table, notes)
+    series = [column for column in rest if column.main_kind in (Kind.NUMBER, Kind.BLANK)]
+    texts = [column for column in rest if column.main_kind in (Kind.TEXT, Kind.TIME)]
+    example = f"{texts[0].cite(first(texts[0].kind == texts[0].main_kind))} is no number" if texts else ""
+    if not any(column.filled.any() for column in series):
+        raise InputError("has no column of numbers" + (f"; {example}" if texts else " to read as a series"))
+    if texts:
+        notes.append(
+            f"left out the text in {listing([column.label for column in texts], 5)} ({example}); "
+            "name the columns you want with columns"
+        )
+    _check_names(series, table)
+    return {column.label: column for column in series}
+
+
+def _counts_rows(column: Column) -> bool:
+    return column.main_kind == Kind.NUMBER and bool((np.diff(label_numbers(column)) == 1).all())
+
+
+def _is_row_label(column: Column, table: Table) -> bool:
+    name = words.fold(column.name)
+    if words.ROW_LABEL.fullmatch(name):
+        return True
+    is_corner = not name and column is table.columns[0] and any(other.name for other in table.columns)
+    if is_corner:  # pandas and R write their row labels under an empty name
+        values = label_numbers(column)
+        return column.main_kind == Kind.TEXT or bool((values == np.round(values)).all())
+    is_short = words.SHORT_ROW_LABEL.fullmatch(name) or column.name == "#"
+    return (
+        bool(is_short) and len(table.columns) > 1 and (column.main_kind == Kind.TEXT or _counts_rows(column))
+    )
+
+
+def _without_times_and_counter(columns: list[Column], table: Table, notes: list[str]) -> list[Column]:
+    columns = [column for column in columns if not _is_time(column)]
+    for column in columns if len(columns) > 1 else ():
+        is_first = column is table.columns[0] and len(column.lines) >= _LEAST_ROWS_TO_COUNT
+        counts = is_first and _counts_rows(column) and label_numbers(column)[0] in (0, 1)
+        if counts or words.fold(column.name) == "id":
+            notes.append(f"left out {column.label!r}, which seems to number the rows; columns can keep it")
+            return [other for other in columns if other is not column]
+    return columns
+
+
+def _is_time(column: Column) -> bool:
+    if column.main_kind == Kind.TIME or has_compact_times(column):
+        return True
+    if not words.names_rows(column.name):
+        return False
+    # "Real time" may well head a series, which a time's whole or rising numbers tell apart.
+    values = label_numbers(column)
+    is_label_like = (values == np.round(values)).all() or (np.diff(values) > 0).all()
+    is_one_word = " " not in words.fold(column.name) or words.time_part(column.name)
+    return column.main_kind != Kind.NUMBER or bool(
+        is_label_like and (is_one_word or (values >= 20_000).all())
+    )
+
+
+def _check_names(series: Sequence[Column], table: Table) -> None:
+    seen: dict[str, Column] = {}
+    has_header = any(column.name for column in table.columns)
+    for column in series:
+        if has_header and not column.name:
+            column.refuse(
+                column.filled, "is in a column without a name; name it, or leave it out with columns"
+            )
+        if (other := seen.setdefault(column.label, column)) is not column:
+            raise InputError(
+                f"columns {other.position} and {column.position} are both named {column.label!r}; rename one"
+            )

@@ -1,0 +1,81 @@
+"""The words that files use for months, missing values, units and the roles of columns."""
+
+import re
+import unicodedata
+
+MISSING = (
+    *("-", "--", "---", ".", "..", "...", "?", "\\n", "<na>", "missing", "no data", "none", "null", "nil"),
+    *("na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "n/e", "n/d", "nd", "n.d.", "k.a.", "n.v."),
+    *("#n/a", "#na", "#nv", "#n/d", "#div/0!", "#value!", "#wert!", "#ref!", "#num!", "#name?", "#null!"),
+)
+
+# English, German, French, Spanish, Italian, Dutch and Portuguese.
+_MONTH_NAMES = (
+    "jan january januar jän jänner janv janvier ene enero gen gennaio januari janeiro",
+    "feb february februar fév févr février fevr fevrier febrero febbraio februari fev fevereiro",
+    "mar march mär märz maerz mrz mars marzo mrt maart março",
+    "apr april avr avril abr abril aprile",
+    "may mai mayo mag maggio mei maio",
+    "jun june juni juin junio giu giugno junho",
+    "jul july juli juil juillet julio lug luglio julho",
+    "aug august août aout ago agosto augustus",
+    "sep sept september septembre septiembre set settembre setembro",
+    "oct october okt oktober octobre octubre ott ottobre out outubro",
+    "nov november novembre noviembre novembro",
+    "dec december dez dezember déc décembre decembre dic diciembre dicembre dezembro",
+)
+MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
+WEEKDAY = (
+    r"(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?|mo|di|mi|do|fr|sa|so"
+    r"|(?:mon|diens|donners|frei|sams|sonn)tag|mittwoch)"
+)
+
+UNIT = (
+    r"(?:[kmg]?(?:wh?|va|var)|(?:mega|kilo|giga)watts?|%|p\.?u\.?|m/s|km/h|°c?|deg|h?pa"
+    r"|(?:[$€£]|eur|usd)(?:/mwh)?)"
+)
+
+# The patterns below match a whole name after `fold`.
+TOTAL = re.compile(
+    r"(grand |sub ?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average|avg|mittelwert|median"
+    r"|min|max|minimum|maximum|std|count)( .*)?"
+)
+TIME = re.compile(
+    r"(.* )?(date|time|datetime|timestamp|stamp|datum|zeit|zeitstempel|zeitpunkt|uhrzeit|fecha|tijd|mtu|utc"
+    r"|epoch|unix|snapshots?)( .*)?|ts|dt|ds"
+)
+END = re.compile(r"(.* )?(end|ends|ending|to|until|stop|bis|ende|fin|hasta|tot|endtime|enddate)( .*)?")
+ROW_LABEL = re.compile(
+    r"(scenario|szenario|escenario|scen|sample|draw|reali[sz]ation|member|trial|simulation|index|idx|row)s?"
+    r"( ?(id|no|nr|num|number|index|name|label))?|unnamed \d+|level \d"
+)
+# These may also name a place (Idaho, Norway, north), so the column's values must agree.
+SHORT_ROW_LABEL = re.compile(r"id|no|nr|num|number|n|s|i|k|t|run|case|step|x")
+
+_PARTS = {
+    "year": r"year|yr|yyyy|jahr|annee|ano|anno|jaar",
+    "month": r"month|mo|mm|monat|mois|mes|mese|maand",
+    "day": r"day|dy|dd|day of month|tag|jour|dia|giorno|dag",
+    "hour": r"(\w+ )?(hour|hr) ?(ending|end|beginning|starting|of day)?( utc| gmt| [a-z]{1,2}[sdp]t)?"
+    r"|he|hh|stunde|heure|hora|ora|uur",
+    "minute": r"minute|minuto|minuut",
+    "second": r"second|sekunde",
+    "period": r"((settlement|trading|delivery|time) ?)?(period|interval)( ?(id|no|number))?|periode|periodo",
+}
+
+
+def fold(name: str) -> str:
+    """A name as lower-case words, without accents or punctuation: "Start_Time (UTC)" is "start time utc"."""
+    letters = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", letters).casefold()))
+
+
+def time_part(name: str) -> str | None:
+    """Which part of a time, from "year" to "period", a column of this name holds."""
+    folded = fold(name)
+    return next((part for part, pattern in _PARTS.items() if re.fullmatch(pattern, folded)), None)
+
+
+def names_rows(name: str) -> bool:
+    """Whether a column of this name says which row it is, by time or by number."""
+    return bool(TIME.fullmatch(fold(name)) or ROW_LABEL.fullmatch(fold(name)) or time_part(name))
