@@ -1,0 +1,188 @@
+"""Checking the arguments of one call, and cutting them into problems that fit in memory."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffopf import checks
+from diffopf.backends.problem import Problem
+from diffopf.errors import InputError
+from diffopf.grid.model import Grid
+from diffopf.grid.network import Network
+from diffopf.wind.farms import WindFarms
+
+MAX_FARMS = 2_000
+MAX_HINGES = 200_000_000  # scenarios x farms x tiers, for one member
+MAX_OUTPUTS = 2_000_000_000  # members x (buses + branches + generators)
+# The batch is solved in pieces whose scenario and network tensors stay below this size.
+PIECE_BYTES = 128 * 2**20
+
+# How many trailing axes of each of a Problem's tensors are not batch axes.
+_OWN_AXES = {
+    "load": 1,
+    "wind_min": 1,
+    "wind_max": 1,
+    "scenarios": 2,
+    "price": 2,
+    "surcharge": 2,
+    "depth": 2,
+    "tail": 0,
+    "probability": 1,
+    "mean_weight": 0,
+    "mu": 0,
+    "budget": 0,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Arguments:
+    """A call's checked float64 tensors, named and shaped as in ``Problem`` but with the caller's batch axes."""
+
+    tensors: dict[str, Tensor]
+    batch: tuple[int, ...]
+    dtype: torch.dtype
+    rounding: float
+    priced_by_scenario: bool
+
+    def problems(self, network: Network) -> Iterator[Problem]:
+        """The flattened batch, piece by piece. An empty batch gives one empty piece."""
+        _, count, farms = (1, *self.tensors["scenarios"].shape)[-3:]
+        hinges = count * farms * (len(self.tensors["depth"]) + 1)
+        width = network.bus_count + network.branch_count + network.unit_count
+        total = math.prod(self.batch)
+        _require_size(hinges, total * width)
+        step = max(1, PIECE_BYTES // (8 * (hinges + 4 * width)))
+        on_device = network.on(self.tensors["scenarios"].device)
+        pieces = {
+            name: self._pieces(value, _OWN_AXES[name], total, step) for name, value in self.tensors.items()
+        }
+        for _ in range(max(1, math.ceil(total / step))):
+            piece: dict[str, Any] = {name: next(values) for name, values in pieces.items()}
+            yield Problem(on_device, **{**dict.fromkeys(_OWN_AXES), **piece})
+
+    def _pieces(self, value: Tensor, own_axes: int, total: int, step: int) -> Iterator[Tensor]:
+        batch, own = value.shape[: value.ndim - own_axes], value.shape[value.ndim - own_axes :]
+        count = batch.numel()
+        flat = value if len(batch) == 1 else value.reshape(count, *own)
+        if count == total:
+            yield from flat.split(step) if total > step else [flat]
+        elif count == 1:
+            yield from (flat.expand(min(step, total - at), *own) for at in range(0, max(total, 1), step))
+        else:
+            rows = torch.arange(count, device=value.device).reshape(batch).expand(self.batch).flatten()
+            yield from (flat.index_select(0, part) for part in rows.split(step))
+
+
+def check_arguments(grid: Grid, farms: WindFarms, given: dict[str, Any]) -> Arguments:
+    """``given`` holds the call's arguments by name, None where left out."""
+    given = {name: value for name, value in given.items() if value is not None}
+    if "scenarios" not in given:
+        raise InputError("scenarios is None. Pass wind scenarios in MW with shape [..., S, K].")
+    for first, second in (("mu", "budget"), ("price", "scenario_price"), ("price", "tier_price")):
+        if first in given and second in given:
+            raise InputError(f"{first} and {second} were both given, but each replaces the other. Give one.")
+    device = checks.device_of(*given.values())
+    shapes: dict[str, tuple[int, ...]] = {}
+
+    def take(name: str, default: Any, axes: dict[str, int], *limits: float, **options: Any) -> Tensor:
+        value = checks.as_float64(name, given.get(name, default), device)
+        if name in given:
+            checks.require_trailing_axes(name, value, axes)
+            checks.require_range(name, value, *limits, **options)
+            shapes[name] = value.shape[: value.ndim - len(axes)]
+        return value
+
+    per_farm = {"farms": len(farms)}
+    scenarios = _scenarios(given["scenarios"], farms, device)
+    count, shapes["scenarios"] = scenarios.shape[-2], scenarios.shape[:-2]
+    beta = checks.checked_beta(given.get("beta", 0.95), device)
+    shapes["beta"] = beta.shape
+    tensors = {"scenarios": scenarios, "tail": 1 - beta}
+    tensors["load"] = take("load", grid.buses.load, {"buses": len(grid.buses.load)})
+    if "budget" in given:
+        tensors["budget"] = take("budget", None, {})
+    else:
+        remedy = "For risk-neutral dispatch use mean_weight=1."
+        tensors["mu"] = take("mu", 1.0, {}, 0, open_low=True, remedy=remedy)
+    if isinstance(given.get("mean_weight"), Tensor) or not _is_zero(given.get("mean_weight", 0)):
+        tensors["mean_weight"] = take("mean_weight", None, {}, 0, 1)
+    if "probability" in given:
+        tensors["probability"] = checks.checked_probability(given["probability"], count, device)
+        shapes["probability"] = tensors["probability"].shape[:-1]
+
+    tier_price = take("tier_price", farms.tier_price, {**per_farm, "tiers": farms.tier_price.shape[1]}, 0).mT
+    tensors["surcharge"] = tier_price.diff(dim=-2)
+    if "tier_price" in given:
+        remedy = "A deeper tier cannot be cheaper: the cost must be convex."
+        checks.require_range("The steps of tier_price", tensors["surcharge"].mT, 0, remedy=remedy)
+    tensors["depth"] = torch.from_numpy(farms.tier_start.T[1:].copy()).to(device)
+    if "scenario_price" in given:
+        tensors["price"] = take("scenario_price", None, {"scenarios": count, **per_farm}, 0)
+    elif "price" in given:
+        tensors["price"] = take("price", None, per_farm, 0)[..., None, :]
+    else:
+        tensors["price"] = tier_price[..., :1, :]
+
+    if "fixed_wind" in given:
+        tensors["wind_min"] = tensors["wind_max"] = take("fixed_wind", None, per_farm, 0)
+        _require_within_capacity(tensors["wind_max"], farms)
+    else:
+        tensors["wind_max"] = checks.as_float64("capacity", farms.capacity, device)
+        tensors["wind_min"] = torch.zeros_like(tensors["wind_max"])
+    return Arguments(
+        tensors=tensors,
+        batch=checks.broadcast_batches(shapes),
+        dtype=checks.result_dtype(*given.values()),
+        rounding=checks.rounding_of(given.get("beta"), given.get("probability")),
+        priced_by_scenario="scenario_price" in given,
+    )
+
+
+def _is_zero(value: Any) -> bool:
+    return isinstance(value, int | float) and value == 0
+
+
+def _scenarios(value: Any, farms: WindFarms, device: torch.device) -> Tensor:
+    scenarios = checks.as_float64("scenarios", in_farm_order(value, farms), device)
+    if scenarios.ndim < 2 or scenarios.shape[-1] != len(farms) or scenarios.shape[-2] == 0:
+        raise InputError(
+            f"scenarios must have shape [..., S, {len(farms)} farms] with S >= 1, "
+            f"but has shape {list(scenarios.shape)}."
+        )
+    checks.require_range("scenarios", scenarios, 0, remedy="Wind cannot be negative: clip it at zero.")
+    return scenarios
+
+
+def in_farm_order(table: Any, farms: WindFarms) -> Any:
+    """A DataFrame whose columns are the farms' names is read by name; anything else by position."""
+    labels = [str(label) for label in getattr(table, "columns", ())]
+    if sorted(labels) != sorted(farms.name):
+        return table
+    return table.iloc[:, [labels.index(name) for name in farms.name]]
+
+
+def _require_within_capacity(fixed_wind: Tensor, farms: WindFarms) -> None:
+    over = (fixed_wind.cpu() > torch.from_numpy(farms.capacity) * (1 + 1e-6)).nonzero()
+    if len(over):
+        where = tuple(over[0].tolist())
+        raise InputError(
+            f"fixed_wind{list(where)} is {fixed_wind[where]:g} MW, above that farm's capacity of "
+            f"{farms.capacity[where[-1]]:g} MW. Clip it to the capacity."
+        )
+
+
+def _require_size(hinges: int, outputs: int) -> None:
+    if hinges > MAX_HINGES:
+        raise InputError(
+            f"scenarios x farms x tiers is {hinges:,}, above the limit of {MAX_HINGES:,} for one problem. "
+            "Use fewer scenarios or tiers."
+        )
+    if outputs > MAX_OUTPUTS:
+        raise InputError(
+            f"The batch's results would hold {outputs:,} numbers, above the limit of {MAX_OUTPUTS:,}. "
+            "Check that the batch axes broadcast as you meant, or solve the batch in several calls."
+        )

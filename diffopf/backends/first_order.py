@@ -1,0 +1,39 @@
+"""Making a second derivative an error instead of a silent zero."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffopf.errors import DiffopfError
+
+
+def first_order_only(
+    gradients: Sequence[Tensor | None], depends_on: Sequence[Tensor]
+) -> tuple[Tensor | None, ...]:
+    """Inside a backward pass, mark ``gradients`` so that differentiating them raises.
+
+    torch's ``once_differentiable`` is not enough: it marks nothing when the incoming gradient is a constant.
+    """
+    if not torch.is_grad_enabled():
+        return tuple(gradients)
+    return tuple(
+        None if gradient is None else _Refusal.apply(gradient, *depends_on) for gradient in gradients
+    )
+
+
+class _Refusal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *depends_on: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> None:
+        raise SecondDerivativeError(
+            "DispatchLayer has first derivatives only. Take finite differences of its gradient for a second one."
+        )
+
+
+class SecondDerivativeError(DiffopfError, NotImplementedError):
+    pass

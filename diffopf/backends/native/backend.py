@@ -1,0 +1,39 @@
+"""The native backend, and the choice of its kernels."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from diffopf.backends.native import interior_point, ranking, working_sets
+from diffopf.backends.native.working_sets import Kernels
+from diffopf.backends.problem import Problem, Solution
+
+TORCH_KERNELS = Kernels(interior_point.solve, ranking.rank_scenarios)
+
+
+@dataclass(frozen=True)
+class NativeBackend:
+    smoothing: float
+    compiled: bool
+
+    def kernels(self, device: torch.device) -> Kernels:
+        return TORCH_KERNELS
+
+    def solve(self, problem: Problem) -> Solution:
+        kernels = self.kernels(problem.tail.device)
+        solution = working_sets.solve(problem, self.smoothing, kernels)
+        if self.smoothing and problem.budget is not None:
+            # Softened constraints meet any budget at a price, so only the exact problem shows an impossible one.
+            with torch.no_grad():
+                exact = working_sets.solve(problem, 0.0, kernels)
+            solution = replace(solution, status=solution.status.maximum(exact.status))
+        return solution
+
+    def exact(self) -> "NativeBackend":
+        return replace(self, smoothing=0.0)
+
+    def rank_scenarios(
+        self, problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
+    ) -> tuple[Tensor, Tensor]:
+        return self.kernels(wind.device).rank_scenarios(problem, members, wind, kept, size)

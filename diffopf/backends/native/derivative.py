@@ -1,0 +1,118 @@
+"""The solution's derivative, from one solve with the Newton matrix at the solution.
+
+The optimality conditions say that the gradient of the Lagrangian
+
+    L = cost(x) + y . (matrix x - rhs) + mu (risk - budget) - sum of dual * slack - softness * dual^2 / 2
+
+vanishes, and their Jacobian, the Newton matrix, is symmetric. So let ``step`` solve it for the incoming
+gradients of x, y and mu. The gradient of any datum is then minus the change of dL/d(datum) along ``step``.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffopf.backends.first_order import first_order_only
+from diffopf.backends.native.iterate import Iterate, Residuals, blocks, risk
+from diffopf.backends.native.newton import NewtonSystem
+from diffopf.backends.native.settings import ACCURATE
+from diffopf.backends.native.subproblem import Subproblem
+from diffopf.backends.problem import select
+from diffopf.errors import SolverError
+
+_DATA = (
+    "upper",
+    "rhs",
+    "threshold",
+    "slope",
+    "eta_cost",
+    "excess_cost",
+    "mean_cost",
+    "softness",
+    "mu_or_budget",
+)
+
+
+def attach(problem: Subproblem, point: Iterate, solved: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The point's x, y and mu as functions of the problem's data. Members not ``solved`` give no gradient."""
+    data = [getattr(problem, name) for name in _DATA]
+    if not (torch.is_grad_enabled() and any(datum is not None and datum.requires_grad for datum in data)):
+        return point.x, point.y, point.mu
+    constants = replace(problem, lower=problem.lower.detach(), **dict.fromkeys(_DATA))  # type: ignore[arg-type]
+    return _Implicit.apply(constants, point, solved.nonzero()[:, 0], *data)
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, constants: Subproblem, point: Iterate, solved: Tensor, *data: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        ctx.shared = constants.shared
+        ctx.save_for_backward(solved, constants.row_on, constants.lower, *vars(point).values(), *data)
+        return point.x.clone(), point.y.clone(), point.mu.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
+        solved, row_on, lower, *saved = ctx.saved_tensors
+        point, data = Iterate(*saved[: -len(_DATA)]), saved[-len(_DATA) :]
+        problem = Subproblem(ctx.shared, row_on, lower, *data)
+        wanted = [name for name, needed in zip(_DATA, ctx.needs_input_grad[3:], strict=True) if needed]
+        with torch.no_grad():
+            if len(solved) == len(lower):
+                found = _gradients(problem, point, incoming, wanted)
+            else:
+                found = _gradients(
+                    select(problem, solved),
+                    select(point, solved),
+                    [part[solved] for part in incoming],
+                    wanted,
+                )
+                found = {
+                    name: value.new_zeros(len(lower), *value.shape[1:]).index_copy_(0, solved, value)
+                    for name, value in found.items()
+                }
+        depends_on = [*incoming, *(datum for datum in data if datum is not None)]
+        return None, None, None, *first_order_only([found.get(name) for name in _DATA], depends_on)
+
+
+def _gradients(problem: Subproblem, point: Iterate, incoming: Any, wanted: list[str]) -> dict[str, Tensor]:
+    of_x, of_y, of_mu = incoming
+    system = NewtonSystem(problem, point, ACCURATE)
+    if not system.factorized.all():
+        raise SolverError(
+            "The Newton matrix at a solution could not be factorized, so its gradient is unknown. "
+            "Use backend='cvxpy' for this problem."
+        )
+    step = system.solve(Residuals(-of_x, -of_y, -of_mu), torch.zeros_like(point.slack))
+    slack, dual, d_slack, d_dual = (
+        blocks(problem, flat) for flat in (point.slack, point.dual, step.slack, step.dual)
+    )
+    mu, d_mu = point.mu[:, None], step.mu[:, None]
+    farms = problem.slope.shape[2]
+
+    def of_slope() -> Tensor:
+        wind, d_wind = (x[:, None, problem.wind, None] for x in (point.x, step.x))
+        gradient = d_dual.a * (problem.threshold - wind) - dual.a * d_wind
+        if problem.softness is not None:
+            soft = dual.a * d_dual.a + (dual.c * d_dual.c / farms)[:, None, None]
+            gradient = gradient + problem.softness[:, None, None] * soft
+        return gradient.sum_to_size(problem.slope.shape)
+
+    def of_softness() -> Tensor:
+        through_a = (problem.slope * dual.a * d_dual.a).sum((1, 2))
+        return through_a + problem.slope.sum((1, 2)) / farms * dual.c * d_dual.c
+
+    formulas = {
+        "upper": lambda: d_dual.upper,
+        "rhs": lambda: step.y,
+        "threshold": lambda: problem.slope * d_dual.a,
+        "slope": of_slope,
+        "eta_cost": lambda: -(step.mu * point.x[:, -1] + point.mu * step.x[:, -1]),
+        "excess_cost": lambda: -(d_mu * slack.d + mu * d_slack.d),
+        "mean_cost": lambda: -(d_mu * slack.b.sum((1, 2)) + mu * d_slack.b.sum((1, 2))),
+        "softness": of_softness,
+        "mu_or_budget": lambda: step.mu if problem.shared.has_budget else of_mu - risk(problem, step),
+    }
+    return {name: formulas[name]() for name in wanted}

@@ -1,0 +1,107 @@
+"""Mehrotra's predictor-corrector method on a batch, in plain torch operations on the tensors' device."""
+
+import torch
+from torch import Tensor
+
+from diffopf.backends.native.iterate import Iterate, Outcome, Residuals, barrier_weights, residuals, start
+from diffopf.backends.native.newton import NewtonSystem
+from diffopf.backends.native.settings import Settings
+from diffopf.backends.native.subproblem import Subproblem
+from diffopf.backends.problem import concatenate, select
+
+# Finished members leave the batch once they are this share of it; leaving costs a copy of the rest.
+_LEAVING_SHARE = 0.15
+
+
+def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
+    """The host waits for the device once in each step, to count the members that are still running."""
+    point, weights = start(problem, settings), barrier_weights(problem, settings)
+    members = torch.arange(len(point.x), device=point.x.device)
+    steps = torch.zeros_like(members)
+    running = torch.ones_like(members, dtype=torch.bool)
+    previous_error = torch.full_like(point.mu, torch.inf)
+    finished: list[tuple[Tensor, Iterate, Outcome]] = []
+    while True:
+        residual = residuals(problem, point)
+        gap = (point.slack[:, None] @ point.dual[..., None])[:, 0, 0]
+        sizes, error, diverged = _measure(problem, point, residual, gap, weights.sum(1), settings)
+        acceptable = error <= settings.stall_allowance
+        stalled = acceptable & (error > previous_error / 2)
+        running = running & (error > 1) & ~stalled & ~diverged & (steps < settings.max_steps)
+        previous_error = error
+
+        remaining = int(running.sum())
+        if remaining <= (1 - _LEAVING_SHARE) * len(members):
+            order = running.to(torch.int8).argsort(descending=True, stable=True)
+            stay, leave = order[:remaining], order[remaining:]
+            outcome = Outcome(acceptable, steps, sizes)
+            finished.append((members[leave], select(point, leave), select(outcome, leave)))
+            if remaining == 0:
+                break
+            problem, point = select(problem, stay), select(point, stay)
+            residual = Residuals(*(part[stay] for part in residual))
+            members, steps, running, previous_error, weights, gap = (
+                part[stay] for part in (members, steps, running, previous_error, weights, gap)
+            )
+
+        running = _advance(problem, point, residual, gap, weights, running, settings)
+        steps = steps + running
+
+    order = torch.cat([part[0] for part in finished]).argsort()
+    points, outcomes = (
+        concatenate([part[1] for part in finished]),
+        concatenate([part[2] for part in finished]),
+    )
+    return select(points, order), select(outcomes, order)
+
+
+def _advance(
+    problem: Subproblem,
+    point: Iterate,
+    residual: Residuals,
+    gap: Tensor,
+    weights: Tensor,
+    running: Tensor,
+    settings: Settings,
+) -> Tensor:
+    """Move the running members one step, in place. Returns those that could move."""
+    system = NewtonSystem(problem, point, settings)
+    predictor = system.solve(residual, -point.slack)
+    length = 1 / _shrinkage(point, predictor).clamp(min=1)
+    second_order = predictor.slack.mul_(predictor.dual)
+    centering = (1 - length + length**2 * second_order.sum(1) / gap).clamp(0, 1) ** 3
+
+    target = centering * gap / weights.sum(1)
+    change = second_order.neg_().addcmul_(weights, target[:, None]).div_(point.dual).sub_(point.slack)
+    step = system.solve(residual, change)
+    shrinkage = _shrinkage(point, step)
+    moving = running & system.factorized & shrinkage.isfinite()
+    length = torch.where(moving, (settings.boundary_fraction / shrinkage.clamp(min=1e-3)).clamp(max=1), 0.0)
+    for name, value in vars(point).items():
+        # A member that stays put must not meet the NaN of a failed factorization.
+        value.addcmul_(getattr(step, name).nan_to_num_(), length if value.ndim == 1 else length[:, None])
+    return moving
+
+
+def _shrinkage(point: Iterate, step: Iterate) -> Tensor:
+    """The reciprocal of the step length at which a slack or a dual reaches zero."""
+    return -torch.minimum((step.slack / point.slack).amin(1), (step.dual / point.dual).amin(1))
+
+
+def _measure(
+    problem: Subproblem, point: Iterate, residual: Residuals, gap: Tensor, weight: Tensor, settings: Settings
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The residuals in users' units, the worst of them as a multiple of its tolerance, and divergence."""
+    power, price = problem.shared.power_scale, problem.shared.price_scale
+    primal = residual.rows.abs().amax(1)
+    dual = residual.stationarity[:, :-1].abs().amax(1).maximum(price * residual.stationarity[:, -1].abs())
+    largest_price = point.y.abs().amax(1).maximum(price * point.mu)
+    primal_error = primal / (power + 1e-3 * (problem.rhs * problem.row_on).abs().amax(1))
+    budget_error = residual.budget.abs() / (price * power + problem.mu_or_budget)
+    error = (
+        primal_error.maximum(budget_error).maximum(dual / (price + largest_price))
+        / settings.residual_tolerance
+    )
+    error = error.maximum(gap / weight / (price * power * settings.gap_tolerance))
+    diverged = point.y.abs().amax(1) > settings.divergence * price * (1 + point.mu.clamp(max=1e3))
+    return torch.stack([primal, dual, gap], 1), error, diverged

@@ -1,0 +1,136 @@
+"""A primal-dual point of the subproblem: its layout, where it starts, and how far it is from optimal."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from diffopf.backends.native.settings import Settings
+from diffopf.backends.native.subproblem import Subproblem
+
+# The dual of a fixed variable's bound: positive, so that ratios exist, and too small to count in any sum.
+IDLE_DUAL = 1e-100
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A point, or a step between points. u and v are not stored: they are the slacks of d and b."""
+
+    x: Tensor  # [B, V]
+    y: Tensor  # [B, R]
+    mu: Tensor  # [B]
+    slack: Tensor  # [B, inequalities], in the order of Blocks
+    dual: Tensor  # [B, inequalities]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    converged: Tensor  # [B] bool
+    steps: Tensor  # [B] int64
+    residuals: Tensor  # [B, 3]: primal in MW, dual in $/MWh, duality gap in $/h
+
+
+class Blocks(NamedTuple):
+    """Views of a tensor with one entry for each inequality."""
+
+    lower: Tensor  # [B, V]
+    upper: Tensor  # [B, V]
+    c: Tensor  # [B, S]
+    d: Tensor  # [B, S]
+    a: Tensor  # [B, T, K, S]
+    b: Tensor  # [B, T, K, S]
+
+
+class Residuals(NamedTuple):
+    stationarity: Tensor  # [B, V] $/MWh
+    rows: Tensor  # [B, R] MW
+    budget: Tensor  # [B] $/h
+
+
+def blocks(problem: Subproblem, flat: Tensor) -> Blocks:
+    hinges = problem.threshold.shape[1:]
+    sizes = [problem.lower.shape[1], hinges[2], hinges.numel()]
+    lower, upper, c, d, a, b = flat.split_with_sizes([size for size in sizes for _ in range(2)], 1)
+    return Blocks(lower, upper, c, d, a.unflatten(1, hinges), b.unflatten(1, hinges))
+
+
+def flatten(*parts: Tensor) -> Tensor:
+    return torch.cat([part.flatten(1) for part in parts], 1)
+
+
+def over_tiers(values: Tensor) -> Tensor:
+    """Sum [B, T, K, ...] over T, without a copy when there is one tier."""
+    return values[:, 0] if values.shape[1] == 1 else values.sum(1)
+
+
+def priced_sum(problem: Subproblem, values: Tensor) -> Tensor:
+    """Each farm's sum [B, K] of slope times ``values`` [B, T, K, S]."""
+    if problem.slope.shape[3] == 1:
+        return over_tiers(problem.slope[..., 0] * values.sum(3))
+    return over_tiers((problem.slope * values).sum(3))
+
+
+def risk(problem: Subproblem, point: Iterate) -> Tensor:
+    slack = blocks(problem, point.slack)
+    scenarios = problem.excess_cost * slack.d + problem.mean_cost * slack.b.sum((1, 2))
+    return problem.eta_cost * point.x[:, -1] + scenarios.sum(1)
+
+
+def barrier_weights(problem: Subproblem, settings: Settings) -> Tensor:
+    """Each inequality's share [B, inequalities] of the target gap.
+
+    Scenarios count by their probability, so the path does not depend on how finely they are listed.
+    """
+    free = (problem.upper > problem.lower).double()
+    tail = settings.scenario_barrier * problem.excess_cost
+    hinge = (tail + settings.scenario_barrier * problem.mean_cost)[:, None, None].expand_as(problem.threshold)
+    return flatten(free, free, tail, tail, hinge, hinge)
+
+
+def start(problem: Subproblem, settings: Settings) -> Iterate:
+    """A point that meets every scenario equation. Newton steps keep those, so they need no residual."""
+    shared = problem.shared
+    gap = settings.start_gap * shared.power_scale * shared.price_scale
+    width = problem.upper - problem.lower
+    free = width > 0
+    margin = (width / 2).clamp(max=shared.power_scale)
+    x = torch.zeros_like(width)
+    x[:, problem.wind] = problem.threshold[:, 0].mean(2)
+    x = x.clamp(problem.lower + margin, problem.upper - margin)
+    mu = torch.ones_like(problem.eta_cost) if shared.has_budget else problem.mu_or_budget
+
+    room = (settings.scenario_barrier * gap / mu)[:, None]
+    dual_c = mu[:, None] * problem.excess_cost / 2
+    dual_a = ((dual_c + mu[:, None] * problem.mean_cost) / 2)[:, None, None].expand_as(problem.threshold)
+    owed = problem.slope * (x[:, None, problem.wind, None] - problem.threshold)
+    v = owed.relu() + 4 * room[..., None, None]
+    loss = v.sum((1, 2))
+    x[:, -1] = loss.mean(1).minimum(problem.upper[:, -1] / 2)
+    excess = loss - x[:, -1:]
+    u = excess.relu() + 2 * room
+    slack_a, slack_c = v - owed, u - excess
+    if softness := problem.softness_of_a_and_c():
+        slack_a, slack_c = slack_a + softness[0] * dual_a, slack_c + softness[1] * dual_c
+
+    box = [torch.where(free, distance, 1.0) for distance in (x - problem.lower, problem.upper - x)]
+    box_dual = [torch.where(free, gap / distance, IDLE_DUAL) for distance in box]
+    return Iterate(
+        x=x,
+        y=torch.zeros_like(problem.rhs),
+        mu=mu,
+        slack=flatten(*box, slack_c, u, slack_a, v),
+        dual=flatten(*box_dual, dual_c, dual_c, dual_a, dual_a),
+    )
+
+
+def residuals(problem: Subproblem, point: Iterate) -> Residuals:
+    shared, dual = problem.shared, blocks(problem, point.dual)
+    stationarity = (
+        shared.linear + shared.curvature * point.x + point.y @ shared.matrix + dual.upper - dual.lower
+    )
+    stationarity[:, problem.wind] += priced_sum(problem, dual.a)
+    stationarity[:, -1] += point.mu * problem.eta_cost - dual.c.sum(1)
+    budget = risk(problem, point) - problem.mu_or_budget if shared.has_budget else torch.zeros_like(point.mu)
+    rows = (point.x @ shared.matrix.T - problem.rhs) * problem.row_on
+    return Residuals(stationarity * (problem.upper > problem.lower), rows, budget)

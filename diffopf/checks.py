@@ -1,0 +1,134 @@
+"""Turning users' numbers into float64 tensors, and refusing the ones that cannot be used."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffopf.errors import InputError
+
+# Loose enough for float32 softmax and for tables rounded to a few digits.
+PROBABILITY_SUM_TOLERANCE = 1e-3
+
+
+def as_float64(name: str, value: Any, device: torch.device) -> Tensor:
+    """A tensor, array, table or number as a float64 tensor on ``device``, still on its autograd graph."""
+    if isinstance(value, Tensor):
+        if value.is_complex() or value.dtype == torch.bool:
+            raise InputError(f"{name} must hold real numbers, not {value.dtype}.")
+        if value.device != device and value.ndim > 0:
+            raise InputError(
+                f"{name} is on {value.device} but the other tensors are on {device}. Move it with .to()."
+            )
+        return value.to(device, torch.float64)
+    if isinstance(value, float | int) and not isinstance(value, bool):
+        return torch.full((), value, dtype=torch.float64, device=device)
+    return torch.from_numpy(as_array(name, value)).to(device)
+
+
+def as_array(name: str, value: Any) -> np.ndarray:
+    """A new float64 array with the numbers of ``value``."""
+    if isinstance(value, Tensor):
+        value = value.detach().cpu()
+    try:
+        array = np.ma.asanyarray(value) if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
+        if array.dtype.kind in "iufO":
+            return np.ma.filled(array.astype(np.float64, order="C"), np.nan)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be a tensor or a rectangular array of numbers: {error}") from None
+    raise InputError(f"{name} must hold real numbers, but holds {array.dtype.name} values.")
+
+
+def require_range(
+    name: str,
+    value: Tensor,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    open_low: bool = False,
+    open_high: bool = False,
+    remedy: str = "",
+) -> None:
+    """Refuse NaN, infinity and entries outside the range, naming the first."""
+
+    def within(number: Any) -> Any:
+        above = number > low if open_low or low == -math.inf else number >= low
+        below = number < high if open_high or high == math.inf else number <= high
+        return above & below
+
+    if value.numel() == 0:
+        return
+    value = value.detach()
+    extremes = [value] if value.numel() == 1 else torch.aminmax(value)
+    if all(within(extreme.item()) for extreme in extremes):
+        return
+    where = tuple((~within(value)).nonzero()[0].tolist())
+    found = value[where].item()
+    if high < math.inf:
+        wanted = f"in {'(' if open_low else '['}{low:g}, {high:g}{')' if open_high else ']'}"
+    elif low > -math.inf:
+        wanted = f"finite and {'>' if open_low else '>='} {low:g}"
+    else:
+        wanted = "finite"
+    if math.isnan(found):
+        remedy = "Fill or drop the missing values."
+    entry = f"{name}{list(where)}" if where else "it"
+    raise InputError(f"{name} must be {wanted}, but {entry} is {found:g}. {remedy}".rstrip())
+
+
+def require_trailing_axes(name: str, value: Tensor, axes: Mapping[str, int]) -> None:
+    if value.ndim < len(axes) or value.shape[value.ndim - len(axes) :] != tuple(axes.values()):
+        wanted = ", ".join(f"{size} {axis}" for axis, size in axes.items())
+        raise InputError(f"{name} must have shape [..., {wanted}], but has shape {list(value.shape)}.")
+
+
+def broadcast_batches(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items() if shape)
+        raise InputError(
+            f"The batch axes do not broadcast: {listed}. Give them the same leading axes, or axes of size 1."
+        ) from None
+
+
+def checked_beta(value: Any, device: torch.device) -> Tensor:
+    beta = as_float64("beta", value, device)
+    require_range("beta", beta, 0, 1, open_high=True, remedy="It is a probability level such as 0.95.")
+    return beta
+
+
+def checked_probability(value: Any, scenario_count: int, device: torch.device) -> Tensor:
+    """Probabilities [..., S], with the rounding in their sum divided out."""
+    probability = as_float64("probability", value, device)
+    require_trailing_axes("probability", probability, {"scenarios": scenario_count})
+    require_range("probability", probability, 0)
+    total = probability.sum(-1, keepdim=True)
+    off = (total.detach() - 1).abs() > PROBABILITY_SUM_TOLERANCE
+    if off.any():
+        raise InputError(
+            f"probability must sum to 1 over the scenarios, but sums to {total[off][0].item():g}. "
+            "Divide the weights by their sum."
+        )
+    return probability / total
+
+
+def rounding_of(*values: Any) -> float:
+    """How far rounding in the precision of these arguments can move a cumulative probability."""
+    single = any(getattr(value, "dtype", None) in (torch.float32, np.float32) for value in values)
+    return 1e-7 if single else 1e-10
+
+
+def result_dtype(*values: Any) -> torch.dtype:
+    """The dtype torch's own promotion gives the floating tensors among ``values``; float64 without any."""
+    tensors = [value for value in values if isinstance(value, Tensor) and value.is_floating_point()]
+    deciding = {tensor.dtype for tensor in tensors if tensor.ndim > 0} or {tensor.dtype for tensor in tensors}
+    return torch.float32 if deciding and torch.float64 not in deciding else torch.float64
+
+
+def device_of(*values: Any) -> torch.device:
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    return next((tensor.device for tensor in tensors if not tensor.is_cpu), torch.device("cpu"))

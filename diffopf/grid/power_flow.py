@@ -1,0 +1,129 @@
+"""DC power flow from one sparse factorization."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from diffopf.errors import InputError
+from diffopf.grid.model import Floats, Grid
+
+# Zero-reactance branches get this share of a typical reactance, which settles the split around their loops.
+_TIE_REACTANCE = 1e-10
+
+
+class PowerFlow:
+    """The affine map from bus injections to angles and branch readings.
+
+    The state holds the angles of the buses that are no reference, then the flows of the zero-reactance
+    branches. It solves ``system @ state = gather @ injection + bias``; a reference bus takes up whatever its
+    island's injections leave over.
+
+    A branch's *reading* is what its limits bound: its flow, or, where it carries nothing, its angle
+    difference scaled to MW. Angle limits are folded into ``reading_min`` and ``reading_max``.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        branches, bus_count = grid.branches, len(grid.buses.number)
+        susceptance = np.where(branches.in_service, branches.susceptance, 0.0)
+        self.carries = susceptance != 0
+        ties = np.isinf(susceptance)
+        ordinary = np.where(ties, 0.0, susceptance)
+        typical = float(np.median(np.abs(ordinary[ordinary != 0]))) if ordinary.any() else 1.0
+        incidence = _selection(branches.from_bus, bus_count) - _selection(branches.to_bus, bus_count)
+
+        links = abs(incidence[self.carries])
+        self.island = connected_components(links.T @ links, directed=False)[1].astype(np.int64)
+        by_preference = np.argsort(~grid.buses.is_reference, kind="stable")
+        self.reference = by_preference[np.unique(self.island[by_preference], return_index=True)[1]]
+        others = np.setdiff1d(np.arange(bus_count), self.reference)
+
+        # Angles are stored times a typical susceptance, which puts the whole state in MW.
+        state_size = len(others) + ties.sum()
+        self.gather = sparse.vstack(
+            [_selection(others, bus_count), sparse.csr_array((ties.sum(), bus_count))], format="csr"
+        )
+        self.to_angle = (self.gather.T / typical).tocsr()
+        tie_flow = sparse.csr_array(
+            (np.ones(ties.sum()), (np.flatnonzero(ties), np.arange(len(others), state_size))),
+            shape=(len(ties), state_size),
+        )
+        spread = incidence @ self.gather.T
+        to_flow = sparse.diags_array(ordinary / typical) @ spread + tie_flow
+        self.system = (spread.T @ to_flow + tie_flow.T @ (spread - _TIE_REACTANCE * tie_flow)).tocsc()
+        self.bias = spread.T @ (ordinary * branches.shift) + tie_flow.T @ (typical * branches.shift)
+
+        same_island = self.island[branches.from_bus] == self.island[branches.to_bus]
+        idle = branches.in_service & ~self.carries & same_island
+        self.to_reading = (to_flow + sparse.diags_array(idle.astype(float)) @ spread).tocsr()
+        self.reading_bias = -ordinary * branches.shift
+        low, high = _reading_limits(grid, np.where(idle, typical, susceptance))
+        # Limits that no flow meets make every problem infeasible; solvers get ones that they can handle.
+        self.impossible = (low > high) | (low == np.inf) | (high == -np.inf)
+        self.reading_min = np.where(self.impossible, -np.inf, low)
+        self.reading_max = np.where(self.impossible, np.inf, high)
+        self.reference_angle = np.where(grid.buses.is_reference, grid.buses.angle, 0.0)[self.reference]
+        self._factorize()
+
+    def _factorize(self) -> None:
+        size = self.system.shape[0]
+        try:
+            self._factor = splu(self.system, permc_spec="MMD_AT_PLUS_A") if size else None
+            probe = np.cos(np.arange(size))
+            singular = not np.allclose(self._solve(self.system @ probe), probe, rtol=0, atol=1e-4)
+        except RuntimeError:
+            singular = True
+        if singular:
+            raise InputError(
+                "The grid's DC flow equations are singular: its reactances cancel, as when a negative "
+                "reactance runs parallel to an equal positive one. Correct those branches or merge them."
+            )
+
+    def _solve(self, right_side: Floats) -> Floats:
+        return right_side if self._factor is None else self._factor.solve(right_side)
+
+    def respond(self, injection: Floats) -> Floats:
+        """The linear part of the map: injections [n, buses] to angles and readings [n, buses + branches]."""
+        state = self._solve(self.gather @ injection.T)
+        return np.hstack([(self.to_angle @ state).T, (self.to_reading @ state).T])
+
+    def respond_transposed(self, weight: Floats) -> Floats:
+        """The transpose of ``respond``. A unit weight on one reading gives that branch's PTDF row."""
+        on_angle, on_reading = np.split(weight.T, [len(self.island)])
+        return (self.gather.T @ self._solve(self.to_angle.T @ on_angle + self.to_reading.T @ on_reading)).T
+
+    def at_rest(self) -> Floats:
+        """Angles and readings [buses + branches] with nothing injected."""
+        state = self._solve(self.bias)
+        angle = self.to_angle @ state + self.reference_angle[self.island]
+        return np.concatenate([angle, self.to_reading @ state + self.reading_bias])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_factor"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._factorize()
+
+
+def _selection(columns: np.ndarray, width: int) -> sparse.csr_array:
+    rows = np.arange(len(columns))
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(rows), width))
+
+
+def _reading_limits(grid: Grid, gain: Floats) -> tuple[Floats, Floats]:
+    """Bounds on each reading, where ``gain`` is its change in MW per radian across the branch."""
+    branches = grid.branches
+    carries = branches.in_service & (branches.susceptance != 0)
+    shift = np.where(carries, branches.shift, 0.0)
+    ends = np.stack([branches.angle_min - shift, branches.angle_max - shift])
+    # A tie's angle difference is its shift: inside its limits the ends become infinite, and outside them
+    # both become the same infinity, which no flow meets.
+    with np.errstate(invalid="ignore"):
+        ends = np.where(gain < 0, ends[::-1], ends) * gain
+    unlimited = np.array([[-np.inf], [np.inf]])
+    ends = np.where(np.isnan(ends) | (gain == 0), unlimited, ends)
+    limit = np.where(carries, branches.limit, np.inf)
+    return np.maximum(ends[0], -limit), np.minimum(ends[1], limit)

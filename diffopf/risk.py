@@ -1,0 +1,77 @@
+"""Value-at-risk and conditional value-at-risk of sampled losses."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffopf import checks
+from diffopf.errors import InputError
+
+
+def var(losses: Any, beta: Any = 0.95, probability: Any = None) -> Tensor:
+    """The least loss that is not exceeded with probability ``beta``, over the last axis.
+
+    ``losses`` is [..., S], ``beta`` [...] in [0, 1) and ``probability`` [..., S] (equal by default); leading
+    axes broadcast. At ``beta=0`` this is the smallest loss. Differentiable.
+    """
+    return _measures(losses, beta, probability)[0]
+
+
+def cvar(losses: Any, beta: Any = 0.95, probability: Any = None) -> Tensor:
+    """The mean of the worst ``1 - beta`` share of the losses, over the last axis.
+
+    The loss on the edge of that share counts with the fraction that lies inside. Arguments as for ``var``.
+    """
+    return _measures(losses, beta, probability)[1]
+
+
+def _measures(losses: Any, beta: Any, probability: Any) -> tuple[Tensor, Tensor]:
+    device = checks.device_of(losses, beta, probability)
+    dtype = checks.result_dtype(losses, probability)
+    rounding = checks.rounding_of(beta, probability)
+    losses = checks.as_float64("losses", losses, device)
+    if losses.ndim == 0 or losses.shape[-1] == 0:
+        raise InputError(f"losses must have shape [..., S] with S >= 1, but has shape {list(losses.shape)}.")
+    checks.require_range("losses", losses)
+    count = losses.shape[-1]
+    beta = checks.checked_beta(beta, device)
+    if probability is None:
+        probability = losses.new_full((count,), 1 / count)
+    else:
+        probability = checks.checked_probability(probability, count, device)
+    batch = checks.broadcast_batches(
+        {"losses": losses.shape[:-1], "beta": beta.shape, "probability": probability.shape[:-1]}
+    )
+    ranked, order = (part.expand(*batch, count) for part in losses.sort(descending=True, stable=True))
+    probability = probability.expand(*batch, count).gather(-1, order)
+    value_at_risk, conditional = tail_measures(ranked, probability, 1 - beta, rounding)
+    return value_at_risk.to(dtype), conditional.to(dtype)
+
+
+def tail_measures(
+    ranked: Tensor, probability: Tensor, tail: Tensor, rounding: float
+) -> tuple[Tensor, Tensor]:
+    """VaR and CVaR [...] from the largest losses [..., n] in descending order, where tail = 1 - beta.
+
+    The n losses must reach past the tail, or be all there are.
+    """
+    # A loss that fills the tail exactly lies inside it, which makes VaR the left endpoint.
+    position = _edge_position(probability, tail + rounding)
+    value_at_risk = ranked.gather(-1, position).squeeze(-1)
+    return value_at_risk, (tail_weights(probability, tail) * ranked).sum(-1)
+
+
+def tail_weights(probability: Tensor, tail: Tensor) -> Tensor:
+    """The weights [..., n] that turn losses in descending order into their CVaR."""
+    edge = _edge_position(probability, tail)
+    position = torch.arange(probability.shape[-1], device=probability.device)
+    inside = probability * (position < edge) / tail[..., None]
+    return inside + (position == edge) * (1 - inside.sum(-1, keepdim=True))
+
+
+def _edge_position(probability: Tensor, tail: Tensor) -> Tensor:
+    """The position [..., 1] of the first possible loss that does not lie wholly in the tail."""
+    cumulative = probability.detach().cumsum(-1)
+    inside = (cumulative <= tail[..., None]) & (cumulative < cumulative[..., -1:])
+    return inside.sum(-1, keepdim=True)
