@@ -1,6 +1,7 @@
 """The native backend, and the choice of its kernels."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -12,13 +13,20 @@ from diffopf.backends.problem import Problem, Solution
 TORCH_KERNELS = Kernels(interior_point.solve, ranking.rank_scenarios)
 
 
+@cache
+def _compiled_kernels() -> Kernels:
+    from diffopf.backends.native.compiled import kernels  # Numba is slow to import
+
+    return Kernels(kernels.solve, kernels.rank_scenarios)
+
+
 @dataclass(frozen=True)
 class NativeBackend:
     smoothing: float
     compiled: bool
 
     def kernels(self, device: torch.device) -> Kernels:
-        return TORCH_KERNELS
+        return _compiled_kernels() if self.compiled and device.type == "cpu" else TORCH_KERNELS
 
     def solve(self, problem: Problem) -> Solution:
         kernels = self.kernels(problem.tail.device)

@@ -6,11 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from diffopf.backends.native.settings import Settings
+from diffopf.backends.native.settings import IDLE_DUAL, Settings
 from diffopf.backends.native.subproblem import Subproblem
-
-# The dual of a fixed variable's bound: positive, so that ratios exist, and too small to count in any sum.
-IDLE_DUAL = 1e-100
 
 
 @dataclass(frozen=True, eq=False)

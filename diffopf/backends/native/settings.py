@@ -5,6 +5,9 @@ Tolerances are relative to the network's typical power, its typical price, or th
 
 from typing import NamedTuple
 
+# The dual of a fixed variable's bound: positive, so that ratios exist, and too small to count in any sum.
+IDLE_DUAL = 1e-100
+
 
 class Settings(NamedTuple):
     # Far tighter than the dispatch needs, because the derivative is read off the last Newton matrix.

@@ -1,0 +1,90 @@
+"""Compiling, caching and threading the loops."""
+
+import hashlib
+import os
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numba
+import torch
+from numba.core import event
+
+# Sums may be reordered, which lets them vectorize. NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+# Below this many numbers, handing work to another thread costs more than it saves.
+_LEAST_WORK_PER_THREAD = 20_000
+_SLICES_PER_THREAD = 8
+
+loop: Any = numba.njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# A running minimum vectorizes only if NaN is ruled out, so these loops' callers must check for it.
+finite_loop: Any = numba.njit(
+    error_model="numpy", fastmath=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
+
+
+def sources_digest() -> str:
+    """Numba's cache misses changes to a called function's file, but not to a value that a closure holds."""
+    folder = Path(__file__).parent
+    sources = [*sorted(folder.glob("*.py")), folder.parent / "settings.py"]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.exists())).hexdigest()
+
+
+class _Announcement(event.Listener):
+    made = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not _Announcement.made:
+            _Announcement.made = True
+            print("diffopf: compiling the solver for this machine. This happens once.", file=sys.stderr)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+class Kernel:
+    """A cached function ``(first, last, *arrays)`` that handles the members in that range without the GIL."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        try:
+            self._compiled = numba.njit(**_OPTIONS, nogil=True, cache=True)(function)
+        except RuntimeError:  # no writable folder for the cache
+            self._compiled = numba.njit(**_OPTIONS, nogil=True)(function)
+
+    def __call__(self, members: int, work_per_member: int, *arguments: Any) -> None:
+        if not self._compiled.signatures:
+            with event.install_listener("numba:compile", _Announcement()):
+                self._compiled(0, 0, *arguments)
+        threads = min(torch.get_num_threads(), members, members * work_per_member // _LEAST_WORK_PER_THREAD)
+        if threads <= 1:
+            self._compiled(0, members, *arguments)
+            return
+        step = max(1, members // (threads * _SLICES_PER_THREAD))
+        starts, lock = iter(range(0, members, step)), threading.Lock()
+
+        def work() -> None:
+            while True:
+                with lock:
+                    first = next(starts, None)
+                if first is None:
+                    return
+                self._compiled(first, min(first + step, members), *arguments)
+
+        helpers = [_pool().submit(work) for _ in range(threads - 1)]
+        work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
+
+_pools: dict[int, ThreadPoolExecutor] = {}
+
+
+def _pool() -> ThreadPoolExecutor:
+    """Plain threads, because Numba's own pools break under fork or concurrent calls. One pool a process."""
+    if os.getpid() not in _pools:
+        _pools[os.getpid()] = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="diffopf")
+    return _pools[os.getpid()]

@@ -1,0 +1,218 @@
+"""One member's Newton system."""
+
+from diffopf.backends.native.compiled.algebra import (
+    add_gram,
+    add_scaled,
+    backward,
+    cholesky,
+    dot,
+    fill,
+    forward,
+)
+from diffopf.backends.native.compiled.jit import loop
+from diffopf.backends.native.compiled.member import Member, Point, Scratch, box, hinge, tail
+from diffopf.backends.native.settings import Settings
+from diffopf.grid.model import Floats
+
+
+@loop
+def factorize(member: Member, point: Point, work: Scratch, settings: Settings) -> bool:
+    variables, rows, dense = len(member.lower), len(member.rhs), member.farms + 1
+    wind = variables - dense
+    for i in range(len(point.dual)):
+        inverse = 1 / point.dual[i]
+        work.inverse_dual[i] = inverse
+        work.ratio[i] = point.slack[i] * inverse
+    r_lower, r_upper = box(work.ratio, variables)
+    lift = settings.regularization * member.price_scale / member.power_scale
+    for i in range(variables):
+        diagonal = (
+            member.curvature[i] + 1 / r_lower[i] + 1 / r_upper[i] + (lift if i < variables - 1 else 0.0)
+        )
+        work.inverse[i] = 1 / diagonal if member.upper[i] > member.lower[i] else 0.0
+
+    _eliminate_scenarios(member, point.y[rows], work, settings)
+    for i in range(dense):
+        work.wind_factor[i, i] += 1 / work.inverse[wind + i]
+        for k in range(i + 1):
+            if work.inverse[wind + i] == 0 or work.inverse[wind + k] == 0:
+                work.wind_factor[i, k] = 0.0
+    if not cholesky(work.wind_factor, dense, settings.pivot_lift):
+        return False
+
+    size = rows + member.has_budget
+    for row in range(size):
+        fill(work.row_factor[row, : row + 1], 0.0)
+    add_gram(work.row_factor, member.matrix, rows, 0, work.inverse[:wind])
+    if member.has_budget:
+        _budget_row(member, work)
+    for row in range(size):
+        coupling = work.coupling[row]
+        for i in range(dense):
+            value = member.matrix[row, wind + i] if row < rows else coupling[i]
+            coupling[i] = value if work.inverse[wind + i] > 0 else 0.0
+        forward(work.wind_factor, coupling)
+    add_gram(work.row_factor, work.coupling, size, 0, work.ones)
+    return cholesky(work.row_factor, size, settings.pivot_lift)
+
+
+@loop
+def _eliminate_scenarios(member: Member, mu: float, work: Scratch, settings: Settings) -> None:
+    variables, farms = len(member.lower), member.farms
+    hinges, count = member.threshold.shape
+    softness, total_give, h = member.softness, work.total_give, work.h
+    fill(total_give, 0.0)
+    for farm in range(farms + 1):
+        fill(work.wind_factor[farm], 0.0)
+        fill(work.j[farm], 0.0 if farm < farms else -1.0)
+    for index in range(hinges):
+        farm = index % farms
+        r_a, r_b = hinge(work.ratio, variables, count, hinges, index)
+        slope, e, alpha, give = member.slope[index], work.e[index], work.alpha[index], work.give[index]
+        j, diagonal = work.j[farm], 0.0
+        for s in range(count):
+            soft_a = r_a[s] + softness[s] * slope[s]
+            inverse = 1 / (soft_a + r_b[s])
+            share = r_b[s] * inverse
+            diagonal += slope[s] * slope[s] * inverse
+            e[s], alpha[s], give[s] = inverse, share, share * soft_a
+        for s in range(count):
+            total_give[s] += give[s]
+            j[s] += slope[s] * alpha[s]
+        work.wind_factor[farm, farm] += diagonal
+    r_c, r_d = tail(work.ratio, variables, count)
+    lift = settings.regularization * member.price_scale * member.power_scale / mu
+    for s in range(count):
+        r_c[s] += lift / member.excess_cost[s]
+        h[s] = 1 / (r_c[s] + member.soft_c[s] + r_d[s] + total_give[s])
+    add_gram(work.wind_factor, work.j, farms + 1, 0, h)
+
+
+@loop
+def _budget_row(member: Member, work: Scratch) -> None:
+    rows, count = len(member.rhs), len(work.h)
+    r_c, r_d = tail(work.ratio, len(member.lower), count)
+    self_term = 0.0
+    for s in range(count):
+        excess, mean, give = member.excess_cost[s], member.mean_cost[s], work.total_give[s]
+        work.b[s] = r_d[s] * excess - give * mean
+        work.push[s] = work.h[s] * work.b[s]
+        spread = (r_c[s] + member.soft_c[s]) * (r_d[s] * excess * excess + give * mean * mean)
+        self_term += work.h[s] * (spread + r_d[s] * give * (excess + mean) * (excess + mean))
+    work.row_factor[rows, rows] = self_term
+    for i in range(member.farms + 1):
+        direct = dot(work.j[i], member.mean_cost) if i < member.farms else member.eta_cost
+        work.coupling[rows, i] = dot(work.j[i], work.push) + direct
+
+
+@loop
+def solve(member: Member, work: Scratch, step: Point) -> None:
+    """Fill ``step`` from the residuals and from ``work.change``."""
+    variables, rows, farms = len(member.lower), len(member.rhs), member.farms
+    wind, size = variables - farms - 1, rows + member.has_budget
+    force, dense, duals = step.x, step.x[wind:], step.y[:size]
+    g_lower, g_upper = box(work.change, variables)
+    r_lower, r_upper = box(work.ratio, variables)
+    for i in range(variables):
+        force[i] = g_lower[i] / r_lower[i] - g_upper[i] / r_upper[i] - work.stationarity[i]
+    settled = _condense(member, work, dense)
+
+    for i in range(wind):
+        force[i] *= work.inverse[i]
+    for i in range(farms + 1):
+        if work.inverse[wind + i] == 0:
+            dense[i] = 0.0
+    forward(work.wind_factor, dense)
+    step.y[rows] = 0.0
+    for row in range(size):
+        through_units = dot(force[:wind], member.matrix[row]) if row < rows else settled
+        duals[row] = work.rows[row] + through_units + dot(dense, work.coupling[row])
+    forward(work.row_factor, duals)
+    backward(work.row_factor, duals)
+    for row in range(size):
+        add_scaled(dense, -duals[row], work.coupling[row])
+    backward(work.wind_factor, dense)
+    reaction = step.slack[:wind]  # free until _expand
+    fill(reaction, 0.0)
+    for row in range(rows):
+        add_scaled(reaction, duals[row], member.matrix[row])
+    for i in range(wind):
+        force[i] -= reaction[i] * work.inverse[i]
+    _expand(member, work, step)
+
+
+@loop
+def _condense(member: Member, work: Scratch, dense: Floats) -> float:
+    """Move the scenarios' g onto the force on (p, eta). Leaves gamma in ``push``; returns g's part of risk."""
+    variables, farms = len(member.lower), member.farms
+    hinges, count = member.threshold.shape
+    push, weighted = work.push, work.total
+    fill(push, 0.0)
+    for index in range(hinges):
+        g_a, g_b = hinge(work.change, variables, count, hinges, index)
+        slope, e, alpha, pull = member.slope[index], work.e[index], work.alpha[index], 0.0
+        for s in range(count):
+            delta = g_a[s] - g_b[s]
+            pull += slope[s] * e[s] * delta
+            push[s] += g_b[s] + alpha[s] * delta
+        dense[index % farms] -= pull
+    g_c, g_d = tail(work.change, variables, count)
+    settled = dot(member.excess_cost, g_d) + dot(member.mean_cost, push) if member.has_budget else 0.0
+    for s in range(count):
+        push[s] += g_c[s] - g_d[s]
+        weighted[s] = work.h[s] * push[s]
+    for i in range(farms + 1):
+        dense[i] -= dot(work.j[i], weighted)
+    return settled + dot(work.b, weighted) if member.has_budget else 0.0
+
+
+@loop
+def _expand(member: Member, work: Scratch, step: Point) -> None:
+    variables, farms = len(member.lower), member.farms
+    hinges, count = member.threshold.shape
+    wind, d_mu = variables - farms - 1, step.y[len(member.rhs)]
+    g_lower, g_upper = box(work.change, variables)
+    r_lower, r_upper = box(work.ratio, variables)
+    s_lower, s_upper = box(step.slack, variables)
+    z_lower, z_upper = box(step.dual, variables)
+    for i in range(variables):
+        s_lower[i], s_upper[i] = step.x[i], -step.x[i]
+    for i in range(variables):
+        free = work.inverse[i] > 0
+        z_lower[i] = free * (g_lower[i] - step.x[i]) / r_lower[i]
+        z_upper[i] = free * (g_upper[i] + step.x[i]) / r_upper[i]
+
+    push, total, h = work.push, work.total, work.h
+    for i in range(farms + 1):
+        add_scaled(push, step.x[wind + i], work.j[i])
+    g_c, g_d = tail(work.change, variables, count)
+    r_c, r_d = tail(work.ratio, variables, count)
+    s_c, s_d = tail(step.slack, variables, count)
+    z_c, z_d = tail(step.dual, variables, count)
+    for s in range(count):
+        z_c[s] = total[s] = h[s] * push[s]
+        z_d[s] = -z_c[s]
+    if member.has_budget:
+        for s in range(count):
+            give, mean = work.total_give[s], member.mean_cost[s]
+            z_c[s] += h[s] * work.b[s] * d_mu
+            z_d[s] += h[s] * (member.excess_cost[s] * (r_c[s] + member.soft_c[s] + give) + give * mean) * d_mu
+            total[s] = z_c[s] + mean * d_mu
+    for s in range(count):
+        s_c[s] = g_c[s] - r_c[s] * z_c[s]
+        s_d[s] = g_d[s] - r_d[s] * z_d[s]
+
+    softness = member.softness
+    for index in range(hinges):
+        g_a, g_b = hinge(work.change, variables, count, hinges, index)
+        s_a, s_b = hinge(step.slack, variables, count, hinges, index)
+        z_a, z_b = hinge(step.dual, variables, count, hinges, index)
+        slope, e, alpha, give = member.slope[index], work.e[index], work.alpha[index], work.give[index]
+        d_wind = step.x[wind + index % farms]
+        for s in range(count):
+            dual_a = e[s] * (g_a[s] - g_b[s] + slope[s] * d_wind) + alpha[s] * total[s]
+            z_a[s], z_b[s] = dual_a, total[s] - dual_a
+        for s in range(count):
+            owed = slope[s] * d_wind
+            v = g_b[s] + alpha[s] * (g_a[s] - g_b[s] + owed) - give[s] * total[s]
+            s_a[s], s_b[s] = v - owed + softness[s] * slope[s] * z_a[s], v
