@@ -37,3 +37,19 @@ class _Refusal(torch.autograd.Function):
 
 class SecondDerivativeError(DiffopfError, NotImplementedError):
     pass
+
+
+def first_order_inputs(*inputs: Tensor) -> tuple[Tensor, ...]:
+    """The same tensors, whose gradients are marked by ``first_order_only``."""
+    return tuple(_Marker.apply(tensor, *inputs) if tensor.requires_grad else tensor for tensor in inputs)
+
+
+class _Marker(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor, *depends_on: Tensor) -> Tensor:
+        ctx.save_for_backward(*depends_on)
+        return tensor.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return *first_order_only([gradient], ctx.saved_tensors), *[None] * len(ctx.saved_tensors)

@@ -12,6 +12,9 @@ from diffopf.wind.shortfall import shortfall_cost
 
 Batched = TypeVar("Batched")
 
+# Infinite bounds become this multiple of all the power in the problem. Reaching one means it is unbounded.
+_REACH = 100.0
+
 
 class Status(IntEnum):
     """How one batch member's solve ended."""
@@ -53,6 +56,25 @@ class Problem:
         if self.probability is not None:
             return self.probability
         return self.tail.new_full((), 1 / self.scenarios.shape[1]).expand(self.scenarios.shape[:2])
+
+    def reach(self) -> Tensor:
+        """The stand-in [B, 1] for an infinite bound, in MW."""
+        host = self.network.host
+        return _REACH * (
+            self.load.detach().abs().sum(1, keepdim=True) + (host.total_power + host.power_scale)
+        )
+
+    def loss_bound(self) -> Tensor:
+        """More [B] than any commitment within reach can lose, in $/h."""
+        top_price = self.price.amax(1).sum(1) + self.surcharge.sum((1, 2)) + self.network.host.price_scale
+        return 2 * self.reach()[:, 0] * top_price.detach()
+
+    def weight_or_bound(self) -> Tensor:
+        """mu [B], or the budget without the part that could never be spent."""
+        if self.budget is not None:
+            return self.budget.minimum(self.loss_bound())
+        assert self.mu is not None
+        return self.mu
 
     def restricted(self, members: Tensor | None, kept: Tensor) -> "Problem":
         """These members (None for all) with their ``kept`` [members, n] scenarios at unchanged probability."""
@@ -111,3 +133,11 @@ def concatenate(parts: list[Batched]) -> Batched:
     names = [name for name, value in vars(parts[0]).items() if isinstance(value, Tensor)]
     tensors = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
     return replace(parts[0], **tensors)  # type: ignore[type-var]
+
+
+def in_member_order(parts: list[tuple[Tensor, Batched]]) -> Batched:
+    """Join results that each come with their members' positions in the batch."""
+    if len(parts) == 1 and len(parts[0][0]) == 1:
+        return parts[0][1]
+    order = torch.cat([members for members, _ in parts]).argsort()
+    return select(concatenate([result for _, result in parts]), order)

@@ -32,7 +32,7 @@ class PowerFlow:
         ties = np.isinf(susceptance)
         ordinary = np.where(ties, 0.0, susceptance)
         typical = float(np.median(np.abs(ordinary[ordinary != 0]))) if ordinary.any() else 1.0
-        incidence = _selection(branches.from_bus, bus_count) - _selection(branches.to_bus, bus_count)
+        incidence = selection(branches.from_bus, bus_count) - selection(branches.to_bus, bus_count)
 
         links = abs(incidence[self.carries])
         self.island = connected_components(links.T @ links, directed=False)[1].astype(np.int64)
@@ -43,7 +43,7 @@ class PowerFlow:
         # Angles are stored times a typical susceptance, which puts the whole state in MW.
         state_size = len(others) + ties.sum()
         self.gather = sparse.vstack(
-            [_selection(others, bus_count), sparse.csr_array((ties.sum(), bus_count))], format="csr"
+            [selection(others, bus_count), sparse.csr_array((ties.sum(), bus_count))], format="csr"
         )
         self.to_angle = (self.gather.T / typical).tocsr()
         tie_flow = sparse.csr_array(
@@ -108,7 +108,8 @@ class PowerFlow:
         self._factorize()
 
 
-def _selection(columns: np.ndarray, width: int) -> sparse.csr_array:
+def selection(columns: np.ndarray, width: int) -> sparse.csr_array:
+    """The matrix that picks these entries of a vector."""
     rows = np.arange(len(columns))
     return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(rows), width))
 

@@ -24,8 +24,6 @@ from torch import Tensor
 
 from diffopf.backends.problem import Problem
 
-# Infinite bounds become this multiple of all the power in the problem. Reaching one means it is unbounded.
-REACH = 100.0
 # Zero weights would leave the duals of a scenario no interior.
 _LEAST_WEIGHT = 1e-9
 
@@ -93,12 +91,6 @@ def share(problem: Problem, lines: Tensor) -> Shared:
     )
 
 
-def reach(problem: Problem) -> Tensor:
-    """The stand-in [B, 1] for an infinite bound, in MW."""
-    host = problem.network.host
-    return REACH * (problem.load.detach().abs().sum(1, keepdim=True) + (host.total_power + host.power_scale))
-
-
 def build(problem: Problem, shared: Shared, lines: Tensor, watched: Tensor, smoothing: float) -> Subproblem:
     """State ``problem``, already cut down to its working scenarios, with the ``watched`` [B, lines] limits."""
     network, pad = problem.network, torch.nn.functional.pad
@@ -116,9 +108,7 @@ def build(problem: Problem, shared: Shared, lines: Tensor, watched: Tensor, smoo
         lower.insert(0, torch.where(watched, low, 0.0))
         upper.insert(0, torch.where(watched, high, 0.0))
         rhs = rhs - pad(network.at_rest[host.bus_count + lines], (shared.island_count, 0))
-    far = reach(problem)
-    top_price = slope.detach().amax(3).sum((1, 2))[:, None] + shared.price_scale
-    loss_bound = 2 * far * top_price
+    far = problem.reach()
 
     tail_share = torch.ones_like(problem.tail) if problem.mean_weight is None else 1 - problem.mean_weight
     tail_share = _at_least(tail_share, _LEAST_WEIGHT)
@@ -129,16 +119,12 @@ def build(problem: Problem, shared: Shared, lines: Tensor, watched: Tensor, smoo
     if problem.mean_weight is not None:
         mean_cost = problem.mean_weight[:, None] * probability
 
-    if problem.budget is None:
-        assert problem.mu is not None
-        mu_or_budget, nominal_mu = problem.mu, problem.mu[:, None]
-    else:
-        mu_or_budget, nominal_mu = problem.budget.minimum(loss_bound[:, 0]), torch.ones_like(far)
+    nominal_mu = 1.0 if problem.mu is None else problem.mu[:, None]
     return Subproblem(
         shared=shared,
         row_on=pad(watched, (shared.island_count, 0), value=True),
         lower=pad(torch.cat(lower, 1).clamp(-far, far), (0, 1)),
-        upper=torch.cat([torch.cat(upper, 1).clamp(-far, far), loss_bound], 1),
+        upper=torch.cat([torch.cat(upper, 1).clamp(-far, far), problem.loss_bound()[:, None]], 1),
         rhs=rhs,
         threshold=threshold,
         slope=slope,
@@ -146,7 +132,7 @@ def build(problem: Problem, shared: Shared, lines: Tensor, watched: Tensor, smoo
         excess_cost=excess_cost,
         mean_cost=mean_cost,
         softness=smoothing / (nominal_mu * (excess_cost + mean_cost)) if smoothing else None,
-        mu_or_budget=mu_or_budget,
+        mu_or_budget=problem.weight_or_bound(),
     )
 
 

@@ -16,7 +16,7 @@ from diffopf.backends.native import derivative, subproblem
 from diffopf.backends.native.iterate import Iterate, Outcome
 from diffopf.backends.native.settings import ACCURATE, ROUGH, Settings
 from diffopf.backends.native.subproblem import Subproblem
-from diffopf.backends.problem import Problem, Solution, Status, concatenate, select
+from diffopf.backends.problem import Problem, Solution, Status, concatenate, in_member_order, select
 
 # The most memory that one call of a kernel should need; larger groups are split.
 KERNEL_BYTES = 512 * 2**20
@@ -68,10 +68,7 @@ def solve(problem: Problem, smoothing: float, kernels: Kernels) -> Solution:
                 finished.append((part.members, attempt.solution))
             elif len(done):
                 finished.append((part.members[done], select(attempt.solution, done)))
-    if len(finished) == 1 and len(problem.tail) == 1:
-        return finished[0][1]
-    order = torch.cat([members for members, _ in finished]).argsort()
-    return select(concatenate([solution for _, solution in finished]), order)
+    return in_member_order(finished)
 
 
 @torch.no_grad()
@@ -154,7 +151,7 @@ def _attempt(
     reduced = subproblem.build(problem, shared, lines, group.watched[:, lines], smoothing)
     with torch.no_grad():
         point, outcome = kernels.interior_point(reduced, settings)
-        at_reach = point.x[:, :-1].abs().amax(1) > 0.99 * subproblem.reach(problem)[:, 0]
+        at_reach = point.x[:, :-1].abs().amax(1) > 0.99 * problem.reach()[:, 0]
         status = torch.where(outcome.converged, at_reach * Status.UNBOUNDED.value, Status.FAILED.value)
     x, y, mu = derivative.attach(reduced, point, status == Status.OPTIMAL)
 
