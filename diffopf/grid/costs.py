@@ -11,7 +11,9 @@ from diffopf.grid.model import Bools, Costs, Floats
 from diffopf.grid.notices import rows
 
 PIECEWISE, POLYNOMIAL = 1, 2
+FREE: list[float] = [POLYNOMIAL, 0, 0, 0]
 MAX_COST_POINTS = 1_000
+MAX_KINKS = 10_000_000  # rows times the longest row's kinks
 
 # How far a point may lie above the convex hull of its curve, as a share of the curve's range of cost.
 _ROUNDING = 1e-5
@@ -49,7 +51,13 @@ def convex_costs(
             f"{rows(name, bulging)}: the cost is slightly non-convex, so its convex hull is used, "
             f"which is lower by at most {_HARMLESS:.1%} of the cost's range"
         )
-    kinks = np.zeros((len(curves), max((len(curve.kinks) for curve in curves), default=0), 2))
+    longest = max((len(curve.kinks) for curve in curves), default=0)
+    if len(curves) * longest > MAX_KINKS:
+        raise InputError(
+            f"{name} has {len(curves):,} rows of up to {longest} kinks, and the limit on their product is "
+            f"{MAX_KINKS:,}; use fewer points"
+        )
+    kinks = np.zeros((len(curves), longest, 2))
     for padded, curve in zip(kinks, curves, strict=True):
         if curve.kinks:
             padded[: len(curve.kinks)] = curve.kinks
@@ -63,6 +71,10 @@ def convex_costs(
 
 
 def _curve(row: Sequence[float], p_min: float, p_max: float) -> _Curve:
+    if len(row) == 0:
+        raise InputError(
+            "is missing: the generator has no cost, though others do; give it one, or use costs="
+        )
     if len(row) < 4 or row[0] not in (PIECEWISE, POLYNOMIAL):
         raise InputError(
             "is no cost: it must be [model, startup, shutdown, n, parameters...], "

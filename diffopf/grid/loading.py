@@ -1,40 +1,104 @@
 """``load_grid``: from a case file or a PYPOWER dict to a ``Grid``."""
 
+import json
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import powerio
-
 from diffopf.errors import DiffopfWarning, InputError
+from diffopf.grid.formats import matpower, pandapower, powermodels, psse, pypsa
+from diffopf.grid.formats.text import read_text
 from diffopf.grid.model import Grid
 from diffopf.grid.tables import build_grid
+
+_DC_MODELS = ("matpower", "powermodels")
+_FORMATS = "MATPOWER .m, PSS/E .raw, PowerModels or pandapower .json, and PyPSA CSV folders"
+_REMEDIES = {
+    ".py": "a Python file is never run; import it yourself and pass the dict it returns",
+    ".mat": "a .mat file is not read; save the case with MATPOWER's savecase('case.m', mpc)",
+    ".nc": "a NetCDF file is not read; save the network with PyPSA's export_to_csv_folder",
+    ".sav": "a PSS/E .sav file is not read; save the case from PSS/E as a RAW file",
+    **dict.fromkeys(
+        (".p", ".pkl", ".pickle"), "a pickle is never opened; save the network with pandapower.to_json"
+    ),
+    ".csv": "one CSV file is not a grid; for a PyPSA network, give its folder",
+}
 
 
 def load_grid(
     source: str | os.PathLike[str] | Mapping[str, Any], dc_model: str = "matpower", *, costs: Any = None
 ) -> Grid:
-    """Read a grid from a case file or a PYPOWER dict."""
-    if dc_model not in ("matpower", "powermodels"):
+    """Read a grid. What cannot be modelled raises ``InputError``, or gives a ``DiffopfWarning``.
+
+    Args:
+        source: A PYPOWER dict, which is left unchanged, or the path of a MATPOWER ``.m``, PSS/E ``.raw``,
+            PowerModels ``.json`` or pandapower ``.json`` file, or of a PyPSA CSV folder.
+        dc_model: ``"matpower"`` gives a branch the susceptance 1 / (x tap) and applies phase shifts.
+            ``"powermodels"``, the model of PGLib-OPF, gives it x / (r^2 + x^2) and ignores taps and shifts.
+        costs: Generator costs to use instead of the file's, in its order: a price in $/MWh for each
+            generator, or a MATPOWER ``gencost`` table. A PSS/E file has none of its own.
+    """
+    if not isinstance(dc_model, str) or dc_model not in _DC_MODELS:
         raise InputError(f"dc_model must be 'matpower' or 'powermodels', not {dc_model!r}")
     notes: list[str] = []
     if isinstance(source, Mapping):
-        name, case = "case", source
-    else:
-        name = Path(source).stem
+        if type(source).__name__ == "pandapowerNet":
+            raise InputError("save the pandapower network with pandapower.to_json, and pass the file's path")
+        grid, label = build_grid(source, "case", dc_model, costs, notes), "the case"
+    elif isinstance(source, str | os.PathLike):
+        path = Path(os.path.expanduser(source))
+        label = str(path)
         try:
-            network = powerio.parse(source).value
-        except (OSError, ValueError) as error:
-            raise InputError(f"{source}: {error}") from None
-        lines = np.zeros((network.n_hvdc, 17))
-        for row, line in zip(lines, network.hvdc, strict=True):
-            keys = ("from", "to", "in_service", "pmin", "pmax", "loss0", "loss1")
-            row[[0, 1, 2, 9, 10, 15, 16]] = [float(line[key]) for key in keys]
-        case = {**network.to_ppc(), "dcline": lines}
-    grid = build_grid(case, name, dc_model, costs, notes)
+            grid = build_grid(_read_case(path, notes), path.absolute().stem, dc_model, costs, notes)
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from None
+        except OSError as error:
+            raise InputError(f"{error.filename or label}: {error.strerror}") from None
+    else:
+        raise InputError(f"source must be a path or a PYPOWER dict, not a {type(source).__name__}")
     for note in notes:
-        warnings.warn(f"{name}: {note}", DiffopfWarning, stacklevel=2)
+        warnings.warn(f"{label}: {note}", DiffopfWarning, stacklevel=2)
     return grid
+
+
+def _read_case(path: Path, notes: list[str]) -> dict[str, Any]:
+    if path.is_dir():
+        return pypsa.read(path, notes)
+    suffix = path.suffix.lower()
+    if suffix in _REMEDIES and path.exists():
+        raise InputError(_REMEDIES[suffix])
+    text = read_text(path)
+    if not text.strip():
+        raise InputError("the file is empty")
+    if suffix == ".raw":
+        return psse.read(text, notes)
+    if suffix == ".json" or (suffix != ".m" and re.match(r"\s*\{", text)):
+        return _read_json(text, notes)
+    if suffix == ".m" or "mpc.bus" in text:
+        return matpower.read(text, notes)
+    raise InputError(f"the format is unknown; load_grid reads {_FORMATS}")
+
+
+def _read_json(text: str, notes: list[str]) -> dict[str, Any]:
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"this is not valid JSON: {error}") from None
+    if isinstance(document, dict) and document.get("_class") == "pandapowerNet":
+        reader = pandapower.read
+    elif isinstance(document, dict) and (isinstance(document.get("bus"), dict) or "nw" in document):
+        reader = powermodels.read
+    else:
+        raise InputError(f"this JSON is neither PowerModels' nor pandapower's; load_grid reads {_FORMATS}")
+    try:
+        return reader(text, document, notes)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        # Any field of a JSON document may be missing or hold any type.
+        raise InputError(
+            f"a field is missing or holds the wrong kind of value ({error!r}); export the network again"
+        ) from error

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from diffopf.errors import InputError
-from diffopf.grid.costs import POLYNOMIAL, convex_costs
+from diffopf.grid.costs import FREE, POLYNOMIAL, convex_costs
 from diffopf.grid.model import Bools, Branches, Buses, DcLines, Floats, Generators, Grid, Ints
 from diffopf.grid.notices import listed, rows
 
@@ -26,16 +26,22 @@ COLUMNS = {
     "dcline": {"F_BUS": 0, "T_BUS": 1, "BR_STATUS": 2, "PMIN": 9, "PMAX": 10, "LOSS0": 15, "LOSS1": 16},
 }
 _MAY_BE_INFINITE = {"PMAX", "PMIN", "RATE_A", "ANGMIN", "ANGMAX", "BR_X"}
-_BRANCH_WIDTH_WITHOUT_ANGLES = 11
+BRANCH_WIDTH_WITHOUT_ANGLES = 11
 
-# MATPOWER always applies the first kind of extension, and the second only when it is switched on.
+# The first kind of extension is always part of a case; the second only counts when it is switched on.
 _REFUSED_FIELDS = {
-    "A": "extra linear constraints",
-    "N": "extra costs",
-    "H": "extra costs",
-    "Cw": "extra costs",
+    "A": ("extra linear constraints", "with the layer's constraints="),
+    **dict.fromkeys(("N", "H", "Cw"), ("extra costs", "in gencost")),
+    "switch": ("switches", "as branches with x = 0"),
+    "bus3p": ("three-phase buses", "as ordinary buses"),
+    **dict.fromkeys(("busdc", "dcbus"), ("the buses of a DC grid", "as lines in dcline")),
 }
-_IGNORED_FIELDS = {"reserves": "reserve requirements", "if": "interface limits", "softlims": "soft limits"}
+_IGNORED_FIELDS = {
+    "reserves": "reserve requirements",
+    "if": "interface limits",
+    "softlims": "soft limits",
+    "ne_branch": "candidate branches",
+}
 EXTENSIONS = (*_REFUSED_FIELDS, *_IGNORED_FIELDS)
 
 Columns = dict[str, Floats]
@@ -60,17 +66,15 @@ def build_grid(case: Mapping[str, Any], name: str, dc_model: str, costs: Any, no
 
 
 def _check_extensions(case: Mapping[str, Any], notes: list[str]) -> None:
-    for key, meaning in _REFUSED_FIELDS.items():
-        value = case.get(key)
-        if value is not None and 0 not in np.shape(value):
+    for key, (meaning, remedy) in _REFUSED_FIELDS.items():
+        if not _is_empty(case.get(key)):
             raise InputError(
-                f"the field {key} holds {meaning}, which are not read from a case; remove the field, and "
-                "state what you need with the layer's constraints= or in gencost"
+                f"the field {key} holds {meaning}, which are not read; remove it, and state them {remedy}"
             )
     notes.extend(
         f"the {meaning} in the field {key!r} are not modelled"
         for key, meaning in _IGNORED_FIELDS.items()
-        if key in case
+        if not _is_empty(case.get(key))
     )
 
 
@@ -90,15 +94,13 @@ def _numbers(value: Any, name: str) -> Floats:
 def _columns(case: Mapping[str, Any], name: str) -> Columns:
     layout = COLUMNS[name]
     width = max(layout.values()) + 1
-    given = case.get(name)
-    if given is not None and hasattr(given, "shape") and given.shape and given.shape[0] > MAX_ROWS:
-        raise too_many_rows(name, given.shape[0])
+    given: Any = case.get(name)
+    if isinstance(given, list | tuple) or np.ndim(given) > 0:
+        check_row_count(name, np.shape(given)[0] if hasattr(given, "shape") else len(given))
     table = np.atleast_2d(_numbers([] if given is None else given, name))
     if table.size == 0:
         table = np.zeros((0, width))
-    if len(table) > MAX_ROWS:
-        raise too_many_rows(name, len(table))
-    needed = _BRANCH_WIDTH_WITHOUT_ANGLES if name == "branch" else width
+    needed = BRANCH_WIDTH_WITHOUT_ANGLES if name == "branch" else width
     if table.ndim != 2 or table.shape[1] < needed:
         raise InputError(
             f"{name} must be a table of at least {needed} columns, but its shape is {table.shape}"
@@ -115,8 +117,9 @@ def _columns(case: Mapping[str, Any], name: str) -> Columns:
     return columns
 
 
-def too_many_rows(name: str, count: int) -> InputError:
-    return InputError(f"{name} has {count:,} rows, and the limit is {MAX_ROWS:,}; reduce the network")
+def check_row_count(name: str, count: int) -> None:
+    if count > MAX_ROWS:
+        raise InputError(f"{name} has {count:,} rows, and the limit is {MAX_ROWS:,}; reduce the network")
 
 
 def _buses(bus: Columns, notes: list[str]) -> Buses:
@@ -261,7 +264,7 @@ def _dc_lines(line: Columns, dclinecost: Any, buses: Buses, notes: list[str]) ->
             f"{rows('dcline', gaining)}: the loss is linear in the flow, as in MATPOWER, so a reversed flow "
             "gains power; two one-way lines model the loss in both directions"
         )
-    free: list[Sequence[float]] = [[POLYNOMIAL, 0, 0, 0]] * len(start)
+    free: list[Sequence[float]] = [FREE] * len(start)
     table = free if _is_empty(dclinecost) else _cost_rows(dclinecost, len(start), "dclinecost", "dcline")
     cost = convex_costs(table, line["PMIN"], line["PMAX"], live, "dclinecost", notes)
     return DcLines(start, end, live, line["PMIN"], line["PMAX"], line["LOSS0"], line["LOSS1"], cost)

@@ -1,0 +1,150 @@
+"""MATPOWER case files.
+
+A case file is a program. powerio reads its tables and applies plain rescalings of their columns, but passes
+over most other code without a word. So each statement is vetted here first, and code that could change the
+model is refused.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import powerio
+
+from diffopf.errors import InputError
+from diffopf.grid.formats.matlab import Statement, statements
+from diffopf.grid.formats.records import note_idle_storage, parse, records_of
+from diffopf.grid.notices import listed
+from diffopf.grid.tables import BRANCH_WIDTH_WITHOUT_ANGLES, COLUMNS, EXTENSIONS, check_row_count
+
+_TABLES = (*COLUMNS, "gencost", "dclinecost", "storage")
+_HEADER = re.compile(r"function\s*(?:\[\s*(\w+)\s*\]|(\w+))\s*=")
+_FIELD = re.compile(r"mpc\s*\.\s*(\w+)\s*(.*)", re.DOTALL)
+_LITERAL_TABLE = re.compile(r"=\s*\[([^\[\]]*)\]")
+_NO_EFFECT = re.compile(r"mpc\s*=\s*(struct(\(\s*\))?|\[\s*\]|toggle_dcline\(\s*mpc\s*,\s*'on'\s*\))")
+_SETS_CASE = re.compile(r"(mpc\s*[=(.{]|\[[^=]*\bmpc\b[^=]*=)")
+_CONTROL = re.compile(r"(if|for|parfor|while|switch|try|return|function)\b")
+_HARMLESS_CALL = re.compile(
+    r"(end\w*|else\w*|define_constants|clc|clear|close|format|disp|fprintf|warning)\b"
+)
+_RUN_IT = "write the resulting numbers into the tables, or run the file in MATLAB or Octave and use savecase"
+
+
+def read(text: str, notes: list[str]) -> dict[str, Any]:
+    code = _with_standard_name(statements(text))
+    vetted, edits, extensions = _vet(code)
+
+    def refuse_skipped_code(finding: powerio.Diagnostic) -> bool:
+        if finding.code == "READ.MATPOWER.INDEXED_ASSIGNMENT":
+            raise InputError(
+                f"not all of the code that changes its tables can be run: {listed(edits)}; {_RUN_IT}"
+            )
+        return False
+
+    network = parse(";\n".join(vetted) + ";\n", "matpower", notes, refuse_skipped_code)
+    note_idle_storage(sum(unit["in_service"] for unit in network.storage), notes)
+    return records_of(network).as_case() | dict.fromkeys(extensions, True)
+
+
+def _with_standard_name(code: list[Statement]) -> list[Statement]:
+    """The function's body, with the case in the variable mpc."""
+    if not code or not re.match(r"function\b", code[0].code):
+        return code
+    header = _HEADER.match(code[0].code)
+    if header is None:
+        raise InputError(
+            f"{code[0]} does not return one struct, as a version 2 case does; "
+            "convert a version 1 case with MATPOWER's loadcase and savecase"
+        )
+    name = header[1] or header[2]
+    if name == "mpc":
+        return code[1:]
+    return [Statement(line, re.sub(rf"(?<![\w.]){name}\b", "mpc", text)) for line, text in code[1:]]
+
+
+def _vet(code: list[Statement]) -> tuple[list[str], list[Statement], set[str]]:
+    """The statements for powerio, those of them that edit a table, and the extension fields that are set."""
+    vetted, edits, extensions = [], [], set()
+    defined: set[str] = set()
+    control = call = None
+    for statement in code:
+        text = statement.code
+        if _CONTROL.match(text):
+            control = control or statement
+            text = text[max(text.find("mpc."), 0) :] if "=" in text else text  # "if x mpc.bus = ..."
+        if not (field := _FIELD.match(text)):
+            if _SETS_CASE.match(text) and not (_NO_EFFECT.fullmatch(text) and _is_safe(text, defined)):
+                raise InputError(f"{statement} is code that cannot be run here; {_RUN_IT}")
+            if "=" in text and not text.startswith("mpc"):
+                vetted.append(text)  # a variable that a rescaling may use
+            elif defined and "=" not in text and not (_HARMLESS_CALL.match(text) or control):
+                call = call or statement
+            continue
+
+        name, rest = field.groups()
+        is_empty = re.fullmatch(r"=\s*\[\s*\]", rest)
+        if name in EXTENSIONS and not is_empty:
+            extensions.add(name)
+        if name not in (*_TABLES, "baseMVA"):
+            continue
+        if control:
+            raise InputError(f"{statement} depends on the code at {control}, which is not run; {_RUN_IT}")
+        if rest.startswith("(") and name in defined:
+            edits.append(statement)
+            vetted.append(f"mpc.{name}{rest}")
+            continue
+        if name in defined:
+            raise InputError(f"{statement} sets mpc.{name} a second time; {_RUN_IT}")
+        defined.add(name)
+        vetted.append(f"mpc.{name} = {_literal(name, rest, statement)}")
+
+    if missing := [f"mpc.{name}" for name in ("baseMVA", "bus", "gen", "branch") if name not in defined]:
+        raise InputError(f"this is not a MATPOWER case: it sets no {listed(missing)}")
+    if call:
+        raise InputError(
+            f"{call} is code that is not run here, and may change the case; remove it, or {_RUN_IT}"
+        )
+    return vetted, edits, extensions
+
+
+def _is_safe(text: str, defined: set[str]) -> bool:
+    """Emptying the struct is harmless only before its tables are set."""
+    return "toggle_dcline" in text or not defined
+
+
+def _literal(name: str, rest: str, statement: Statement) -> str:
+    """The assigned value, spelled as powerio expects it."""
+    if name == "baseMVA":
+        if number := re.fullmatch(r"=\s*\[?\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*\]?", rest):
+            return number[1]
+    elif table := _LITERAL_TABLE.fullmatch(rest):
+        rows = re.findall(r"[^;\s][^;\n]*", table[1].replace(",", " "))
+        check_row_count(name, len(rows))
+        return "[\n" + ";\n".join(_checked_rows(name, rows) if name in COLUMNS else rows) + "\n]"
+    raise InputError(f"{statement} is an expression, not plain numbers; {_RUN_IT}")
+
+
+def _checked_rows(name: str, rows: list[str]) -> Iterator[str]:
+    """powerio would take a short row as it is, round a bus number, and read any status but 1 as off."""
+    layout = COLUMNS[name]
+    whole = {column: index for column, index in layout.items() if "BUS" in column or "STATUS" in column}
+    width = len(rows[0].split()) if rows else 0
+    padding = ["0", "0"] if name == "branch" and width == BRANCH_WIDTH_WITHOUT_ANGLES else []
+    for number, cells in enumerate(map(str.split, rows), start=1):
+        if len(cells) != width:
+            raise InputError(
+                f"{name} row {number} has {len(cells)} values, but row 1 has {width}; "
+                "look for a missing or extra value, or a decimal comma"
+            )
+        for column, index in whole.items():
+            if index >= len(cells):
+                break
+            try:
+                value = float(cells[index])
+            except ValueError:
+                value = float("nan")
+            if not value.is_integer() or (column == "BUS_TYPE" and not 1 <= value <= 4):
+                raise InputError(f"{name} row {number}: {cells[index]} is not a valid {column}")
+            if "STATUS" in column:
+                cells[index] = "1" if value > 0 else "0"
+        yield " ".join(cells + padding)

@@ -1,0 +1,143 @@
+"""powerio's network as rows under MATPOWER's column names, for a format's reader to complete."""
+
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import powerio
+
+from diffopf.errors import InputError
+from diffopf.grid.costs import FREE
+from diffopf.grid.tables import COLUMNS, ISOLATED, REFERENCE, check_row_count
+
+Row = dict[str, Any]  # a column that is left out is 0; "cost" holds a MATPOWER cost row or None
+
+_BUS_TYPES = {"PQ": 1, "PV": 2, "REF": REFERENCE, "ISOLATED": ISOLATED}
+
+
+@dataclass
+class Records:
+    base_mva: float
+    bus: list[Row]
+    gen: list[Row]
+    branch: list[Row]
+    dcline: list[Row]
+
+    def renumber(self, new_number: Callable[[int], int]) -> None:
+        for row in (*self.bus, *self.gen, *self.branch, *self.dcline):
+            row.update(
+                {key: new_number(row[key]) for key in ("BUS_I", "GEN_BUS", "F_BUS", "T_BUS") if key in row}
+            )
+
+    def as_case(self) -> dict[str, Any]:
+        """A PYPOWER dict. It has a gencost only if some generator has a cost."""
+        case: dict[str, Any] = {"baseMVA": self.base_mva}
+        for name, layout in COLUMNS.items():
+            records = getattr(self, name)
+            case[name] = np.zeros((len(records), max(layout.values()) + 1))
+            for column, index in layout.items():
+                case[name][:, index] = [record.get(column, 0) for record in records]
+        if any(gen["cost"] for gen in self.gen):
+            case["gencost"] = [gen["cost"] or [] for gen in self.gen]
+        case["dclinecost"] = [line["cost"] or FREE for line in self.dcline]
+        return case
+
+
+def parse(
+    source: str | Path, token: str, notes: list[str], is_handled: Callable[[powerio.Diagnostic], bool]
+) -> powerio.BalancedNetwork:
+    """The network in a text or a folder. Findings that the reader does not handle go to ``notes``."""
+    try:
+        module = powerio.parse(io.StringIO(source) if isinstance(source, str) else source, format=token)
+    except powerio.PowerIOError as error:
+        raise InputError(str(error).removeprefix(f"{getattr(error, 'code', '')}: ")) from None
+    network = module.value
+    if not isinstance(network, powerio.BalancedNetwork):
+        raise InputError(f"it holds a {type(network).__name__}, not one network; save one network by itself")
+    for finding in module.diagnostics:
+        if is_handled(finding):
+            continue
+        if finding.severity == "error":
+            raise InputError(finding.message)
+        if finding.severity == "warning":
+            notes.append(finding.message)
+    return network
+
+
+def records_of(network: powerio.BalancedNetwork) -> Records:
+    """Buses, generators, branches and DC lines in powerio's order, then switches as further branches."""
+    check_row_count("bus", network.n_buses)
+    check_row_count("gen", network.n_generators)
+    check_row_count("branch", network.n_branches)
+    buses: dict[int, Row] = {
+        bus["id"]: {
+            "BUS_I": bus["id"],
+            "BUS_TYPE": _BUS_TYPES[bus["kind"]],
+            "PD": 0.0,
+            "GS": 0.0,
+            "VA": bus["va"],
+        }
+        for bus in network.buses
+    }
+    for load in network.loads:
+        buses[load["bus"]]["PD"] += load["p"] if load["in_service"] else 0.0
+    for shunt in network.shunts:
+        buses[shunt["bus"]]["GS"] += shunt["g"] if shunt["in_service"] else 0.0
+    generators = [
+        {
+            "GEN_BUS": gen["bus"],
+            "GEN_STATUS": gen["in_service"],
+            "PMIN": gen["pmin"],
+            "PMAX": gen["pmax"],
+            "cost": _cost_row(gen["cost"]),
+        }
+        for gen in network.generators
+    ]
+    branches = [
+        {
+            "F_BUS": branch["from_id"],
+            "T_BUS": branch["to_id"],
+            "BR_R": branch["r"],
+            "BR_X": branch["x"],
+            "RATE_A": branch["rate_a"],
+            "TAP": branch["tap"],
+            "SHIFT": branch["shift"],
+            "BR_STATUS": branch["in_service"],
+            "ANGMIN": branch["angmin"],
+            "ANGMAX": branch["angmax"],
+        }
+        for branch in network.branches
+    ]
+    switches = [
+        {
+            "F_BUS": switch["from_id"],
+            "T_BUS": switch["to_id"],
+            "BR_STATUS": switch["closed"],
+            "RATE_A": switch["thermal_rating"] or 0.0,
+        }
+        for switch in network.switches
+    ]
+    dc_lines = [
+        {
+            "F_BUS": line["from"],
+            "T_BUS": line["to"],
+            "BR_STATUS": line["in_service"],
+            # powerio spells an infinite value here as text.
+            **{key.upper(): float(line[key]) for key in ("pmin", "pmax", "loss0", "loss1")},
+            "cost": _cost_row(line["cost"]),
+        }
+        for line in network.hvdc
+    ]
+    return Records(network.base_mva, list(buses.values()), generators, branches + switches, dc_lines)
+
+
+def note_idle_storage(count: int, notes: list[str]) -> None:
+    if count:
+        notes.append(f"storage is held idle ({count} in service), because a dispatch covers one period")
+
+
+def _cost_row(cost: Any) -> list[float] | None:
+    return cost and [cost["model"], 0, 0, cost["ncost"], *map(float, cost["coeffs"])]
