@@ -1,0 +1,1 @@
+"""Plots for notebooks, and the pages that the commands write."""

@@ -1,0 +1,246 @@
+"""A study file's tables, with every key and type checked."""
+
+import math
+import os
+import re
+import tomllib
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, NoReturn
+
+from diffopf.errors import DiffopfWarning, InputError
+from diffopf.wind.series.decoding import decode
+
+VERSION = 1
+MAX_BYTES = 20_000_000
+
+TABLE_OPTIONS = ("decimal", "missing", "encoding", "sheet")
+SERIES_OPTIONS = ("time_column", "timezone", "dayfirst", "period_minutes", *TABLE_OPTIONS)
+SERIES = ("forecast", "actual", "load", "features")
+METHOD_KEYS = {
+    "table": ("file", "columns", "scale", "probability", "price_columns", *TABLE_OPTIONS),
+    "gaussian": ("count", "seed", "similar", "covariance"),
+    "errors": ("count", "seed", "similar"),
+}
+_SERIES_KEYS = ("file", "columns", "scale", "hourly", *SERIES_OPTIONS)
+KEYS: dict[str, tuple[str, ...]] = {
+    "": ("version", "name", "time", "grid", "farm", "risk", "scenarios", *SERIES),
+    "grid": ("file", "dc_model", "costs", "shed_price"),
+    "farm": (
+        "name",
+        "bus",
+        "price",
+        "capacity",
+        "forecast",
+        "tiers",
+        "quadratic",
+        "tier_count",
+        "max_shortfall",
+    ),
+    "tiers": ("start", "price"),
+    "risk": ("mu", "budget", "beta", "mean_weight"),
+    "scenarios": ("method", *dict.fromkeys(key for keys in METHOD_KEYS.values() for key in keys)),
+    "forecast": _SERIES_KEYS,
+    "actual": _SERIES_KEYS,
+    "load": (*_SERIES_KEYS, "buses"),
+    "features": _SERIES_KEYS,
+}
+
+
+def nearest(word: str, choices: Collection[str], cutoff: float = 0.0) -> str | None:
+    return next(iter(get_close_matches(word.lower(), choices, n=1, cutoff=cutoff)), None)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """One table of a study file. Its getters return None for a key that is left out."""
+
+    source: Path
+    kind: str
+    label: str
+    values: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        for key in self.values:
+            if key not in KEYS[self.kind]:
+                self._refuse_unknown(key)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    @property
+    def where(self) -> str:
+        return f"{self.source}: {self.label}: " if self.label else f"{self.source}: "
+
+    def refuse(self, problem: str) -> NoReturn:
+        raise InputError(self.where + problem) from None
+
+    def warn(self, problem: str) -> None:
+        warnings.warn(self.where + problem, DiffopfWarning, stacklevel=2)
+
+    @contextmanager
+    def blamed(self, remedy: str = "") -> Iterator[None]:
+        """Name this table in the errors of the code that is given its values."""
+        try:
+            yield
+        except InputError as error:
+            self.refuse(f"{error}{remedy}")
+
+    def require(self, *keys: str) -> None:
+        for key in keys:
+            if key not in self:
+                self.refuse(f"the key {key!r} is missing.")
+
+    def number(self, key: str, interval: str = "[0, inf)") -> Any:
+        """A float within ``interval``, which is written as in mathematics."""
+        value = self.values.get(key)
+        if value is None:
+            return None
+        low, high = (float(end) for end in interval[1:-1].split(","))
+        ends = [end for end, bracket in ((low, interval[0]), (high, interval[-1])) if bracket in "[]"]
+        if not ((is_number(value) or value == math.inf) and (low < value < high or value in ends)):
+            self._refuse_value(key, f"a number in {interval}")
+        return float(value)
+
+    def whole(self, key: str, least: int, most: int = 2**53) -> Any:
+        value = self.values.get(key)
+        if value is not None and not (is_number(value) and value % 1 == 0 and least <= value <= most):
+            self._refuse_value(
+                key, f"a whole number from {least}" + (f" to {most:,}" if most < 2**53 else "")
+            )
+        return None if value is None else int(value)
+
+    def text(self, key: str) -> Any:
+        value = self.values.get(key)
+        if value is not None and not (isinstance(value, str) and value.strip()):
+            self._refuse_value(key, "text in quotes")
+        return value
+
+    def flag(self, key: str) -> bool:
+        if not isinstance(self.values.get(key, False), bool):
+            self._refuse_value(key, "true or false")
+        return bool(self.values.get(key))
+
+    def choice(self, key: str, choices: Collection[str]) -> Any:
+        value = self.text(key)
+        if value is not None and value not in choices:
+            self._refuse_value(
+                key, " or ".join(map(repr, choices)), f" Did you mean {nearest(value, choices)!r}?"
+            )
+        return value
+
+    def names(self, key: str) -> list[str] | None:
+        """Column names. Whole numbers pass, since columns are often headed by bus numbers."""
+        if key not in self:
+            return None
+        value = self.values[key]
+        names = value if isinstance(value, list) else [value]
+        if not names or not all(isinstance(name, str | int) and not isinstance(name, bool) for name in names):
+            self._refuse_value(key, 'a list of column names, such as ["north", "south"]')
+        return [str(name) for name in names]
+
+    def file(self) -> Path:
+        """The table's file, from the study file's own folder."""
+        self.require("file")
+        name = self.text("file")
+        if re.search(r"[\x00-\x1f]", name):
+            self.refuse(f"file is {name!r}: a backslash began an escape. Write the path with / instead.")
+        return self.source.parent / os.path.expanduser(name.replace("\\", "/"))
+
+    def table(self, key: str) -> "Section":
+        """The table of this name, empty if it is left out."""
+        value = self.values.get(key, {})
+        if not isinstance(value, dict):
+            self._refuse_value(key, f"one table, begun by the line [{key}]")
+        return Section(self.source, key, f"[{key}]", value)
+
+    def tables(self, key: str) -> list["Section"]:
+        value = self.values.get(key, [])
+        rows = value if isinstance(value, list) else [value]
+        if not all(isinstance(row, dict) for row in rows):
+            self._refuse_value(key, f"a list of tables with the keys {', '.join(KEYS[key])}")
+        label = f"{self.label}, {key}" if self.label else f"[[{key}]]"
+        return [Section(self.source, key, f"{label} number {at}", row) for at, row in enumerate(rows, 1)]
+
+    def _refuse_value(self, key: str, wanted: str, hint: str = "") -> NoReturn:
+        value = self.values[key]
+        if isinstance(value, str) and "number" in wanted:
+            hint = " Write numbers without quotes or units, and with a decimal point."
+        self.refuse(f"{key} must be {wanted}, but is {value!r:.80}.{hint}")
+
+    def _refuse_unknown(self, key: str) -> NoReturn:
+        valid = KEYS[self.kind]
+        homes = [f"[{kind}]" if kind else "the top of the file" for kind in KEYS if key in KEYS[kind]]
+        if homes and not nearest(key, valid, 0.8):
+            self.refuse(f"the key {key!r} does not belong here. Move it to {' or '.join(homes)}.")
+        self.refuse(
+            f"unknown key {key!r}. Did you mean {nearest(key, valid)!r}? The keys are {', '.join(valid)}."
+        )
+
+
+def read_document(path: Path) -> Section:
+    """The top of a study file, once all of its keys are known to be valid."""
+    values = _parse(path)
+    # A later version may have other keys, so the version is looked at before them.
+    version = values.get("version")
+    if version is not None and (isinstance(version, bool) or version != VERSION):
+        raise InputError(
+            f"{path}: version is {version!r}, but this diffopf reads version = {VERSION}. "
+            "Correct it, or upgrade diffopf if the file is from a newer one."
+        )
+    top = Section(path, "", "", values)
+    for key in ("grid", "risk", "scenarios", *SERIES):
+        top.table(key)
+    for farm in top.tables("farm"):
+        farm.tables("tiers")
+    if version is None:
+        top.refuse(f"the key 'version' is missing. Begin the file with version = {VERSION}.")
+    return top
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    notes: list[str] = []
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(
+            f"{path}: a study file may have {MAX_BYTES:,} bytes. Keep data in files of their own."
+        )
+    try:
+        text = re.sub(r"\r+\n?", "\n", decode(data, None, notes))
+    except InputError:
+        raise InputError(f"{path}: is not text in a known encoding. Save it as UTF-8.") from None
+    if notes:
+        warnings.warn(
+            f"{path}: its encoding had to be guessed. Save it as UTF-8.", DiffopfWarning, stacklevel=2
+        )
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid TOML: {error}.{_syntax_hint(text, str(error))}") from None
+
+
+def _syntax_hint(text: str, message: str) -> str:
+    place = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
+    hints = {
+        r"[\u2018\u2019\u201c\u201d\u201e]": 'Use plain quotes: ".',
+        r"\\": "Write paths with / instead of a backslash.",
+        r"=\s*\d+,\d": "Write numbers with a decimal point and no thousands mark.",
+        r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
+        r"^\[farm\]": "Begin each farm with [[farm]].",
+        r"=\s*\d{4}-\d\d|=\s*[^\W\d]": "Put text and times in quotes.",
+    }
+    hint = next((hint for pattern, hint in hints.items() if re.search(pattern, line)), "")
+    return f" The line is {line!r:.100}. {hint}".rstrip() if line else ""

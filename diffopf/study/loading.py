@@ -1,0 +1,98 @@
+"""``load_study``: from a built-in name or a TOML file to a ``Study``."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from diffopf.errors import InputError
+from diffopf.grid.loading import load_grid
+from diffopf.grid.model import Grid
+from diffopf.study.document import SERIES, Section, nearest, read_document
+from diffopf.study.farms import read_farms, read_single_forecast
+from diffopf.study.model import Study
+from diffopf.study.scenarios import read_scenarios
+from diffopf.study.series import SeriesReader, on_one_clock
+
+_DATA = Path(__file__).parent.parent / "data"
+BUILT_IN = {"ieee30": _DATA / "ieee30", "rts-gmlc": _DATA / "rts_gmlc"}
+_RISK_RANGES = {"mu": "(0, inf)", "budget": "[0, inf)", "beta": "[0, 1)", "mean_weight": "[0, 1]"}
+
+
+def load_study(source: str | os.PathLike[str]) -> Study:
+    """Load the built-in study "ieee30" or "rts-gmlc", or a study file. Its paths start at its own folder."""
+    path = locate(source)
+    if path.suffix.lower() != ".toml":
+        raise InputError(f"{path}: a study file's name ends in .toml. For a case file use load_grid.")
+    top = read_document(path)
+    return build_study(top, read_grid(top))
+
+
+def locate(source: str | os.PathLike[str]) -> Path:
+    """The file of a built-in study, or the path itself if something is there."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A study is a built-in name or the path of a TOML file, not {source!r:.60}.")
+    if isinstance(source, str) and source in BUILT_IN:
+        return BUILT_IN[source] / "study.toml"
+    path = Path(os.path.expanduser(source))
+    if not os.fspath(source) or not os.path.exists(path):
+        close = nearest(os.fspath(source), BUILT_IN, 0.5)
+        raise InputError(
+            f"{os.fspath(source)!r} is neither a file nor a built-in study ({', '.join(BUILT_IN)})."
+            + (f" Did you mean {close!r}?" if close else " Check the path.")
+        )
+    return path
+
+
+def grid_file(top: Section) -> Path:
+    section = top.table("grid")
+    name = section.text("file")
+    return BUILT_IN[name] / "case.m" if name in BUILT_IN else section.file()
+
+
+def read_grid(top: Section, dc_model: str | None = None) -> Grid:
+    """The study's grid; ``dc_model`` overrides the file's."""
+    section, path = top.table("grid"), grid_file(top)
+    own_model = section.choice("dc_model", ("matpower", "powermodels")) or "matpower"
+    with section.blamed():
+        grid = load_grid(path, dc_model or own_model, costs=section.values.get("costs"))
+    built_in = [name for name, folder in BUILT_IN.items() if folder == path.parent]
+    return replace(grid, name=built_in[0]) if built_in else grid
+
+
+def read_shed_price(top: Section) -> float | None:
+    return top.table("grid").number("shed_price", "(0, inf)")
+
+
+def build_study(top: Section, grid: Grid) -> Study:
+    farms, tier_error = read_farms(top, grid)
+    options, single_forecast = _read_options(top.table("risk")), read_single_forecast(top, farms)
+    reader = SeriesReader(top, grid, farms)
+    series = on_one_clock(top, {kind: reader.read(kind) for kind in SERIES if kind in top})
+    forecast = series.get("forecast", single_forecast)
+    study = Study(
+        name=top.text("name") or top.source.stem,
+        grid=grid,
+        farms=farms,
+        shed_price=read_shed_price(top),
+        options=options,
+        time=None,
+        forecast=forecast,
+        actual=series.get("actual"),
+        load=series.get("load"),
+        features=series.get("features"),
+        _source=read_scenarios(reader, forecast is not None),
+        _spread=reader.spread(series["load"]) if "load" in series else None,
+        _reader=reader,
+        _tier_error=tier_error,
+    )
+    if "time" not in top:
+        return study
+    with top.blamed():
+        return replace(study, time=study._hour(top.values["time"]))
+
+
+def _read_options(risk: Section) -> dict[str, Any]:
+    if "mu" in risk and "budget" in risk:
+        risk.refuse("mu and budget were both given, but each replaces the other. Keep one.")
+    return {key: risk.number(key, interval) for key, interval in _RISK_RANGES.items() if key in risk}

@@ -1,0 +1,168 @@
+"""The tables that name data files: which columns they take, and in which unit."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffopf.grid.model import Floats, Grid
+from diffopf.study.document import SERIES_OPTIONS, Section, is_number, nearest
+from diffopf.study.load import LoadSpread, load_columns, read_spread
+from diffopf.wind.farms import WindFarms
+from diffopf.wind.series import read_series
+
+_HOUR = pd.Timedelta(hours=1)
+# Metered output passes the nameplate by a little; more than this points to a wrong unit.
+_OVER_CAPACITY = 1.05
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesReader:
+    """Reads a study's series, or other files laid out like them."""
+
+    top: Section
+    grid: Grid
+    farms: WindFarms
+
+    def read(self, kind: str, path: Path | None = None) -> pd.DataFrame:
+        """The series "forecast", "actual", "load" or "features", from ``path`` or the study's own file."""
+        section = self.top.table(kind)
+        if kind == "load":
+            frame = _read_over_time(section, path, load_columns(section))
+            return frame * read_scale(section, frame.shape[1], base=self.spread(frame).base)
+        if kind == "features":
+            frame = _read_over_time(section, path, section.names("columns"))
+            return frame * read_scale(section, frame.shape[1])
+        frame = _read_over_time(section, path, self.wind_columns(section))
+        return self.in_megawatts(section, frame)
+
+    def spread(self, load: pd.DataFrame) -> LoadSpread:
+        return read_spread(self.top.table("load"), list(load.columns), self.grid)
+
+    def wind_columns(self, section: Section) -> list[str] | None:
+        """Each farm's column; None if the farms have no names, and so take the file's columns in order."""
+        columns = section.names("columns")
+        if columns is None and any("name" in farm for farm in self.top.tables("farm")):
+            return list(self.farms.name)
+        if columns is not None and len(columns) != len(self.farms):
+            section.refuse(
+                f"columns must name a column for each of the {len(self.farms)} farms, but names {len(columns)}."
+            )
+        return columns
+
+    def in_megawatts(self, section: Section, frame: pd.DataFrame) -> pd.DataFrame:
+        """A column of wind per farm, under the farms' names."""
+        farms = self.farms
+        if frame.shape[1] != len(farms):
+            section.refuse(
+                f"the file has {frame.shape[1]} columns of numbers ({', '.join(frame.columns[:12])}) for "
+                f"{len(farms)} farms. Name each farm's column, in the farms' order, with columns = [...]."
+            )
+        for labels in (list(farms.name), [str(bus) for bus in farms.bus]):
+            if "columns" not in section and sorted(frame.columns) == sorted(labels):
+                frame = frame[labels]
+                break
+        frame = frame.set_axis(list(farms.name), axis=1)
+        frame = frame * read_scale(section, len(farms), capacity=farms.capacity)
+        _warn_of_odd_wind(section, frame, farms)
+        return frame.clip(lower=0)
+
+
+def read_file(
+    section: Section, reader: Callable[..., pd.DataFrame], path: Path | None, columns: Sequence[str] | None
+) -> pd.DataFrame:
+    """The named columns, which may repeat, read with the section's reader options."""
+    options: dict[str, Any] = {key: section.values[key] for key in SERIES_OPTIONS if key in section}
+    path = section.file() if path is None else path
+    with section.blamed():
+        frame = reader(path, columns=None if columns is None else list(dict.fromkeys(columns)), **options)
+    return frame if columns is None else frame[list(columns)]
+
+
+def read_scale(section: Section, count: int, **named: Floats) -> Floats:
+    """A factor for each of ``count`` columns; ``named`` holds the factors that a word can stand for."""
+    scale = section.values.get("scale", 1.0)
+    if isinstance(scale, str) and scale in named:
+        if not np.isfinite(named[scale]).all():
+            section.refuse(f"scale is {scale!r}, but a farm has none. Give each farm a capacity.")
+        return named[scale]
+    factors = scale if isinstance(scale, list) else [scale] * count
+    if len(factors) != count or not all(is_number(factor) and factor > 0 for factor in factors):
+        word = "".join(f", or {word!r}" for word in named)
+        close = nearest(scale, named, 0.5) if isinstance(scale, str) else None
+        section.refuse(
+            f"scale must be a number > 0, or a list of {count}{word}, but is {scale!r:.80}."
+            + (f" Did you mean {close!r}?" if close else "")
+        )
+    return np.array(factors, dtype=np.float64)
+
+
+def on_one_clock(top: Section, series: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """The series in the first one's time zone. Refuses or reports those that cannot be lined up."""
+    if not series:
+        return series
+    (first, leader), *others = series.items()
+    aligned = {first: leader}
+    for kind, frame in others:
+        section, zone = top.table(kind), leader.index.tz
+        if (frame.index.tz is None) != (zone is None):
+            lacking, having = (first, kind) if zone is None else (kind, first)
+            top.table(lacking).refuse(
+                f'its times have no zone, but those of [{having}] do. Add one, such as timezone = "UTC".'
+            )
+        frame = aligned[kind] = frame if zone is None else frame.tz_convert(zone)
+        steps = [_step(part) for part in (frame, leader)]
+        if steps[0] and steps[1] and steps[0] != steps[1]:
+            section.warn(
+                f"it has a row every {steps[0] / _HOUR * 60:g} minutes, and [{first}] every "
+                f"{steps[1] / _HOUR * 60:g}. Only rows with equal times are paired; "
+                "set hourly = true on a finer series to average it instead."
+            )
+    return aligned
+
+
+def _read_over_time(section: Section, path: Path | None, columns: Sequence[str] | None) -> pd.DataFrame:
+    frame = read_file(section, read_series, path, columns)
+    return _hourly_means(section, frame) if section.flag("hourly") else frame
+
+
+def _step(frame: pd.DataFrame) -> pd.Timedelta | None:
+    """The usual time from one row to the next."""
+    return frame.index.to_series().diff().mode().iloc[0] if len(frame) > 1 else None
+
+
+def _hourly_means(section: Section, frame: pd.DataFrame) -> pd.DataFrame:
+    step = _step(frame)
+    if step is None or _HOUR % step:
+        section.refuse("hourly = true needs rows whose spacing divides an hour. Remove it.")
+    clock = frame.index.tz_localize(None)
+    # Flooring the zoned times themselves would fail in the hour that a clock change repeats.
+    hours = frame.groupby(frame.index - (clock - clock.floor("h")))
+    means = hours.mean().where(hours.count() >= _HOUR // step)
+    if incomplete := int(means.isna().any(axis=1).sum()):
+        section.warn(f"{incomplete:,} of {len(means):,} hours lack some of their rows, and count as missing.")
+    return means.rename_axis("time")
+
+
+def _warn_of_odd_wind(section: Section, wind: pd.DataFrame, farms: WindFarms) -> None:
+    if negative := int((wind < 0).to_numpy().sum()):
+        section.warn(
+            f"{negative:,} values are negative, down to {wind.min().min():g} MW, and count as 0. "
+            "If such a number marks a missing value, name it with missing."
+        )
+    most = wind.max().to_numpy()
+    over = most > _OVER_CAPACITY * farms.capacity
+    if over.any():
+        farm = over.argmax()
+        section.warn(
+            f"{farms.name[farm]} reaches {most[farm]:,g} MW, above its capacity of "
+            f"{farms.capacity[farm]:,g} MW. Check the columns' order, and set scale if the file is not in MW."
+        )
+    elif "scale" not in section and 0 < most.max() <= 1 and 5 < farms.capacity.max() < np.inf:
+        section.warn(
+            'no value is above 1 MW. Set scale = "capacity" if the file holds shares of capacity, '
+            "or scale = 1 if it is in MW."
+        )

@@ -1,0 +1,51 @@
+"""Finding the times that a user asks for in a study's series."""
+
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffopf.errors import InputError
+from diffopf.grid.model import Floats
+
+
+def parse_time(time: Any, zone: Any) -> pd.Timestamp:
+    """One time on the series' clock. Text must be ISO 8601, in which day and month cannot be confused."""
+    try:
+        if not isinstance(time, str | date | np.datetime64):
+            raise ValueError
+        stamp = pd.to_datetime(time, format="ISO8601") if isinstance(time, str) else pd.Timestamp(time)
+        if stamp is pd.NaT:
+            raise ValueError
+    except ValueError:
+        raise InputError(f"time must be written like '2020-07-09 19:00', but is {time!r:.60}.") from None
+    if stamp.tz is not None:
+        if zone is None:
+            raise InputError(f"The time {stamp} has a zone, but the study's series have none. Leave it out.")
+        return stamp.tz_convert(zone)
+    local = stamp.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    if local is pd.NaT:
+        raise InputError(
+            f"A clock change in {zone} skips or repeats {stamp}. Add its offset, such as +01:00."
+        )
+    return local
+
+
+def rows_at(series: pd.DataFrame, times: Any, what: str) -> Floats:
+    """The rows of ``series`` at one or several times, all of them complete."""
+    index = series.index
+    if not (isinstance(times, pd.DatetimeIndex) and (times.tz is None) == (index.tz is None)):
+        times = [parse_time(time, index.tz) for time in ([times] if np.ndim(times) == 0 else times)]
+    rows = index.get_indexer(times)
+    values = series.to_numpy(np.float64)[rows]
+    lacking = (rows < 0) | np.isnan(values).any(1)
+    if lacking.any():
+        time, complete = times[lacking.argmax()], series.dropna().index
+        if complete.empty:
+            raise InputError(f"The study's {what} has no row without a missing value.")
+        raise InputError(
+            f"The study's {what} is missing at {time}. It runs from {complete[0]} to {complete[-1]}, "
+            f"and its nearest complete row is at {complete[abs(complete - time).argmin()]}."
+        )
+    return values
