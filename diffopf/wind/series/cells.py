@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from enum import IntEnum
 from functools import cached_property
 
@@ -30,7 +31,7 @@ _TIME = (
     rf"^(?:{words.WEEKDAY}[., ]+)?(?:\d{{1,4}} ?[-/.年년] ?\d{{1,2}} ?[-/.月월] ?\d{{1,4}}"
     rf"|\d{{1,4}}(?:st|nd|rd|th)?(?:[-/. ]|de|of)*{_MONTH}(?:[-/., ]|de)*\d"
     rf"|{_MONTH}[-/. ]*\d{{1,2}}\w*[-/., ]+\d)"
-    r"|^\d{1,2}:\d\d|^\d{1,2} ?[ap]m$|^\d{8}[t :_-]\d|^\d{4}-\d\d$"
+    r"|^\d{1,2}:\d\d|^\d{1,2} ?[ap]m$|^\d{8}[t :_-]\d|^\d{4}-\d\d$|^[012]\d ?- ?[012]\d$"
 )
 _NUMBER = (
     rf"^[(+-]? ?[$€£]? ?-?[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?[)-]? ?{words.UNIT}?$"
@@ -137,7 +138,7 @@ class Dialect:
     separator: str | None = None  # None for a spreadsheet or Parquet
     ends_mid_line: bool = False
     serial_epoch: str = "1899-12-30"  # day 0 of a spreadsheet's date numbers
-    zones: dict[str, str] = field(default_factory=dict)  # stored time zones, by column name
+    zones: dict[str, tzinfo] = field(default_factory=dict)  # stored time zones, by column name
 
 
 @dataclass(frozen=True)

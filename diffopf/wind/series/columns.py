@@ -44,7 +44,9 @@ def choose_series(
         return chosen
 
     taken = {column.position for column in times or ()}
-    rest = [c for c in table.columns if c.position not in taken and not _is_row_label(c, table)]
+    rest = [
+        c for c in table.columns if c.position not in taken and not _is_row_label(c, table, times is not None)
+    ]
     if times is None:
         rest = _without_times_and_counter(rest, table, notes)
     series = [column for column in rest if column.main_kind in (Kind.NUMBER, Kind.BLANK)]
@@ -65,18 +67,32 @@ def _counts_rows(column: Column) -> bool:
     return column.main_kind == Kind.NUMBER and bool((np.diff(label_numbers(column)) == 1).all())
 
 
-def _is_row_label(column: Column, table: Table) -> bool:
+def time_part(column: Column) -> str | None:
+    """The part of a time that a column holds. Its values must fit too: MO and HE are also regions."""
+    part = words.time_part(column.name)
+    if part is None or column.main_kind != Kind.NUMBER:
+        return part if part == "month" and column.main_kind == Kind.TEXT else None
+    values = label_numbers(column)[column.filled]
+    fits = (values == np.round(values)) & (values >= 0) & (values <= words.LARGEST_PART[part])
+    return part if fits.mean() > 0.5 else None
+
+
+def _is_row_label(column: Column, table: Table, has_index: bool) -> bool:
     name = words.fold(column.name)
-    if words.ROW_LABEL.fullmatch(name):
+    # pandas and R write their row labels under an empty name.
+    is_corner = not column.name and column is table.columns[0] and any(c.name for c in table.columns)
+    is_short = (words.SHORT_ROW_LABEL.fullmatch(name) or column.name == "#") and len(table.columns) > 1
+    if not (is_corner or is_short or words.ROW_LABEL.fullmatch(name)):
+        return False
+    if column.main_kind != Kind.NUMBER:
         return True
-    is_corner = not name and column is table.columns[0] and any(other.name for other in table.columns)
-    if is_corner:  # pandas and R write their row labels under an empty name
-        values = label_numbers(column)
-        return column.main_kind == Kind.TEXT or bool((values == np.round(values)).all())
-    is_short = words.SHORT_ROW_LABEL.fullmatch(name) or column.name == "#"
-    return (
-        bool(is_short) and len(table.columns) > 1 and (column.main_kind == Kind.TEXT or _counts_rows(column))
-    )
+    if is_short:
+        return _counts_rows(column)
+    values = label_numbers(column)[column.filled]
+    is_whole = (values == np.round(values)).all()
+    # Beside a column of times, "simulation" is more likely a series.
+    steps = np.diff(values)
+    return bool(is_whole and (is_corner or not has_index or (steps > 0).all() or (steps == -1).all()))
 
 
 def _without_times_and_counter(columns: list[Column], table: Table, notes: list[str]) -> list[Column]:
@@ -91,17 +107,14 @@ def _without_times_and_counter(columns: list[Column], table: Table, notes: list[
 
 
 def _is_time(column: Column) -> bool:
-    if column.main_kind == Kind.TIME or has_compact_times(column):
+    if column.main_kind == Kind.TIME or has_compact_times(column) or time_part(column):
         return True
-    if not words.names_rows(column.name):
+    name = words.fold(column.name)
+    if not words.TIME.fullmatch(name):
         return False
-    # "Real time" may well head a series, which a time's whole or rising numbers tell apart.
-    values = label_numbers(column)
-    is_label_like = (values == np.round(values)).all() or (np.diff(values) > 0).all()
-    is_one_word = " " not in words.fold(column.name) or words.time_part(column.name)
-    return column.main_kind != Kind.NUMBER or bool(
-        is_label_like and (is_one_word or (values >= 20_000).all())
-    )
+    # "Time (h)" is a time, but "wind at gate time" is one only if it keeps rising.
+    leads = words.TIME.fullmatch(name.split()[0]) or column.main_kind != Kind.NUMBER
+    return bool(leads or (len(column.lines) > 2 and (np.diff(label_numbers(column)) > 0).all()))
 
 
 def _check_names(series: Sequence[Column], table: Table) -> None:

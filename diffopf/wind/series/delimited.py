@@ -10,12 +10,13 @@ import pyarrow as pa
 
 from diffopf.errors import InputError
 from diffopf.wind.series import limits
-from diffopf.wind.series.cells import Cells, Dialect, Kind, classify, gather, quote, tidy
+from diffopf.wind.series.cells import Cells, Dialect, Kind, classify, gather, matches, quote, tidy
 from diffopf.wind.series.options import Options
 
 _ONE_COLUMN = "\x1f"  # a separator that no file uses
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _ONE_NUMBER = re.compile(r"[+-]?(\d+|\d{1,3}([.,\s]\d{3})+)([.,]\d+)?([eE][+-]?\d+)?( ?MWh?)?")
+_TIME_THEN_CELL = r"(:\d\d[^,]*|\d[-/.]\d+[-/.]\d+),\S"  # a time is known by its start alone
 _SAMPLE_LINES = 300
 _SAMPLE_CHARACTERS = 300_000
 _END = "\0"  # appended as a last line, which a quote left open swallows
@@ -76,7 +77,7 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
     """The separator that splits most rows of data."""
     sample, size = [], 0
     for line in lines:
-        if line.strip():
+        if line.strip() and not line.startswith("# "):
             sample.append(line[:_SAMPLE_CHARACTERS])
             size += len(line)
         if len(sample) == _SAMPLE_LINES or size > _SAMPLE_CHARACTERS:
@@ -88,6 +89,8 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
     # Commas and spaces also stand inside numbers and dates, so they only win by a wide margin.
     best = max(scores.values(), default=0)
     separator = next((mark for mark in present if scores[mark] > best / 2), _ONE_COLUMN)
+    if not best and len(sample) == 2:  # a header, and a first row that may be cut off
+        return next((mark for mark in present if mark != " "), _ONE_COLUMN)
     # A title may hold a separator and a number, in a file whose other lines are single numbers.
     single = sum(bool(_ONE_NUMBER.fullmatch(line.strip())) for line in sample if separator not in line)
     return _ONE_COLUMN if single > best else separator
@@ -104,10 +107,12 @@ def _is_one_column_with_commas(sample: list[str], decimal: str | None) -> bool:
 def _rows_of_data(sample: list[str], separator: str) -> int:
     """How many rows this separator splits into several cells, a number or a time among them."""
     rows = []
-    with suppress(InputError):  # a wrong separator, or the sample's end, can leave a quote open
-        for _, row in _split(sample, separator):
+    for line in sample:  # each on its own, so that a stray quote spoils no more than its line
+        with suppress(csv.Error):
+            row = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
             if len(row) > 1:
                 rows.append(row)
-    kind = classify(tidy(pa.array([cell for row in rows for cell in row], pa.large_string())))
+    text = tidy(pa.array([cell for row in rows for cell in row], pa.large_string()))
+    is_value = (classify(text) >= Kind.NUMBER) & ~matches(text, _TIME_THEN_CELL)
     owner = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
-    return len(np.unique(owner[kind >= Kind.NUMBER]))
+    return len(np.unique(owner[is_value]))

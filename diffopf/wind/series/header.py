@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from diffopf.wind.series.options import Options
 
 _UNIT_CELL = re.compile(
     rf"[(\[]?(in )?({words.UNIT}|-*|:?-+:?|units?:?|einheit|utc|gmt|local|h"
-    r"|[ymdhjts]{{2,4}}([-/.: ]+[ymdhjts]+)+)[)\]]?"
+    r"|[ymdhjts]{2,4}([-/.: ]+[ymdhjts]+)+)[)\]]?"
 )
 _NOT_MEGAWATTS = re.compile(r"[(\[]?(in )?([kg]?wh?|(kilo|giga)watts?)[)\]]?")
 _MOST_ROWS = 3  # that one header may span
@@ -27,32 +28,41 @@ class Header:
 
 
 def find_header(cells: Cells, options: Options, notes: list[str]) -> Header:
-    is_value = cells.kind >= Kind.NUMBER
-    counts = is_value.sum(axis=1)
-    model = cells.kind[np.flatnonzero(counts == counts.max())[-1]]  # a fullest row shows what data looks like
+    model = _model_row(cells.kind)
     start = _first_data_row(cells, model)
-    above = [row for row in range(start - 1, -1, -1) if cells.kind[row].any()]
-    while above and _is_sparse_data(cells, above[0], model):
-        start = above.pop(0)
+    earlier = np.flatnonzero(cells.kind[:start].any(axis=1))[::-1]
+    sparse = first(np.append(~_are_sparse_data(cells.kind[earlier], model), True))
+    start, above = int(earlier[sparse - 1]) if sparse else start, earlier[sparse:].tolist()
     # A mistyped value makes a row look like a header; the true one is then higher up.
     spoilt = next((i for i, row in enumerate(above) if not _is_spoilt_data(cells, row, model)), len(above))
     if 0 < spoilt < len(above) and _fills(cells, above[spoilt], model):
         start, above = above[spoilt - 1], above[spoilt:]
 
-    candidates = [row for row in above if not _is_title(cells, row, model)]
+    candidates = list(islice((row for row in above if not _is_title(cells, row, model)), _MOST_ROWS + 1))
     if not candidates:
         return _numbers_or_no_header(cells, start, options, notes)
     if len(candidates) > 1 and _is_units(cells, candidates[0]) and _fills(cells, candidates[1], model):
         _report_units(cells, candidates.pop(0), notes)
     row = candidates[0]
     if _is_spoilt_data(cells, row, model) and not all(map(_is_whole_or_text, cells.row(row))):
-        return Header([""] * len(model), None, row, 0)
+        return Header([""] * len(model), None, above[spoilt - 1] if spoilt else row, 0)
     names, top = _names(cells, candidates, model)
     _report_skipped(cells, top, model, notes)
+    if stray := [other for other in above if other > row and _is_stray(cells, other, names)]:
+        notes.append(f"left out {cells.cite(stray[-1])}, which has no values")
     # A row of dashes under the names stands for units, and is no row of missing values.
     while start < len(cells.kind) - 1 and len(model) > 1 and _is_units(cells, start):
         start += 1
     return Header(names, top, start, int(cells.widths[top : row + 1].max()))
+
+
+def _model_row(kind: np.ndarray) -> np.ndarray:
+    """What a full row of data looks like. Metadata may hold more numbers, but only in a few rows."""
+    counts = (kind >= Kind.NUMBER).sum(axis=1)
+    sizes, rows = np.unique(counts[counts >= min(2, counts.max())], return_counts=True)
+    usual = sizes[(sizes * rows).argmax()]
+    counts[: first(counts == usual)] = 0
+    return kind[np.flatnonzero(counts == counts.max())[-1]]
 
 
 def _first_data_row(cells: Cells, model: np.ndarray) -> int:
@@ -61,16 +71,13 @@ def _first_data_row(cells: Cells, model: np.ndarray) -> int:
     return first(is_data & (kind[:, expected == Kind.TIME] == Kind.TIME).all(axis=1))
 
 
-def _is_sparse_data(cells: Cells, row: int, model: np.ndarray) -> bool:
-    """A row that has its time, or has nothing but numbers and missing values."""
-    kind = cells.kind[row]
+def _are_sparse_data(kind: np.ndarray, model: np.ndarray) -> np.ndarray:
+    """Rows that have their time, or have nothing but numbers and missing values."""
     if (model == Kind.TIME).any():
-        column = first(model == Kind.TIME)
-        is_labelled = kind[0] == Kind.TEXT and model[0] != Kind.TEXT  # "Exported:", then a date
-        return bool(kind[column] == Kind.TIME and not is_labelled)
-    return not (kind[model >= Kind.NUMBER] == Kind.TEXT).any() and not (
-        (kind == Kind.TEXT).any() and (kind[model >= Kind.NUMBER] == Kind.BLANK).all()
-    )
+        is_labelled = (kind[:, 0] == Kind.TEXT) & (model[0] != Kind.TEXT)  # "Exported:", then a date
+        return (kind[:, first(model == Kind.TIME)] == Kind.TIME) & ~is_labelled
+    values = kind[:, model == Kind.NUMBER]
+    return ~(values == Kind.TEXT).any(axis=1) & values.any(axis=1)
 
 
 def _is_spoilt_data(cells: Cells, row: int, model: np.ndarray) -> bool:
@@ -93,7 +100,14 @@ def _is_title(cells: Cells, row: int, model: np.ndarray) -> bool:
     filled = np.flatnonzero(cells.kind[row])
     if cells.row(row)[0].startswith(("#", "```")) and len(filled) != np.count_nonzero(model):
         return not _fills(cells, row, model) or cells.dialect.separator == " "
-    return len(filled) == 1 and filled[0] <= first(model > Kind.BLANK) and np.count_nonzero(model) > 1
+    return bool(len(filled) == 1 and filled[0] <= first(model > Kind.BLANK) and np.count_nonzero(model) > 1)
+
+
+def _is_stray(cells: Cells, row: int, names: list[str]) -> bool:
+    """A lone cell under the header that is neither a comment nor the name of the first column."""
+    label = cells.row(row)[0]
+    is_name = not names[0] or words.names_rows(label)
+    return not (is_name or label.startswith("#") or _is_units(cells, row))
 
 
 def _is_units(cells: Cells, row: int) -> bool:
@@ -107,7 +121,8 @@ def _report_units(cells: Cells, row: int, notes: list[str]) -> None:
 
 def _own_names(cells: Cells, row: int) -> list[str]:
     names = [re.sub(r"\s*\n\s*", " ", cell) for cell in cells.row(row)]
-    names[0] = re.sub(r"^#+\s*", "", names[0])
+    if not any(name.startswith("#") for name in names[1:]):  # a header inside a comment, unlike #1, #2
+        names[0] = re.sub(r"^#+\s*", "", names[0])
     return names
 
 
@@ -137,8 +152,13 @@ def _report_skipped(cells: Cells, top: int, model: np.ndarray, notes: list[str])
     like_data = ((kind >= Kind.NUMBER).sum(axis=1) >= 2) & (kind[:, 0] >= Kind.NUMBER)
     if like_data.any():
         notes.append(f"left out {cells.cite(first(like_data))}, which is above the header, {cells.cite(top)}")
-    elif top and (model == Kind.NUMBER).sum() > 1 and (kind[-1, model >= Kind.NUMBER] == Kind.TEXT).all():
+    elif top and cells.lines[top - 1] == cells.lines[top] - 1 and _could_be_header(cells, top - 1, model):
         notes.append(f"took the names from {cells.cite(top)} and left out {cells.cite(top - 1)} as a title")
+
+
+def _could_be_header(cells: Cells, row: int, model: np.ndarray) -> bool:
+    is_remark = cells.row(row)[0].startswith(("#", "```")) or cells.row(row)[0].endswith(":")
+    return not is_remark and bool((cells.kind[row, model >= Kind.NUMBER] == Kind.TEXT).all())
 
 
 def _numbers_or_no_header(cells: Cells, start: int, options: Options, notes: list[str]) -> Header:

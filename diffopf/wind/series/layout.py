@@ -19,7 +19,7 @@ def find_table(cells: Cells, options: Options, notes: list[str]) -> Table:
         )
     header = find_header(cells, options, notes)
     rows = np.arange(header.end, len(cells.kind))
-    rows = rows[cells.kind[rows].any(axis=1) & ~_is_comment(cells, rows)]
+    rows = _without_comments(cells, rows[cells.kind[rows].any(axis=1)], notes)
     if header.row is not None:
         rows = _without_repeats(cells, rows, header.row, header.end)
     rows = _without_footer(cells, rows, notes)
@@ -29,13 +29,27 @@ def find_table(cells: Cells, options: Options, notes: list[str]) -> Table:
         width = int(np.bincount(cells.widths[rows]).argmax()) if header.row is None else header.width
         _check_widths(cells, rows, width, notes)
         _check_last_number(cells, rows, notes)
+    if np.count_nonzero(cells.kind[rows].any(axis=0)) == 1:
+        _report_empty_lines(cells, max(header.end - 1, 0), rows[-1], notes)
     return cells.table(header.names, rows)
 
 
-def _is_comment(cells: Cells, rows: np.ndarray) -> np.ndarray:
-    """Comments, and the fences and rules of a table pasted from Markdown."""
-    is_text = cells.kind[rows, 0] == Kind.TEXT
-    return is_text & matches(cells.down(0, rows), r"^(#+ |#\pL|#$|```|-{4,}$|={3,}$)")
+def _report_empty_lines(cells: Cells, first_row: int, last_row: int, notes: list[str]) -> None:
+    """In a table of one column, an empty line may be a missing value."""
+    rows = first_row + np.flatnonzero(cells.kind[first_row : last_row + 1].any(axis=1))
+    if (is_skip := np.diff(cells.lines[rows]) > 1).any():
+        notes.append(f"left out the empty row after {cells.cite(rows[first(is_skip)])}; write NaN for a gap")
+
+
+def _without_comments(cells: Cells, rows: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Comments include the fences and rules of a table pasted from Markdown."""
+    is_comment = cells.kind[rows, 0] == Kind.TEXT
+    is_comment &= matches(cells.down(0, rows), r"^(#+ |#\pL|#$|```|-{4,}$|={3,}$)")
+    if (has_values := is_comment & (cells.kind[rows] >= Kind.NUMBER).any(axis=1)).any():
+        notes.append(
+            f"left out {cells.cite(rows[first(has_values)])} as a comment; rows like it: {has_values.sum()}"
+        )
+    return rows[~is_comment]
 
 
 def _without_repeats(cells: Cells, rows: np.ndarray, start: int, end: int) -> np.ndarray:

@@ -16,10 +16,10 @@ _PLACEHOLDERS = (-99999.0, -9999.9, -9999.0, -999.99, -999.9, -999.0, -99.9, -99
 
 def _pattern(decimal: str) -> str:
     group = f"[{_OTHER_MARK[decimal]}]"
-    whole = (
-        rf"\d+|[1-9]\d{{0,2}}(?:(?:{group}\d{{3}})+|(?:[ ']\d{{3}})+)|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
-    )
-    return rf"^[+-]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?$"
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{group}\d{{3}})+|(?:[ ']\d{{3}})+)"
+    indian = rf"[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
+    plain = rf"(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?"
+    return rf"^[+-]?(?:{plain}|(?:{grouped}|{indian})(?:[{decimal}]\d*)?)$"
 
 
 def read_as(column: Column, decimal: str) -> np.ndarray:
@@ -49,7 +49,9 @@ class _Readings:
 
     @classmethod
     def of(cls, column: Column) -> "_Readings":
-        return cls(column, {mark: read_as(column, mark) for mark in _OTHER_MARK})
+        point = read_as(column, ".")
+        has_marks = not column.stored.all() and matches(column.text, "[.,]").any()
+        return cls(column, {".": point, ",": read_as(column, ",") if has_marks else point})
 
     def only_with(self, decimal: str) -> np.ndarray:
         return ~np.isnan(self.values[decimal]) & np.isnan(self.values[_OTHER_MARK[decimal]])
@@ -137,7 +139,8 @@ def _report_placeholder(column: Column, values: np.ndarray, notes: list[str]) ->
 
 def label_numbers(column: Column) -> np.ndarray:
     """A column of years, date numbers or row numbers, where 2,024 can only have a thousands mark."""
-    point, comma = read_as(column, "."), read_as(column, ",")
+    values = _Readings.of(column).values
+    point, comma = (np.where(np.isinf(values[mark]), np.nan, values[mark]) for mark in ".,")
     if np.isnan(point).sum() != np.isnan(comma).sum():
         return min(point, comma, key=lambda values: np.isnan(values).sum())
     return np.fmax(point, comma)

@@ -49,7 +49,7 @@ def check_options(
     return Options(
         columns=names,
         time_column=None if time_column is None else _name("time_column", time_column),
-        zone=None if zone is None else _zone(zone),
+        zone=None if zone is None else parse_zone(zone),
         dayfirst=dayfirst,
         period_minutes=None if period_minutes is None else _period(period_minutes),
         decimal=None if decimal is None else str(decimal),
@@ -102,7 +102,7 @@ def _encoding(name: object) -> str:
     return str(name)
 
 
-def _zone(name: object) -> tzinfo:
+def parse_zone(name: object) -> tzinfo:
     if isinstance(name, tzinfo):
         return name
     if not isinstance(name, str):

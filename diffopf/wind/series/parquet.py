@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from diffopf.errors import InputError
 from diffopf.wind.series import limits
 from diffopf.wind.series.cells import Column, Dialect, Table, classify, tidy
-from diffopf.wind.series.options import Options
+from diffopf.wind.series.options import Options, parse_zone
 
 
 def read_parquet(data: bytes, options: Options) -> Table:
@@ -58,7 +58,7 @@ def _as_text(table: pa.Table, options: Options) -> Table:
                 f"column {stored_name!r} has the type {values.type}; save plain times and numbers"
             )
         if pa.types.is_timestamp(values.type) and values.type.tz:
-            zones[name] = values.type.tz
+            zones[name] = parse_zone(values.type.tz)
             values = values.cast(pa.timestamp(values.type.unit, "UTC"))
         is_number = pa.types.is_floating(values.type) or pa.types.is_decimal(values.type)
         text = tidy(values.cast(pa.large_string()).fill_null("").combine_chunks())

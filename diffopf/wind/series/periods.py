@@ -29,18 +29,24 @@ def add_hours(days: Stamps, column: Column, hours: np.ndarray, options: Options,
     return Stamps(days.wall + (hours - bool(is_ending)).astype("timedelta64[h]"), days.offset)
 
 
-def add_periods(days: Stamps, column: Column, numbers: np.ndarray, options: Options) -> Stamps:
+def add_periods(
+    days: Stamps, column: Column, numbers: np.ndarray, options: Options, notes: list[str]
+) -> Stamps:
     counted = numbers - min(numbers.min(), 1)
-    minutes = options.period_minutes or _period_length(days, column, counted + 1)
+    minutes = options.period_minutes or _period_length(days, column, counted + 1, notes)
     return _count_from_midnight(days, column, counted, minutes, options)
 
 
-def _period_length(days: Stamps, column: Column, numbers: np.ndarray) -> int:
+def _period_length(days: Stamps, column: Column, numbers: np.ndarray, notes: list[str]) -> int:
     """The length that makes the longest day whole, allowing an hour more when clocks go back."""
     last = pd.Series(numbers).groupby(days.wall).max()
     for minutes in _USUAL_MINUTES:
         whole, longer = 1440 // minutes, 1500 // minutes
         if last.max() == whole or (last.max() == longer and (last == whole).any()):
+            if len(last) == 1:  # the file may just as well stop partway through a day of shorter periods
+                notes.append(
+                    f"took the {whole} periods for one whole day; set period_minutes={minutes} to confirm"
+                )
             return minutes
     raise InputError(
         f"{column.cite(int(numbers.argmax()))} is the highest period and ends no whole day, so the length of "

@@ -23,8 +23,9 @@ _TAIL = (
     rf"(?P<clock>{_CLOCK})(?: ?uhr)? ?\(?(?P<zone>{_ZONE})?\)?(?:\[[\w/]+\])?(?: ?(?:-|/|to|bis) ?\d.*:.*)?$"
 )
 _STAMP = rf"^(?P<day>.*?\d.*?)(?:[t ,_:@-]+(?:at )?{_TAIL}|$)"
-# Clock times without a colon: 20240131T1300, 2024-01-31 13.
-_SHORT_CLOCKS = (
+# Stamps without a colon: a range of days, whose end would pass for a clock; 20240131T1300; 2024-01-31 13.
+_REWRITES = (
+    (r"^(\d+\.\d+\.\d+) ?- ?\d+\.\d+\.\d+$", r"\1"),
     (r"^(\d{8}|\d{4}-\d\d-\d\d)[t :_-](\d\d)(\d\d)(\d\d)(z|[+-].*)?$", r"\1 \2:\3:\4\5"),
     (r"^(\d{8}|\d{4}-\d\d-\d\d)[t :_-](\d\d)(\d\d)(z|[+-].*)?$", r"\1 \2:\3\4"),
     (r"^(\d{8}|\d+[-/.]\d+[-/.]\d+)[t _](\d\d?)h?(z|[+-]\d\d:?\d\d)?$", r"\1 \2:00\3"),
@@ -49,7 +50,7 @@ class Stamps:
 
 def is_clock(column: Column) -> bool:
     """Whether the column holds times of day, without dates."""
-    is_bare = matches(column.text, r"(?i)^\d{1,2}(:\d\d| ?[ap]m)")
+    is_bare = matches(column.text, r"(?i)^\d{1,2}(:\d\d| ?[ap]m| ?- ?\d\d$)")
     return column.main_kind == Kind.TIME and is_bare[column.filled].mean() > 0.5
 
 
@@ -60,9 +61,9 @@ def parse_stamps(column: Column, dayfirst: bool | None, has_zone: bool, serial_e
     )
     if column.main_kind == Kind.NUMBER:
         return _from_numbers(column, serial_epoch)
-    text = _lower(column)
+    text = pc.utf8_lower(column.text)
     if not matches(text, r":\d\d\b").all():
-        for short, full in _SHORT_CLOCKS:
+        for short, full in _REWRITES:
             text = pc.replace_substring_regex(text, short, full)
     parts = _extract(column, text, _STAMP, "is not a date; correct it, or write it as in 2024-01-31 13:00")
     spellings, codes, cite = _distinct(column, parts.field("day"))
@@ -73,12 +74,9 @@ def parse_stamps(column: Column, dayfirst: bool | None, has_zone: bool, serial_e
 
 def parse_clocks(column: Column, has_zone: bool) -> tuple[np.ndarray, np.ndarray]:
     """The time since midnight and the offset, from a column of clock times."""
-    parts = _extract(column, _lower(column), "^" + _TAIL, "is not a time of day; write it as in 13:00")
+    text = pc.replace_substring_regex(pc.utf8_lower(column.text), r"^(\d\d) ?- ?\d\d$", r"\1:00")  # 13 - 14
+    parts = _extract(column, text, "^" + _TAIL, "is not a time of day; write it as in 13:00")
     return _clock_and_offset(column, parts, has_zone)
-
-
-def _lower(column: Column) -> pa.Array:
-    return pc.utf8_lower(column.text)
 
 
 def _extract(column: Column, text: pa.Array, pattern: str, problem: str) -> pa.StructArray:
@@ -114,10 +112,11 @@ def _clock_and_offset(column: Column, parts: pa.StructArray, has_zone: bool) -> 
 
 def _are_interval_ends(spellings: list[str], clock: np.ndarray, offset: np.ndarray) -> bool:
     """In 00:00-01:00, 01:00-02:00 what looks like an offset keeps pace with the clock."""
-    if not all(re.fullmatch(r" ?-\d\d?:\d\d", spelling) for spelling in spellings):
+    if len(spellings) < 2 or not all(re.fullmatch(r" ?-\d\d?:\d\d", spelling) for spelling in spellings):
         return False
-    length = (-offset - clock) % np.timedelta64(1, "D")
-    return len(spellings) > 2 or (len(spellings) == 2 and bool((length == length[0]).all()))
+    starts, ends = np.unique(np.stack([clock, -offset]).astype(np.int64), axis=1)
+    _, counts = np.unique((ends - starts) % 86_400_000_000, return_counts=True)
+    return bool(counts.max() > 0.6 * len(starts))
 
 
 def _clock(spelling: str) -> int | None:

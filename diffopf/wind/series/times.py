@@ -9,7 +9,7 @@ import pandas as pd
 from diffopf.errors import InputError
 from diffopf.wind.series import words
 from diffopf.wind.series.cells import Column, Kind, Table, listing
-from diffopf.wind.series.columns import find_column
+from diffopf.wind.series.columns import find_column, time_part
 from diffopf.wind.series.numbers import label_numbers
 from diffopf.wind.series.options import Options
 from diffopf.wind.series.periods import add_hours, add_periods
@@ -34,13 +34,14 @@ class Times:
 def find_times(table: Table, options: Options, notes: list[str]) -> Times:
     parts = _part_columns(table)
     clocks = [column for column in table.columns if is_clock(column)]
-    dated = _dated_columns(table, clocks)
     has_calendar = {"year", "month", "day"} <= parts.keys()
+    dated = _dated_columns(table, clocks, has_calendar)
+    chosen_clocks = _starts(clocks)
     if options.time_column is not None:
         column = find_column(table.columns, options.time_column, "time_column")
         if column.position in [clock.position for clock in clocks]:  # it picks among clocks, not dates
-            clocks = [column]
-            column = _choose(dated, table, options)
+            chosen_clocks = [column]
+            column = parts["day"] if has_calendar and not dated else _choose(dated, table, options)
     elif dated:
         column = _choose(dated, table, options)
     elif has_calendar:
@@ -59,7 +60,7 @@ def find_times(table: Table, options: Options, notes: list[str]) -> Times:
         stamps = _parse(column, table, options)
     used = [column, *dated, *clocks]
     if (stamps.wall == stamps.wall.astype("datetime64[D]")).all():
-        stamps, within_day = _add_time_of_day(stamps, table, parts, clocks, options, notes)
+        stamps, within_day = _add_time_of_day(stamps, table, parts, chosen_clocks, options, notes)
         used += within_day + [parts[part] for part in ("year", "month", "day") if part in parts]
     return Times(_with_named_zone(stamps, column, options), column, used)
 
@@ -71,8 +72,7 @@ def _parse(column: Column, table: Table, options: Options) -> Stamps:
 def _part_columns(table: Table) -> dict[str, Column]:
     parts: dict[str, Column] = {}
     for column in table.columns:
-        part = words.time_part(column.name)
-        if part and (column.main_kind == Kind.NUMBER or (part == "month" and column.main_kind == Kind.TEXT)):
+        if part := time_part(column):
             parts.setdefault(part, column)
     # Alone, "min" is a minimum.
     minutes = [column for column in table.columns if words.fold(column.name) in ("min", "mn", "mi")]
@@ -81,10 +81,10 @@ def _part_columns(table: Table) -> dict[str, Column]:
     return parts
 
 
-def _dated_columns(table: Table, clocks: list[Column]) -> list[Column]:
+def _dated_columns(table: Table, clocks: list[Column], has_calendar: bool) -> list[Column]:
     clock_positions = {column.position for column in clocks}
     dated = [c for c in table.columns if c.main_kind == Kind.TIME and c.position not in clock_positions]
-    if dated:
+    if dated or has_calendar:
         return dated
     named = [column for column in table.columns if words.TIME.fullmatch(words.fold(column.name))]
     # Small numbers under "time" are hours or row numbers.
@@ -133,13 +133,12 @@ def _add_time_of_day(
 ) -> tuple[Stamps, list[Column]]:
     """Complete bare dates from a clock, hour or period column. Also returns the columns that it used."""
     if clocks:
-        starts = _starts(clocks)
-        if len(starts) > 1:
-            raise _several(starts)
-        clock, offset = parse_clocks(starts[0], options.zone is not None)
-        if re.fullmatch(r"(.* )?hour ?ending( .*)?|he", words.fold(starts[0].name)):
+        if len(clocks) > 1:
+            raise _several(clocks)
+        clock, offset = parse_clocks(clocks[0], options.zone is not None)
+        if re.fullmatch(r"(.* )?hour ?ending( .*)?|he", words.fold(clocks[0].name)):
             clock = clock - np.timedelta64(1, "h")
-        return Stamps(days.wall + clock, offset), clocks
+        return Stamps(days.wall + clock, np.where(np.isnat(offset), days.offset, offset)), clocks
     hour = parts.get("hour")
     if hour and "minute" in parts:
         within = [parts[part] for part in ("hour", "minute", "second") if part in parts]
@@ -160,23 +159,35 @@ def _add_time_of_day(
             )
             shift = ((numbers - 1) * int(minutes)).astype("timedelta64[m]")
             return Stamps(hours.wall + shift, hours.offset), [hour, period]
-        return add_periods(days, period, numbers, options), [period, *([hour] if hour else [])]
+        return add_periods(days, period, numbers, options, notes), [period, *([hour] if hour else [])]
     if hour:
         return add_hours(days, hour, _whole(hour), options, notes), [hour]
     for column in table.columns:
-        if words.fold(column.name) in ("time", "zeit", "uhrzeit") and column.main_kind == Kind.NUMBER:
-            values = label_numbers(column)
-            if ((values >= 0) & (values <= 1)).all() and (values % 1).any():  # a clock without its format
-                return Stamps(days.wall + day_fractions(values), days.offset), [column]
-            if (values <= 25).all():
-                return add_hours(days, column, _whole(column), options, notes), [column]
+        is_time = words.fold(column.name) in ("time", "zeit", "uhrzeit") and column.main_kind == Kind.NUMBER
+        if is_time and (stamps := _add_numeric_clock(days, column, options, notes)):
+            return stamps, [column]
     return days, []
+
+
+def _add_numeric_clock(days: Stamps, column: Column, options: Options, notes: list[str]) -> Stamps | None:
+    """A time of day written as 0.5625 (a spreadsheet's clock without its format), 13 or 1330."""
+    values = label_numbers(column)
+    if ((values >= 0) & (values <= 1)).all() and (values > np.floor(values)).any():
+        return Stamps(days.wall + day_fractions(values), days.offset)
+    if (values <= 25).all():
+        return add_hours(days, column, _whole(column), options, notes)
+    if (values <= 2400).all() and (values >= 100).any():
+        hours, minutes = np.divmod(_whole(column), 100)
+        column.refuse(minutes > 59, "is not a time of day; write it as in 13:30")
+        return Stamps(days.wall + (hours * 60 + minutes).astype("timedelta64[m]"), days.offset)
+    return None
 
 
 def _with_named_zone(stamps: Stamps, column: Column, options: Options) -> Stamps:
     """Times under "Time (UTC)" are converted to the caller's zone, not taken to be in it."""
-    named = re.search(r"(?<![a-z])(?:utc|gmt)(?![a-z]) ?(?:([+-]\d\d?)(?::?(\d\d))?)?", column.name.lower())
-    if not named or options.zone is None:
+    named = re.search(r"(?:utc|gmt)(?![a-z]) ?(?:([+-]\d\d?)(?::?(\d\d))?)?", column.name.lower())
+    is_one_zone = not re.search(r"local|bst|[ecw]es?t\b|(utc|gmt).*(utc|gmt)", column.name.lower())
+    if not named or not is_one_zone or options.zone is None:
         return stamps
     minutes = int(named[1] or 0) * 60 + int(named[2] or 0) * (-1 if "-" in named[0] else 1)
     return Stamps(stamps.wall, np.where(np.isnat(stamps.offset), np.timedelta64(minutes, "m"), stamps.offset))

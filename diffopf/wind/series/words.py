@@ -41,8 +41,8 @@ TOTAL = re.compile(
     r"|min|max|minimum|maximum|std|count)( .*)?"
 )
 TIME = re.compile(
-    r"(.* )?(date|time|datetime|timestamp|stamp|datum|zeit|zeitstempel|zeitpunkt|uhrzeit|fecha|tijd|mtu|utc"
-    r"|epoch|unix|snapshots?)( .*)?|ts|dt|ds"
+    r"(?!.*real time)(.* )?(date|time|datetime|timestamp|stamp|datum|zeit|zeitstempel|zeitpunkt"
+    r"|uhrzeit|fecha|tijd|mtu|utc|epoch|unix|snapshots?)( .*)?|ts|dt|ds"
 )
 END = re.compile(r"(.* )?(end|ends|ending|to|until|stop|bis|ende|fin|hasta|tot|endtime|enddate)( .*)?")
 ROW_LABEL = re.compile(
@@ -56,12 +56,16 @@ _PARTS = {
     "year": r"year|yr|yyyy|jahr|annee|ano|anno|jaar",
     "month": r"month|mo|mm|monat|mois|mes|mese|maand",
     "day": r"day|dy|dd|day of month|tag|jour|dia|giorno|dag",
-    "hour": r"(\w+ )?(hour|hr) ?(ending|end|beginning|starting|of day)?( utc| gmt| [a-z]{1,2}[sdp]t)?"
+    "hour": r"((delivery|trading|operating|opr|market|settlement|local) )?(hour|hr)"
+    r" ?(ending|end|beginning|starting|of day)?( utc| gmt| [a-z]{1,2}[sdp]t)?"
     r"|he|hh|stunde|heure|hora|ora|uur",
     "minute": r"minute|minuto|minuut",
     "second": r"second|sekunde",
     "period": r"((settlement|trading|delivery|time) ?)?(period|interval)( ?(id|no|number))?|periode|periodo",
 }
+
+
+LARGEST_PART = {"year": 9999, "month": 12, "day": 31, "hour": 25, "minute": 59, "second": 59, "period": 1500}
 
 
 def fold(name: str) -> str:

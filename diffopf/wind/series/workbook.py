@@ -78,7 +78,10 @@ def _has_data(sheet: Any) -> bool:
 
 def _rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:
     sheet.reset_dimensions()  # some programs state a smaller range than they fill
+    seen = 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        seen += len(values)
+        limits.check_shape(seen, 1)
         if number > _LAST_ROW:
             raise InputError(f"has more than the {_LAST_ROW:,} rows that a sheet can hold, so it is damaged")
         width = len(values)
