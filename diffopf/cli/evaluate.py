@@ -1,0 +1,85 @@
+"""Backtest policies on days that they have not seen, with the exact dispatch.
+
+The study's raw forecast and perfect foresight are always included. Checkpoints with one name, such as several
+seeds, are averaged.
+
+examples:
+  diffopf evaluate rts-gmlc
+  diffopf evaluate rts-gmlc runs/mse runs/focused --report backtest.html
+  diffopf evaluate rts-gmlc mse=runs/mse0 mse=runs/mse1 tuned.pt --baseline mse --out table.csv
+"""
+
+import argparse
+import os
+from pathlib import Path
+
+from diffopf.cli.flags import finite
+from diffopf.cli.learning import add_history_arguments, check_output, given
+from diffopf.cli.terminal import print_table, printable
+from diffopf.errors import InputError
+from diffopf.files import json_text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_history_arguments(parser)
+    add = parser.add_argument
+    add(
+        "checkpoints", nargs="*", metavar="[NAME=]CHECKPOINT", help="a policy's .pt file, or its run's folder"
+    )
+    add("--period", choices=("test", "validation"), help="default test; make choices on validation")
+    add("--baseline", metavar="NAME", help="the method that the others are compared with (default the first)")
+    add("--tail-level", type=finite, metavar="X", help="the level of the reported CVaRs (default 0.95)")
+    add("--out", metavar="FILE", help="also write the table to a .csv or .json file")
+    add("--report", metavar="FILE", help="also write a self-contained .html page with plots")
+
+
+def run(args: argparse.Namespace) -> None:
+    from diffopf.learn import Policy, evaluate
+    from diffopf.learn.arguments import require_choice
+    from diffopf.learn.backtest import RAW, describe_period, summary
+    from diffopf.report import backtest_tables
+    from diffopf.study import load_study
+
+    study, paths = load_study(args.study), _named(args.checkpoints)
+    check_output(args.out, (".csv", ".json"), args.study)
+    check_output(args.report, (".html",), args.study)
+    if args.baseline is not None:
+        require_choice(
+            "--baseline", args.baseline, [*([] if study._dated_forecast is None else [RAW]), *paths]
+        )
+    policies = {name: [Policy.load(path) for path in runs] for name, runs in paths.items()}
+    options = given(args, "period", "tail_level", "split", "hours")
+    backtest = evaluate(study, policies, progress=not args.quiet, **options)
+    baseline = args.baseline or backtest.table.index[0]
+    written = [path for path in (args.out, args.report) if path is not None]
+    for path in written:
+        backtest.save(path, baseline)
+    if args.json:
+        print(json_text(summary(backtest, baseline)), end="")
+        return
+    print(printable(f"Backtest of {study.name}, {describe_period(backtest)}"))
+    for table in backtest_tables.all_tables(backtest, baseline):
+        print_table(*table)
+    for path in written:
+        print(f"Wrote {printable(path)}")
+
+
+def _named(words: list[str]) -> dict[str, list[str]]:
+    """Each method's checkpoints. Without a name, a method is called after its file or its run's folder."""
+    named: dict[str, list[str]] = {}
+    unnamed = set()
+    for word in words:
+        name, _, path = word.partition("=")
+        is_named = bool(name and path) and not os.path.exists(word)
+        if not is_named:
+            place = Path(os.path.abspath(word))
+            name = place.parent.name if place.name == "policy.pt" else place.name.removesuffix(".pt")
+        if name in unnamed or (name in named and not is_named):
+            raise InputError(
+                f"Two checkpoints would both be called {name!r}. Write NAME=CHECKPOINT: with different names "
+                "to compare them, or with one name to average them."
+            )
+        if not is_named:
+            unnamed.add(name)
+        named.setdefault(name, []).append(path if is_named else word)
+    return named

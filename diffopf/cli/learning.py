@@ -1,0 +1,70 @@
+"""What tune, train and evaluate share. Nothing here loads torch, so that --help is quick."""
+
+import argparse
+import os
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any
+
+from diffopf.cli.flags import SETTINGS, finite, flag
+from diffopf.errors import InputError
+from diffopf.files import check_destination
+
+
+def add_history_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", metavar="STUDY", help="rts-gmlc, ieee30 (tune only) or a study's .toml file")
+    group = parser.add_argument_group("history")
+    group.add_argument(
+        "--split",
+        nargs=2,
+        metavar="DATE",
+        help="the first day of validation and of the test period (default: after 60%% and 80%% of the days)",
+    )
+    group.add_argument("--hours", type=int, metavar="N", help="use only N hours of each period, for a trial")
+    parser.add_argument("--json", action="store_true", help="print JSON instead of text")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def add_fitting_arguments(parser: argparse.ArgumentParser, risk: Iterable[str]) -> argparse._ArgumentGroup:
+    """Add the flags of both tune and train, and return the optimizer's group for more."""
+    add = parser.add_argument_group("realized cost").add_argument
+    add(
+        "--tail-weight",
+        type=finite,
+        metavar="X",
+        help="0 fits its mean (the default), 1 its CVaR, or a blend",
+    )
+    add("--tail-level", type=finite, metavar="X", help="the level of that CVaR (default 0.95)")
+    add = parser.add_argument_group("risk settings, instead of the study's or the checkpoint's").add_argument
+    for name in risk:
+        add(flag(name), type=finite, metavar="X", help=SETTINGS[name].partition(" (default")[0])
+    group = parser.add_argument_group("optimizer")
+    group.add_argument("--seed", type=int, metavar="N", help="the same seed repeats a run (default 0)")
+    return group
+
+
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The flags that the user set; the others keep the Python function's defaults."""
+    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
+
+
+def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
+    shared = ("split", "hours", "tail_weight", "tail_level", "seed", "scenario_count", "smoothing")
+    return {
+        **given(args, *shared, "learning_rate", "batch_size"),
+        "options": given(args, "mu", "budget", "beta", "mean_weight"),
+        "progress": not args.quiet,
+    }
+
+
+def check_output(path: str | None, suffixes: Collection[str], study: str, *others: str | None) -> None:
+    """Refuse, before the work, a file that cannot be written or that is one of the inputs."""
+    if path is None or not (target := check_destination(path, suffixes)).exists():
+        return
+    from diffopf.cli.problem import _files_of
+    from diffopf.study.document import read_document
+    from diffopf.study.loading import locate
+
+    inputs = [*_files_of(read_document(locate(study))), *(Path(other) for other in others if other)]
+    if any(source.exists() and os.path.samefile(target, source) for source in inputs):
+        raise InputError(f"Cannot write {target}: it is one of the inputs. Choose another name.")

@@ -1,0 +1,85 @@
+"""Train a wind forecaster: first on a statistical score, then on the cost of its dispatch.
+
+The same command resumes a run that was stopped. It needs Lightning: pip install 'diffopf[train]'
+
+examples:
+  diffopf train rts-gmlc --beta 0 --out runs/focused
+  diffopf train rts-gmlc --model point --cost-epochs 0 --out runs/mse
+  diffopf train rts-gmlc --devices 4 --out runs/four-gpus
+"""
+
+import argparse
+from pathlib import Path
+
+from diffopf.cli.flags import finite, refuse_flags
+from diffopf.cli.learning import add_fitting_arguments, add_history_arguments, fitting_options, given
+from diffopf.cli.terminal import printable
+from diffopf.errors import InputError
+from diffopf.files import json_text
+
+_OWN = ("score", "quantile", "score_epochs", "cost_epochs", "cost_weight", "patience", "weight_decay")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_history_arguments(parser)
+    add = parser.add_argument
+    add("--out", required=True, metavar="FOLDER", help="for logs, the run's state and the result, policy.pt")
+    add = parser.add_argument_group("forecaster").add_argument
+    add("--model", choices=("scenarios", "point"), help="default scenarios")
+    add("--count", type=int, dest="scenario_count", metavar="S", help="its number of scenarios (default 64)")
+    add("--checkpoint", metavar="FILE", help="go on from this policy instead")
+    add = parser.add_argument_group("loss").add_argument
+    add("--score", choices=("mse", "pinball", "crps", "energy"), help="default crps, or mse for a point")
+    add("--quantile", type=finite, metavar="X", help="train a point on the pinball score at this level")
+    add("--score-epochs", type=int, metavar="N", help="on the score alone (default 60; 0 from a checkpoint)")
+    add("--cost-epochs", type=int, metavar="N", help="through the dispatch after that (default 10)")
+    add("--cost-weight", type=finite, metavar="X", help="the cost's share of the loss in those (default 1)")
+    add = add_fitting_arguments(parser, ("mu", "budget", "beta", "mean_weight")).add_argument
+    add("--learning-rate", type=finite, metavar="X", help="default 0.003")
+    add("--weight-decay", type=finite, metavar="X", help="default 0.1")
+    add("--batch-size", type=int, metavar="N", help="hours in a step, over all devices (default 128)")
+    add("--patience", type=int, metavar="N", help="stop after N epochs without progress (default 5)")
+    add("--smoothing", type=finite, metavar="MW", help="the layer's while training (default 0)")
+    add = parser.add_argument_group("hardware").add_argument
+    add("--accelerator", choices=("cpu", "cuda"), help="default cuda where there is one")
+    add("--devices", type=int, metavar="N", help="GPUs or CPU processes on each machine (default 1)")
+    add("--nodes", type=int, dest="num_nodes", metavar="N", help="machines (default 1)")
+
+
+def run(args: argparse.Namespace) -> None:
+    from diffopf.learn import Policy, train
+    from diffopf.learn.arguments import require_whole
+    from diffopf.study import load_study
+
+    if args.checkpoint is not None:
+        refuse_flags(args, ["model"], "with --checkpoint, which brings its own")
+    if args.scenario_count is not None and (args.checkpoint is not None or args.model == "point"):
+        raise InputError("--count applies only to a new scenarios model.")
+    if args.cost_epochs == 0:
+        unused = ("cost_weight", "tail_weight", "tail_level", "smoothing")
+        refuse_flags(args, unused, "with --cost-epochs 0, which never dispatches")
+    require_whole(1, **given(args, "devices", "num_nodes"))
+    study = load_study(args.study)
+    policy = train(
+        study,
+        (args.model or "scenarios") if args.checkpoint is None else Policy.load(args.checkpoint),
+        folder=args.out,
+        trainer_options=given(args, "accelerator", "devices", "num_nodes"),
+        **fitting_options(args),
+        **given(args, *_OWN),
+    )
+
+    from diffopf.learn.loop import is_main_process
+
+    if not is_main_process():
+        return
+    path = str(Path(args.out) / "policy.pt")
+    assert policy._origin.split is not None
+    split = [f"{day:%Y-%m-%d}" for day in policy._origin.split]
+    if args.json:
+        content = {"version": 1, "study": study.name, "checkpoint": path, "split": split, **policy.options}
+        print(json_text(content), end="")
+        return
+    settings = ", ".join(f"{name} {value:g}" for name, value in policy.options.items())
+    print(f"Wrote {printable(path)} ({settings}). It has not seen the days from {split[1]} on.")
+    print("Backtest it on those with: diffopf evaluate STUDY CHECKPOINT")

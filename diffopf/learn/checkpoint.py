@@ -1,0 +1,117 @@
+"""A policy's file: a versioned dictionary that ``torch.load(weights_only=True)`` reads."""
+
+import io
+import warnings
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from diffopf.errors import InputError
+from diffopf.files import write_atomically
+from diffopf.learn.forecasters import PointForecaster, ScenarioForecaster
+from diffopf.learn.history import parse_split
+from diffopf.learn.policy import Origin, Policy
+from diffopf.learn.risk_settings import RiskSettings, merged
+
+FORMAT, VERSION = "diffopf policy", 1
+
+
+def save(policy: Policy, path: str | PathLike[str]) -> None:
+    origin, risk = policy._origin, policy._risk
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": origin.kind,
+        "farms": list(origin.farms),
+        "inputs": list(origin.inputs),
+        "scenario_count": int(origin.scenario_count),
+        "split": None if origin.split is None else [f"{day:%Y-%m-%d}" for day in origin.split],
+        "timezone": origin.timezone,
+        "options": policy.options,
+        "hourly": list(risk.free) if risk.context_count else [],
+        "weights": {
+            name: {key: value.cpu() for key, value in part.state_dict().items()}
+            for name, part in _parts(policy).items()
+        },
+    }
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    write_atomically(Path(path), buffer.getvalue())
+
+
+def load(path: str | PathLike[str], model: nn.Module | None) -> Policy:
+    path = Path(path).expanduser()
+    path = path / "policy.pt" if path.is_dir() else path
+    content = _read(path)
+    if content.get("kind") == "custom" and model is None:
+        raise InputError(
+            f"{path} holds the weights of your own forecaster, but never its code. "
+            "Load it in Python with Policy.load(path, model=YourModule())."
+        )
+    if content.get("kind") != "custom" and model is not None:
+        raise InputError(f"{path} holds no forecaster of your own. Leave model out.")
+    try:
+        with torch.random.fork_rng(devices=[]):
+            policy = _skeleton(content, model)
+        for name, part in _parts(policy).items():
+            part.load_state_dict(content["weights"][name])
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        cause = "is damaged" if model is None else "does not fit the given model"
+        raise InputError(f"{path} {cause}: {error}") from None
+    return policy
+
+
+def _parts(policy: Policy) -> dict[str, nn.Module]:
+    parts = {"forecaster": policy.forecaster, "scaler": policy._scaler}
+    if policy._risk.context_count:
+        parts["risk"] = policy._risk
+    return {name: part for name, part in parts.items() if part is not None}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the checkpoint {path}: {error.strerror}.") from None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about the pickle protocol of files that are refused below
+            content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+    except Exception:  # torch raises a dozen kinds for foreign or cut-off files
+        content = None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(
+            f"{path} is not a diffopf checkpoint, or is damaged. "
+            "Give the policy.pt that `diffopf train` wrote, or the file from `diffopf tune --out`."
+        )
+    if content.get("version") != VERSION:
+        raise InputError(
+            f"{path} has checkpoint version {content.get('version')}, "
+            f"but this diffopf reads version {VERSION}. Upgrade diffopf."
+        )
+    return content
+
+
+def _skeleton(content: dict[str, Any], model: nn.Module | None) -> Policy:
+    origin = Origin(
+        kind=content["kind"],
+        farms=tuple(content["farms"]),
+        inputs=tuple(content["inputs"]),
+        scenario_count=content["scenario_count"],
+        split=None if content["split"] is None else parse_split(content["split"]),
+        timezone=content["timezone"],
+    )
+    top = torch.ones(len(origin.farms))
+    if origin.kind == "point":
+        model = PointForecaster(len(origin.inputs), top)
+    elif origin.kind == "scenarios":
+        model = ScenarioForecaster(len(origin.inputs), top, origin.scenario_count)
+    elif origin.kind not in ("custom", "sampler"):
+        raise ValueError(f"unknown kind {origin.kind!r}")
+    hourly = content["hourly"]
+    return Policy(
+        origin, RiskSettings(merged(content["options"]), hourly, len(top) + 1 if hourly else 0), model
+    )

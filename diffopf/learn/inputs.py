@@ -1,0 +1,65 @@
+"""What a forecaster may see: only what is known the day before.
+
+A day's rows of the forecast, features and load are taken to be published together. So an hour's inputs
+draw on the hours of its own calendar day and on nothing else, and never on the actual wind.
+"""
+
+import numpy as np
+import pandas as pd
+
+from diffopf.errors import InputError
+from diffopf.study import Study
+
+# Forecasts get a front's timing wrong by a few hours, so the neighbouring hours carry information.
+_REACH = pd.Timedelta(hours=3)
+
+
+def features(study: Study) -> pd.DataFrame:
+    """The inputs of a forecaster, unscaled, for every hour that has them all.
+
+    The first columns are the study's forecast, if it has one, and its features. Then come their means over
+    the three hours before, the three hours after and the whole day; the time of day; and the total load.
+    """
+    given = known_series(study)
+    times = pd.DatetimeIndex(given.index)
+    values = given.to_numpy(np.float64)
+    day = calendar_days(times)
+    first, last = day.searchsorted(day, "left"), day.searchsorted(day, "right")
+    row = np.arange(len(times))
+    windows = {
+        "before": (np.maximum(first, times.searchsorted(times - _REACH, "left")), row + 1),
+        "after": (row, np.minimum(last, times.searchsorted(times + _REACH, "right"))),
+        "day": (first, last),
+    }
+    # Sums restart each day, so that not even rounding carries over from another day.
+    running = given.groupby(day.to_numpy()).cumsum().to_numpy(np.float64)
+    parts = [given]
+    for name, (start, stop) in windows.items():
+        means = (running[stop - 1] - running[start] + values[start]) / (stop - start)[:, None]
+        parts.append(pd.DataFrame(means, times, [f"{column} ({name})" for column in given]))
+    angle = 2 * np.pi * (times.hour + times.minute / 60).to_numpy() / 24
+    parts.append(pd.DataFrame({"sine of time": np.sin(angle), "cosine of time": np.cos(angle)}, times))
+    table = pd.concat(parts, axis=1)
+    if study.load is not None:
+        table = table[times.isin(study.load.dropna().index)]
+    return table.assign(**{"total load": study.load_at(table.index).sum(1)})
+
+
+def known_series(study: Study) -> pd.DataFrame:
+    """The forecast and the features side by side, without the hours that lack any of them."""
+    sources = {"forecast": study._dated_forecast, "feature": study.features}
+    parts = [frame.add_prefix(f"{kind} ") for kind, frame in sources.items() if frame is not None]
+    if not parts:  # only the time of day and the load are left to go by
+        dated = study.actual if study.load is None else study.load
+        if dated is None:
+            raise InputError(
+                f"The study {study.name!r} has no series over time, so there is nothing to forecast from. "
+                "Add [forecast] or [features] to the study file, or try the study rts-gmlc."
+            )
+        return pd.DataFrame(index=dated.index)
+    return pd.concat(parts, axis=1, join="inner").dropna().sort_index()
+
+
+def calendar_days(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The local date of each time, without a zone: some zones have days without a midnight."""
+    return times.tz_localize(None).normalize()

@@ -1,0 +1,42 @@
+"""Losses. A score maps scenarios [B, S, K] and actual wind [B, K] to a number [B] for each hour."""
+
+import torch
+from torch import Tensor
+
+from diffopf.risk import cvar
+
+SCORES = ("mse", "pinball", "crps", "energy")
+
+
+def score(name: str, scenarios: Tensor, actual: Tensor, quantile: float = 0.5) -> Tensor:
+    """One of ``SCORES``. The first two judge the scenarios' mean, the others their distribution."""
+    if name == "energy":
+        return energy(scenarios, actual)
+    if name == "crps":
+        # Scores of single farms cannot see their correlation; the score of their average can.
+        fleet = crps(scenarios.mean(-1, keepdim=True), actual.mean(-1, keepdim=True))
+        return (crps(scenarios, actual) + fleet) / 2
+    error = actual - scenarios.mean(-2)
+    return (error.square() if name == "mse" else error * (quantile - (error < 0).double())).mean(-1)
+
+
+def crps(scenarios: Tensor, actual: Tensor) -> Tensor:
+    """The continuous ranked probability score, averaged over farms; the absolute error when S = 1."""
+    count = scenarios.shape[-2]
+    level = (torch.arange(count, device=scenarios.device, dtype=scenarios.dtype) + 0.5) / count
+    error = actual[..., None] - scenarios.mT.contiguous().sort().values
+    return 2 * (error * (level - (error < 0).to(level.dtype))).mean((-2, -1))
+
+
+def energy(scenarios: Tensor, actual: Tensor) -> Tensor:
+    """The energy score, divided by the root of K so that it has the size of one farm's error."""
+    miss = torch.linalg.vector_norm(scenarios - actual[..., None, :], dim=-1).mean(-1)
+    spread = torch.cdist(scenarios, scenarios, compute_mode="donot_use_mm_for_euclid_dist").mean((-2, -1))
+    return (miss - spread / 2) / scenarios.shape[-1] ** 0.5
+
+
+def blend(costs: Tensor, tail_weight: float, tail_level: float) -> Tensor:
+    """The mean of ``costs`` [N], their CVaR, or a mix of the two."""
+    if not tail_weight:
+        return costs.mean()
+    return (1 - tail_weight) * costs.mean() + tail_weight * cvar(costs, tail_level)

@@ -1,0 +1,71 @@
+"""A backtest's tables as formatted text, for the terminal and for the page."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from diffopf.learn import Backtest
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    note: str
+
+
+def all_tables(backtest: "Backtest", baseline: str) -> list[Table]:
+    table, changes, tail = backtest.table, backtest.compare(baseline), f"{100 * (1 - backtest.tail_level):g}%"
+    costs = {"mean_cost": "mean", "cvar_cost": "CVaR", "regret": "regret", "cvar_regret": "CVaR of regret"}
+    cost_note = (
+        f"Regret is the cost above perfect foresight's. A CVaR is the mean of the worst {tail} of hours."
+    )
+    if table["regret_sd"].notna().any():
+        costs["regret_sd"] = "regret's sd over runs"
+    wind = {
+        "shortfall_mwh": "shortfall (MWh)",
+        "curtailed_mwh": "curtailed (MWh)",
+        "rmse": "RMSE (MW)",
+        "crps": "CRPS (MW)",
+    }
+    tables = [
+        Table("Realized cost ($/h)", ["method", *costs.values()], _cells(table[list(costs)]), cost_note),
+        Table(
+            "Wind and forecast",
+            ["method", *wind.values()],
+            _cells(table[list(wind)]),
+            "RMSE is of the scenarios' mean, and both scores are per farm.",
+        ),
+    ]
+    if len(changes) > 1:
+        rows = [
+            [str(method), _change(row, "regret"), _change(row, "cvar_regret")]
+            for method, row in changes.drop(baseline).iterrows()
+        ]
+        note = (
+            "Below 0 is better. The period is too short for intervals."
+            if changes["regret_low"].isna().all()
+            else "Below 0 is better. Brackets hold 95% intervals from a paired block bootstrap of the days."
+        )
+        tables.insert(
+            1, Table(f"Change against {baseline}", ["method", "regret", "CVaR of regret"], rows, note)
+        )
+    return tables
+
+
+def _cells(table: "pd.DataFrame") -> list[list[str]]:
+    """Each column gets the decimals that show its largest value to four digits."""
+    decimals = [max(0, 3 - math.floor(math.log10(top))) if top > 1e-3 else 3 for top in table.abs().max()]
+    return [
+        [str(method), *("" if math.isnan(v) else f"{v:z,.{d}f}" for v, d in zip(row, decimals, strict=True))]
+        for method, row in table.iterrows()
+    ]
+
+
+def _change(row: "pd.Series", name: str) -> str:
+    value, low, high = row[name], row[f"{name}_low"], row[f"{name}_high"]
+    if math.isnan(value):
+        return ""
+    return f"{value:+z.1f}%" + ("" if math.isnan(low) else f" [{low:+z.1f}, {high:+z.1f}]")
