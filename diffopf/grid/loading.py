@@ -93,6 +93,8 @@ def _read_json(text: str, notes: list[str]) -> dict[str, Any]:
         reader = powermodels.read
     else:
         raise InputError(f"this JSON is neither PowerModels' nor pandapower's; load_grid reads {_FORMATS}")
+    if "NaN" in text or "Infinity" in text:  # Python writes these; powerio takes only null
+        text = json.dumps(json.loads(text, parse_constant=lambda _: None))
     try:
         return reader(text, document, notes)
     except InputError:

@@ -188,7 +188,7 @@ def _cost_rows(table: Any, count: int, name: str, owner: str) -> list[Sequence[f
 
 
 def _is_empty(table: Any) -> bool:
-    return table is None or (len(table) == 0 if isinstance(table, list | tuple) else np.size(table) == 0)
+    return table is None or (len(table) == 0 if isinstance(table, list | tuple) else 0 in np.shape(table))
 
 
 def _generator_cost_rows(gencost: Any, costs: Any, count: int) -> list[Sequence[float]]:
@@ -199,7 +199,8 @@ def _generator_cost_rows(gencost: Any, costs: Any, count: int) -> list[Sequence[
                 "in the file's order, with load_grid(..., costs=[...]) or as costs in a study file"
             )
         return _cost_rows(gencost, count, "gencost", "gen") if count else []
-    if any(np.ndim(row) for row in costs) if isinstance(costs, list | tuple) else np.ndim(costs) > 1:
+    items = costs if isinstance(costs, list | tuple) else np.atleast_1d(costs)
+    if any(_numbers(item, "costs").ndim for item in items):
         return _cost_rows(costs, count, "costs", "gen")
     prices = _numbers(costs, "costs")
     if prices.shape != (count,):
@@ -226,6 +227,16 @@ def _ends(table: Columns, buses: Buses, name: str) -> tuple[Ints, Ints, Bools]:
     return start, end, (table["BR_STATUS"] > 0) & buses.in_service[start] & buses.in_service[end]
 
 
+def _is_turned(start: Ints, end: Ints, buses: Buses) -> Bools:
+    """The branches that PowerModels turns round, referring their impedance to the other side of the tap.
+
+    It gives parallel branches one direction. From the lower bus number is the one that reproduces
+    PGLib's figures.
+    """
+    count = len(buses.number)
+    return np.isin(end * count + start, start * count + end) & (buses.number[start] > buses.number[end])
+
+
 def _branches(branch: Columns, base_mva: float, dc_model: str, buses: Buses) -> Branches:
     start, end, live = _ends(branch, buses, "branch")
     if (bad := live & (branch["RATE_A"] < 0)).any():
@@ -236,12 +247,14 @@ def _branches(branch: Columns, base_mva: float, dc_model: str, buses: Buses) -> 
     _check_range(branch, "ANGMIN", "ANGMAX", live, "branch")
 
     r, x = branch["BR_R"], branch["BR_X"]
+    tap = np.where(branch["TAP"] == 0, 1.0, branch["TAP"])
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         if dc_model == "matpower":
-            reactance = x * np.where(branch["TAP"] == 0, 1.0, branch["TAP"])
+            reactance = x * tap
             shift = np.radians(branch["SHIFT"])
         else:
             reactance = np.where(r == 0, x, x + r**2 / x)  # the inverse of x / (r^2 + x^2)
+            reactance *= np.where(_is_turned(start, end, buses), tap**2, 1.0)
             shift = np.zeros_like(x)
         susceptance = base_mva / reactance
     return Branches(

@@ -22,11 +22,9 @@ _HEADER = re.compile(r"function\s*(?:\[\s*(\w+)\s*\]|(\w+))\s*=")
 _FIELD = re.compile(r"mpc\s*\.\s*(\w+)\s*(.*)", re.DOTALL)
 _LITERAL_TABLE = re.compile(r"=\s*\[([^\[\]]*)\]")
 _NO_EFFECT = re.compile(r"mpc\s*=\s*(struct(\(\s*\))?|\[\s*\]|toggle_dcline\(\s*mpc\s*,\s*'on'\s*\))")
-_SETS_CASE = re.compile(r"(mpc\s*[=(.{]|\[[^=]*\bmpc\b[^=]*=)")
-_CONTROL = re.compile(r"(if|for|parfor|while|switch|try|return|function)\b")
-_HARMLESS_CALL = re.compile(
-    r"(end\w*|else\w*|define_constants|clc|clear|close|format|disp|fprintf|warning)\b"
-)
+_SETS_CASE = re.compile(r"\bmpc\b[^=]*(?<![<>~!])=(?!=)")
+_CONTROL = re.compile(r"(if|else|elseif|for|parfor|while|switch|case|otherwise|try|catch|return|function)\b")
+_HARMLESS_CALL = re.compile(r"(end\w*|define_constants|clc|clear|close|format|disp|fprintf|warning)\b")
 _RUN_IT = "write the resulting numbers into the tables, or run the file in MATLAB or Octave and use savecase"
 
 
@@ -71,13 +69,17 @@ def _vet(code: list[Statement]) -> tuple[list[str], list[Statement], set[str]]:
         text = statement.code
         if _CONTROL.match(text):
             control = control or statement
-            text = text[max(text.find("mpc."), 0) :] if "=" in text else text  # "if x mpc.bus = ..."
         if not (field := _FIELD.match(text)):
-            if _SETS_CASE.match(text) and not (_NO_EFFECT.fullmatch(text) and _is_safe(text, defined)):
+            # Emptying the struct is harmless only before its tables are set.
+            if _NO_EFFECT.fullmatch(text) and ("toggle_dcline" in text or not defined):
+                continue
+            if _SETS_CASE.search(text):
                 raise InputError(f"{statement} is code that cannot be run here; {_RUN_IT}")
-            if "=" in text and not text.startswith("mpc"):
+            if _CONTROL.match(text) or _HARMLESS_CALL.match(text):
+                continue
+            if "=" in text:
                 vetted.append(text)  # a variable that a rescaling may use
-            elif defined and "=" not in text and not (_HARMLESS_CALL.match(text) or control):
+            else:
                 call = call or statement
             continue
 
@@ -105,11 +107,6 @@ def _vet(code: list[Statement]) -> tuple[list[str], list[Statement], set[str]]:
             f"{call} is code that is not run here, and may change the case; remove it, or {_RUN_IT}"
         )
     return vetted, edits, extensions
-
-
-def _is_safe(text: str, defined: set[str]) -> bool:
-    """Emptying the struct is harmless only before its tables are set."""
-    return "toggle_dcline" in text or not defined
 
 
 def _literal(name: str, rest: str, statement: Statement) -> str:

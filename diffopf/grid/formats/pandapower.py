@@ -14,7 +14,7 @@ import numpy as np
 
 from diffopf.errors import InputError
 from diffopf.grid.costs import FREE, PIECEWISE, POLYNOMIAL
-from diffopf.grid.formats.records import Records, Row, parse, records_of
+from diffopf.grid.formats.records import Records, Row, parse, records_of, require_numbers
 from diffopf.grid.notices import listed
 from diffopf.grid.tables import ISOLATED, REFERENCE
 
@@ -22,20 +22,37 @@ Tables = dict[str, list[Row]]  # a row has its "index", and lacks its empty cell
 CostRows = dict[tuple[str, int], list[float]]
 
 _MODELLED = {
-    *("bus", "line", "trafo", "impedance", "switch", "dcline", "gen", "ext_grid", "sgen", "load", "storage"),
+    *(
+        "bus",
+        "line",
+        "trafo",
+        "trafo3w",
+        "impedance",
+        "switch",
+        "dcline",
+        "gen",
+        "ext_grid",
+        "sgen",
+        "load",
+        "storage",
+    ),
     *("shunt", "ward", "xward", "motor", "poly_cost", "pwl_cost"),
+}
+_REQUIRED = {
+    "line": "length_km x_ohm_per_km",
+    "trafo": "sn_mva vn_hv_kv vn_lv_kv vk_percent vkr_percent",
+    **dict.fromkeys(("load", "sgen", "storage"), "p_mw"),
 }
 _NO_ACTIVE_POWER = re.compile(
     r"_?(empty_)?res_.*|.*(geodata|characteristic|curve).*|measurement|group|svc|ssc"
 )
-_THROUGH_PANDAPOWER = 'or pass load_grid the dict from pandapower\'s to_ppc(net, mode="opf", init="flat")'
-_SWITCH_X_SHARE = 1 / math.sqrt(5)  # of its impedance; pandapower takes r = 2 x
+_SWITCH_X_SHARE = 2 / math.sqrt(5)  # of its impedance; pandapower's DC-OPF takes r = x / 2
 
 
 def read(text: str, document: dict[str, Any], notes: list[str]) -> dict[str, Any]:
     def is_handled(finding: Any) -> bool:
         if "tabular" in finding.message:
-            raise InputError(f"tabular tap changers cannot be read; use plain ones, {_THROUGH_PANDAPOWER}")
+            raise InputError("tabular tap changers cannot be read; give those transformers a plain one")
         return finding.code == "READ.PANDAPOWER.TABLE_UNSUPPORTED" or "_cost`" in finding.message
 
     records = records_of(parse(text, "pandapower-json", notes, is_handled))
@@ -68,7 +85,7 @@ def _tables(net: Any) -> Tables:
                     key: cell for key, cell in zip(frame["columns"], cells, strict=True) if cell is not None
                 }
                 tables[name].append(row | {"index": index})
-            if name in ("line", "trafo") and "max_loading_percent" not in frame["columns"]:
+            if name in ("line", "trafo", "trafo3w") and "max_loading_percent" not in frame["columns"]:
                 for row in tables[name]:
                     row["has_no_loading_limit"] = True
     return tables
@@ -79,19 +96,22 @@ def _live(rows: list[Row]) -> list[Row]:
 
 
 def _check_tables(tables: Tables, notes: list[str]) -> None:
+    for name, columns in _REQUIRED.items():
+        for row in _live(tables[name]):
+            require_numbers(row, columns, f"{name} {row['index']}")
     for name, rows in tables.items():
         if name in _MODELLED or not _live(rows):
             continue
         if any("bus" in column for column in rows[0]):
             raise InputError(
                 f"the table {name} ({len(_live(rows))} in service) cannot be read; take its elements out of "
-                f"service or replace them, {_THROUGH_PANDAPOWER}"
+                "service, or replace them with lines, loads and generators"
             )
         notes.append(f"the table {name} is not used")
     for trafo in _live(tables["trafo"]):
         if trafo.get("tap2_pos", trafo.get("tap2_neutral")) != trafo.get("tap2_neutral"):
             raise InputError(
-                f"trafo {trafo['index']} uses a second tap changer; reset it, {_THROUGH_PANDAPOWER}"
+                f"trafo {trafo['index']} uses a second tap changer; fold its ratio into vn_hv_kv or vn_lv_kv"
             )
 
 
@@ -169,20 +189,38 @@ def _set_generators(records: Records, tables: Tables, costs: CostRows, notes: li
         notes.append(f"no cost is given for {listed(unpriced)}, so that power is free, as in pandapower")
 
 
+def _loading(element: Row) -> float:
+    """The share of its rating that a branch may carry; 0 stands for no limit."""
+    percent = element.get("max_loading_percent", 100 if element.get("has_no_loading_limit") else 0)
+    return float(element.get("df", 1) * percent / 100)
+
+
+def _t_to_pi(trafo: Row) -> complex:
+    """pandapower's transformer is a T, whose magnetizing branch scales the equivalent series impedance."""
+    z, r, y = (trafo.get(key, 0) / 100 for key in ("vk_percent", "vkr_percent", "i0_percent"))
+    g = trafo.get("pfe_kw", 0) / 1000 / trafo["sn_mva"]
+    impedance = complex(r, math.copysign(math.sqrt(max(z**2 - r**2, 0)), z))
+    return 1 + impedance * complex(g, -math.sqrt(max(y**2 - g**2, 0))) / 4
+
+
 def _set_branches(records: Records, tables: Tables, notes: list[str]) -> None:
-    opened = {
-        (switch["et"], switch["element"]) for switch in tables["switch"] if not switch.get("closed", True)
-    }
+    open_switches = [switch for switch in tables["switch"] if not switch.get("closed", True)]
+    opened = {(switch["et"], switch["element"]) for switch in open_switches}
     elements = [("l", line) for line in tables["line"]] + [("t", trafo) for trafo in tables["trafo"]]
-    assumed = 0
     for row, (kind, element) in zip(records.branch, elements, strict=True):
         row["BR_STATUS"] &= (kind, element["index"]) not in opened
-        has_no_limit = element.get("has_no_loading_limit", False)
-        assumed += bool(has_no_limit and row["BR_STATUS"] and row["RATE_A"])
-        row["RATE_A"] *= element.get("df", 1) * element.get("max_loading_percent", 100 * has_no_limit) / 100
-    if assumed:
+        row["RATE_A"] *= _loading(element)
+        if kind == "t":
+            series = complex(row["BR_R"], row["BR_X"]) * _t_to_pi(element)
+            row.update(BR_R=series.real, BR_X=series.imag)
+    unstated = [
+        name
+        for name in ("line", "trafo", "trafo3w")
+        if any("has_no_loading_limit" in row for row in tables[name])
+    ]
+    if unstated:
         notes.append(
-            f"{assumed} lines or transformers have no max_loading_percent, and are held to their rating, "
+            f"there is no max_loading_percent for {listed(unstated)}, so flows are held to the ratings, "
             "which pandapower's OPF would not do; set it to 100 to say so, or to 0 for no limit"
         )
 
@@ -203,4 +241,42 @@ def _set_branches(records: Records, tables: Tables, notes: list[str]) -> None:
         if switch["et"] == "b":
             x = switch.get("z_ohm", 0) * _SWITCH_X_SHARE * records.base_mva / voltage[switch["bus"]] ** 2
             ends = {"F_BUS": switch["bus"], "T_BUS": switch["element"]}
-            records.branch.append(ends | {"BR_R": 2 * x, "BR_X": x, "BR_STATUS": switch.get("closed", True)})
+            records.branch.append(ends | {"BR_R": x / 2, "BR_X": x, "BR_STATUS": switch.get("closed", True)})
+    cut = {(switch["element"], switch["bus"]) for switch in open_switches if switch["et"] == "t3"}
+    records.add_stars(_star(trafo, voltage, cut, records.base_mva) for trafo in tables["trafo3w"])
+
+
+def _star(
+    trafo: Row, voltage: dict[int, float], cut: set[tuple[int, int]], base_mva: float
+) -> tuple[list[Row], list[complex]]:
+    is_live = trafo.get("in_service", True)
+    steps = trafo.get("tap_pos", trafo.get("tap_neutral", 0)) - trafo.get("tap_neutral", 0)
+    if "tap_dependency_table" in trafo and not trafo.get("tap_changer_type"):
+        steps = 0  # since version 3, a tap counts only if its changer has a type
+    is_plain = trafo.get("tap_changer_type", "Ratio") == "Ratio" and not (
+        trafo.get("tap_at_star_point") or trafo.get("tap_step_degree")
+    )
+    if is_live and (trafo.get("tap_dependency_table") or (steps and not is_plain)):
+        raise InputError(
+            f"trafo3w {trafo['index']}: only a plain ratio tap at a terminal can be read; "
+            "replace it with three two-winding transformers"
+        )
+    windings, pairs = [], []
+    for side, following in (("hv", "mv"), ("mv", "lv"), ("lv", "hv")):
+        bus = trafo[f"{side}_bus"]
+        tap = 1 + (steps * trafo.get("tap_step_percent", 0) / 100 if trafo.get("tap_side") == side else 0)
+        # The star point is at the voltage level of the hv bus, and both ends' ratios scale the reactance.
+        tap *= trafo[f"vn_{side}_kv"] / voltage[bus] * trafo["vn_hv_kv"] / voltage[trafo["hv_bus"]]
+        windings.append(
+            {
+                "F_BUS": bus,
+                "RATE_A": trafo[f"sn_{side}_mva"] * _loading(trafo),
+                "TAP": tap,
+                "SHIFT": -trafo.get(f"shift_{side}_degree", 0),
+                "BR_STATUS": is_live and (trafo["index"], bus) not in cut,
+            }
+        )
+        scale = base_mva / min(trafo[f"sn_{side}_mva"], trafo[f"sn_{following}_mva"]) / 100
+        z, r = trafo[f"vk_{side}_percent"], trafo[f"vkr_{side}_percent"]
+        pairs.append(scale * complex(r, math.copysign(math.sqrt(z**2 - r**2), z)))
+    return windings, pairs

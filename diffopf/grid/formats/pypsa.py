@@ -34,6 +34,8 @@ def read(folder: Path, notes: list[str]) -> dict[str, Any]:
             "a folder must be a PyPSA network from export_to_csv_folder, but it has no buses.csv"
         )
     tables = _tables(folder, notes)
+    if not tables["buses"]:
+        raise InputError("buses.csv lists no bus")
     _check_tables(tables, notes)
     with tempfile.TemporaryDirectory() as clean:
         for name in _NETWORK:
@@ -54,29 +56,44 @@ def read(folder: Path, notes: list[str]) -> dict[str, Any]:
     for row, link in zip(records.dcline, tables["links"], strict=True):
         _set_range(row, link, 1.0)
         row["BR_STATUS"] = _is_active(link)
+    if not any(key.startswith("marginal_cost") for generator in tables["generators"] for key in generator):
+        for row in records.gen:
+            row["cost"] = None
     _set_branches(records, tables, notes)
     _set_bus_numbers(records, list(buses))
     return records.as_case()
 
 
-def _rows(text: str, name: str) -> list[Row]:
+def _cells(text: str, name: str) -> list[list[str]]:
     try:
-        lines = [[cell.strip() for cell in line] for line in csv.reader(io.StringIO(text)) if any(line)]
+        stripped = ([cell.strip() for cell in line] for line in csv.reader(io.StringIO(text)))
+        lines = [line for line in stripped if any(line)]
     except csv.Error as error:
         raise InputError(f"{name}: {error}") from None
+    if not lines:
+        raise InputError(f"{name} is empty; export the network again")
     check_row_count(name, len(lines) - 1)
     for line in lines:
         if len(line) != len(lines[0]) or (len(line) == 1 and re.search("[;\t]", line[0])):
-            raise InputError(f"{name} is not a comma-separated table as PyPSA writes it (at {line[0]!r})")
-    # The first column is the index, whatever its heading.
-    return [
-        {
-            key: cell
-            for key, cell in zip(["name", *lines[0][1:]], line, strict=True)
-            if cell not in ("", "nan")
-        }
-        for line in lines[1:]
+            raise InputError(
+                f"{name} is not a comma-separated table (at {line[0][:40]!r}); "
+                "save it as PyPSA does, with one heading row, commas and decimal points"
+            )
+    return lines
+
+
+def _rows(path: Path) -> list[Row]:
+    heading, *lines = _cells(read_text(path), path.name)
+    columns = [re.sub(r"[\s-]+", "_", column.lower()) for column in heading]
+    if "name" not in columns:
+        columns[0] = "name"  # PyPSA takes the first column as the index, whatever its heading
+    rows = [
+        {key: cell for key, cell in zip(columns, line, strict=True) if cell not in ("", "nan")}
+        for line in lines
     ]
+    if path.stem in _NETWORK[1:] and not all("name" in row for row in rows):
+        raise InputError(f"{path.name} has a row without a name; name it or remove it")
+    return rows
 
 
 def _write(path: Path, rows: list[Row]) -> None:
@@ -93,18 +110,19 @@ def _tables(folder: Path, notes: list[str]) -> Tables:
     paths = sorted(folder.glob("*.csv"))
     for path in paths:
         if path.stem in (*_NETWORK, *_OTHER):
-            tables[path.stem] = _rows(read_text(path), path.name)
+            tables[path.stem] = _rows(path)
         elif path.stem not in _LABELS_ONLY and not path.name.startswith(".") and "-" not in path.stem:
             notes.append(f"{path.name} is not used")
     for path in paths:
         component, _, attribute = path.stem.partition("-")
         if component in _NETWORK and _SERIES.fullmatch(attribute):
-            for first in _rows(read_start(path, lines=2), path.name):
-                for element in tables[component]:
-                    if element.get("name") in first:
-                        element[attribute] = first[element["name"]]
-        elif component in _NETWORK and attribute.endswith("-pw"):
-            raise InputError(f"{path.name}: PyPSA's piecewise curves cannot be read; use marginal_cost")
+            names, *values = _cells(read_start(path, lines=2), path.name)
+            first = dict(zip(names[1:], values[0][1:], strict=True)) if values else {}
+            for element in tables[component]:
+                if first.get(element.get("name", "")):
+                    element[attribute] = first[element["name"]]
+        elif component in _NETWORK and "-" in attribute:  # not a series, so not a result either
+            notes.append(f"{path.name} is not used")
     return tables
 
 
@@ -185,7 +203,7 @@ def _set_range(row: Row, element: Row, sign: float) -> None:
     bounds = [sign * share * _capacity(element, "p") if share else 0.0 for share in shares]
     row["PMIN"], row["PMAX"] = bounds if sign > 0 else bounds[::-1]
     quadratic, linear = (_number(element, key, 0) for key in ("marginal_cost_quadratic", "marginal_cost"))
-    row["cost"] = [POLYNOMIAL, 0, 0, 3, quadratic / sign**2, linear / sign, 0]
+    row["cost"] = [POLYNOMIAL, 0, 0, 3, quadratic / sign / sign, linear / sign, 0]
 
 
 def _set_branches(records: Records, tables: Tables, notes: list[str]) -> None:

@@ -1,7 +1,8 @@
 """powerio's network as rows under MATPOWER's column names, for a format's reader to complete."""
 
 import io
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,24 @@ class Records:
             row.update(
                 {key: new_number(row[key]) for key in ("BUS_I", "GEN_BUS", "F_BUS", "T_BUS") if key in row}
             )
+
+    def add_stars(self, transformers: Iterable[tuple[list[Row], list[complex]]]) -> None:
+        """Append a bus and three branches to it for each three-winding transformer.
+
+        Each comes as its windings, which lack an impedance and a T_BUS, and the impedances in p.u. between
+        windings 1 and 2, 2 and 3, and 3 and 1.
+        """
+        highest = max((bus["BUS_I"] for bus in self.bus), default=0)
+        for star, (windings, pairs) in enumerate(transformers, start=highest + 1):
+            self.bus.append(
+                {"BUS_I": star, "BUS_TYPE": 1 if any(row["BR_STATUS"] for row in windings) else ISOLATED}
+            )
+            for index, winding in enumerate(windings):
+                leg = sum(pairs) / 2 - pairs[(index + 1) % 3]
+                # A leg that cancels to rounding error is a tie.
+                self.branch.append(
+                    winding | {"T_BUS": star, "BR_R": round(leg.real, 14), "BR_X": round(leg.imag, 14)}
+                )
 
     def as_case(self) -> dict[str, Any]:
         """A PYPOWER dict. It has a gencost only if some generator has a cost."""
@@ -132,6 +151,16 @@ def records_of(network: powerio.BalancedNetwork) -> Records:
         for line in network.hvdc
     ]
     return Records(network.base_mva, list(buses.values()), generators, branches + switches, dc_lines)
+
+
+def require_numbers(element: Row, columns: str, name: str) -> None:
+    """powerio reads a value that is missing, or is not a number, as 0."""
+    for column in columns.split():
+        value = element.get(column)
+        if not isinstance(value, int | float) or math.isnan(value):
+            raise InputError(
+                f"{name}: {column} is {'missing' if value is None else repr(value)}; put a number there"
+            )
 
 
 def note_idle_storage(count: int, notes: list[str]) -> None:
