@@ -236,6 +236,7 @@ def _syntax_hint(text: str, message: str) -> str:
     line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
     hints = {
         r"[\u2018\u2019\u201c\u201d\u201e]": 'Use plain quotes: ".',
+        r"\xa0": "Replace the no-break space with a plain one.",
         r"\\": "Write paths with / instead of a backslash.",
         r"=\s*\d+,\d": "Write numbers with a decimal point and no thousands mark.",
         r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",

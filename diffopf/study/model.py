@@ -122,7 +122,7 @@ class Study:
         return self.load_at([self._hour(time)])[0]
 
     def _forecast_at(self, time: Any) -> Floats:
-        """The forecast [K], at most the capacity; without one, the mean of the scenario table or history."""
+        """The forecast [K]; without one, the mean of the scenario table or history."""
         table, hour = self._source.table, self._hour(time)
         if self._dated_forecast is not None:
             forecast = rows_at(self._dated_forecast, [hour], "forecast")[0]
@@ -132,7 +132,7 @@ class Study:
             forecast = np.average(table.wind, axis=0, weights=table.probability)
         else:
             forecast = self._analogues(time).mean(0)
-        return forecast.clip(0, self.farms.capacity)
+        return forecast
 
     def _analogues(self, time: Any) -> Floats:
         """The wind [hours, K] that this hour would get if it missed its forecast as each past hour did."""

@@ -1,20 +1,25 @@
 """The [scenarios] table: where a study's scenarios come from."""
 
-import warnings
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from diffopf.checks import PROBABILITY_SUM_TOLERANCE
+from diffopf.errors import InputError
 from diffopf.grid.model import Floats
-from diffopf.study.document import METHOD_KEYS, Section, is_number
+from diffopf.study.document import METHOD_KEYS, TABLE_OPTIONS, Section, is_number
 from diffopf.study.series import SeriesReader, read_file
 from diffopf.wind.sampling import covariance_root
 from diffopf.wind.series import read_table
+from diffopf.wind.series.files import open_table
+from diffopf.wind.series.options import check_options
+from diffopf.wind.series.words import fold
 
 MAX_SAMPLED = 200_000_000  # scenarios x farms
 _DEFAULT_COUNT = 1000
+_LIKE_PROBABILITY = re.compile("prob|weight|likelihood")
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,13 +111,10 @@ def _read_table(reader: SeriesReader, section: Section) -> ScenarioTable:
     wind, prices = reader.wind_columns(section), section.names("price_columns") or []
     if len(prices) not in (0, 1, count):
         section.refuse(f"price_columns must name one column for all farms, or one for each of the {count}.")
-    weights = section.text("probability")
-    if weights is None or wind is None:
-        # A column of probabilities that the study forgot to name must not be passed over.
-        labels = _labels(section)
-        weights = weights or next((name for name in labels if name.lower() == "probability"), None)
-        others = {name.lower() for name in (weights or "", *prices)}
-        wind = wind or [name for name in labels if name.lower() not in others]
+    weights = section.text("probability") or _unnamed_probability(section, [*(wind or ()), *prices])
+    if wind is None:
+        others = {_key(name) for name in (weights or "", *prices)}
+        wind = [name for name in read_file(section, read_table, None, None) if _key(name) not in others]
     frame = read_file(section, read_table, None, [*wind, *prices, *([weights] if weights else [])])
     _refuse_cells(section, frame, frame.isna(), "is missing. Fill it in, or remove that scenario")
     rest = frame.iloc[:, len(wind) :]
@@ -125,10 +127,26 @@ def _read_table(reader: SeriesReader, section: Section) -> ScenarioTable:
     )
 
 
-def _labels(section: Section) -> list[str]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the reading that follows repeats those about the columns in use
-        return list(read_file(section, read_table, None, None).columns)
+def _key(label: str) -> str:
+    return fold(label).replace(" ", "")
+
+
+def _unnamed_probability(section: Section, used: list[str]) -> str | None:
+    """The column called "probability". Passing it over would weigh the scenarios wrongly without a sign."""
+    path = section.file()
+    with section.blamed():
+        options = check_options(columns=None, **{key: section.values.get(key) for key in TABLE_OPTIONS})
+    try:
+        labels = [column.label for column in open_table(path, options, []).columns]
+    except InputError:
+        return None  # the reading that follows reports it
+    spare = {_key(label): label for label in labels if _key(label) not in map(_key, used)}
+    if "probability" not in spare:
+        for key in filter(_LIKE_PROBABILITY.match, spare):
+            section.warn(
+                f'the scenarios are equally likely. To weigh them, set probability = "{spare[key]}".'
+            )
+    return spare.get("probability")
 
 
 def _refuse_cells(section: Section, frame: pd.DataFrame, faulty: pd.DataFrame, problem: str) -> None:

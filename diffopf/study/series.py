@@ -49,7 +49,7 @@ class SeriesReader:
             return list(self.farms.name)
         if columns is not None and len(columns) != len(self.farms):
             section.refuse(
-                f"columns must name a column for each of the {len(self.farms)} farms, but names {len(columns)}."
+                f"columns must name one for each of the {len(self.farms)} farms, but names {len(columns)}."
             )
         return columns
 
