@@ -1,1 +1,5 @@
-"""Plots for notebooks, and the pages that the commands write."""
+"""Plots for notebooks. Each draws on ``ax``, or on a new figure, and returns the axes."""
+
+from diffopf.report.plots import plot_costs, plot_frontier, plot_loading, plot_prices, plot_wind
+
+__all__ = ["plot_costs", "plot_frontier", "plot_loading", "plot_prices", "plot_wind"]

@@ -21,7 +21,7 @@ figure { margin: 1rem 0; }
 figcaption, footer, dt { color: #566171; font-size: .87rem; }
 footer { margin-top: 2.5rem; }
 dl { display: flex; flex-wrap: wrap; gap: .6rem; margin: 1rem 0; }
-dl div { flex: 1 1 9rem; background: #f2f5f8; border-radius: 6px; padding: .6rem .8rem; }
+dl div { flex: 1 1 auto; white-space: nowrap; background: #f2f5f8; border-radius: 6px; padding: .6rem .8rem; }
 dd { margin: 0; font-size: 1.15rem; font-weight: 600; }
 .table { overflow-x: auto; margin: 1rem 0; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: .92rem; }

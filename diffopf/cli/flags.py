@@ -1,0 +1,68 @@
+"""The flags that solve and sweep share. Nothing here loads torch, so that --help is quick."""
+
+import argparse
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from diffopf.errors import InputError
+
+# The numbers that a sweep can vary.
+SETTINGS = {
+    "mu": "the weight on risk, > 0 (default 1)",
+    "budget": "bound the risk by this many $/h instead of weighting it",
+    "beta": "the CVaR's level, in [0, 1) (default 0.95)",
+    "mean_weight": "the share of the mean shortfall cost in the risk, in [0, 1]; 1 is risk-neutral",
+    "load_scale": "multiply every load by this",
+}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def finite(text: str) -> float:
+    try:
+        if math.isfinite(number := float(text)):
+            return number
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a number such as 0.95, not {text!r}")
+
+
+def add_problem_arguments(parser: argparse.ArgumentParser, setting: Callable[[str], Any]) -> list[str]:
+    """Add the study and the flags that change it, and return their names. ``setting`` parses SETTINGS."""
+    parser.add_argument(
+        "study",
+        nargs="?",
+        default="ieee30",
+        metavar="STUDY",
+        help="ieee30 (the default), rts-gmlc, a study's .toml file, or a case file",
+    )
+    group = parser.add_argument_group("changes to the study")
+    add = group.add_argument
+    actions = [
+        *(add(flag(name), type=setting, metavar="X", help=text) for name, text in SETTINGS.items()),
+        add("--time", help="the hour to dispatch, such as '2020-07-09 19:00'"),
+        add("--count", type=int, metavar="S", help="the number of scenarios to draw"),
+        add("--seed", type=int, metavar="N", help="the seed of that draw"),
+        add("--capacity", type=finite, metavar="MW", help="let no farm commit more than this"),
+        add("--shed-price", type=finite, metavar="X", help="allow load shedding at this many $/MWh"),
+        add("--dc-model", choices=("matpower", "powermodels"), help="how reactances and taps give flows"),
+        add("--backend", choices=("auto", "torch", "cvxpy"), help="the solver (default auto)"),
+    ]
+    return [action.dest for action in actions]
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", action="store_true", help="print JSON instead of tables")
+    group.add_argument("--out", metavar="FILE", help="also write the results to a .json or .csv file")
+    group.add_argument("--report", metavar="FILE", help="also write a self-contained .html page with plots")
+
+
+def refuse_flags(args: argparse.Namespace, names: Iterable[str], reason: str) -> None:
+    """A flag that would change nothing is an error, since its user expects it to."""
+    for name in names:
+        if getattr(args, name, None) is not None and getattr(args, name) is not False:
+            raise InputError(f"{flag(name)} does not apply {reason.removesuffix('.')}.")

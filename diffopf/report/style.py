@@ -1,0 +1,46 @@
+"""The look that all plots share."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which stay distinct for colour-blind readers.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
+GREY, INK = "#98a2b0", "#1c2430"
+
+
+def literal(text: str, longest: int = 40) -> str:
+    """Text that matplotlib shows as it is, instead of reading it as mathtext."""
+    shown = text if len(text) <= longest else text[: longest - 1] + "\u2026"
+    return shown.replace("$", r"\$")
+
+
+def new_axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(9, 3.6), layout="constrained")[1]
+
+
+def tidy(ax: "Axes", xlabel: str = "", ylabel: str = "") -> "Axes":
+    """Label the axes, lighten the frame, and put any legend above the data."""
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(axis="y", color="#e6eaef")
+    ax.set_axisbelow(True)
+    for axis, label in ((ax.xaxis, xlabel), (ax.yaxis, ylabel)):
+        if label:
+            axis.set_label_text(literal(label, 100))
+        if hasattr(formatter := axis.get_major_formatter(), "set_useOffset"):
+            formatter.set_useOffset(False)
+            formatter.set_scientific(False)  # type: ignore[attr-defined]
+    if labels := ax.get_legend_handles_labels()[1]:
+        ax.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=min(len(labels), 4),
+            frameon=False,
+            borderaxespad=0.2,
+        )
+    return ax
