@@ -78,7 +78,9 @@ def independent_objective(grid: diffopf.Grid) -> float | None:
     def dispatch(units: Generators | DcLines) -> tuple[cp.Variable, Any]:
         power, live, cost = cp.Variable(len(units.p_min)), units.in_service, units.cost
         bound(power, np.where(live, units.p_min, 0), np.where(live, units.p_max, 0))
-        total = cost.constant[live].sum() + cost.linear @ power + cost.quadratic @ cp.square(power)
+        total = cost.constant[live].sum() + cost.linear @ power
+        if cost.quadratic.any():
+            total += cost.quadratic @ cp.square(power)
         for kink, rise in zip(cost.kink_at.T, cost.kink_rise.T, strict=True):
             total += (live * rise) @ cp.pos(power - kink)
         return power, total
@@ -101,8 +103,9 @@ def independent_objective(grid: diffopf.Grid) -> float | None:
         arrives = cp.multiply(1 - lines.loss_fraction, sent) - lines.in_service * lines.loss_fixed
         injection += at(lines.to_bus) @ arrives - at(lines.from_bus) @ sent
         cost += line_cost
+    rules.append(angle[np.argmax(grid.buses.is_reference)] == 0)
     problem = cp.Problem(cp.Minimize(cost), [*rules, injection == grid.load + grid.buses.shunt])
-    problem.solve(solver=cp.CLARABEL)
+    problem.solve(solver=cp.HIGHS if problem.is_lp() else cp.CLARABEL)
     if problem.status not in (cp.OPTIMAL, cp.INFEASIBLE):
         raise diffopf.SolverError(f"the independent statement ended as {problem.status}")
     return float(problem.value) if problem.status == cp.OPTIMAL else None

@@ -243,9 +243,12 @@ def test_pypsa_column_order_and_case(folder):
 def test_pypsa_without_costs(folder):
     path = folder / "generators.csv"
     path.write_text(path.read_text().replace("marginal_cost", "remark"))
+    (folder / "links.csv").unlink()
     with pytest.raises(InputError, match="no generator costs"):
         load_grid(folder)
-    assert_same_grid(load_grid(folder, costs=[10, 30, 5, 60, 15]), load_grid(FILES / "pypsa"))
+    assert_same_grid(
+        load_grid(folder, costs=[10, 30, 5, 60, 15]).generators, load_grid(FILES / "pypsa").generators
+    )
 
 
 def test_pypsa_inactive_line(folder):

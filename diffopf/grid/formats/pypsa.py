@@ -56,7 +56,7 @@ def read(folder: Path, notes: list[str]) -> dict[str, Any]:
     for row, link in zip(records.dcline, tables["links"], strict=True):
         _set_range(row, link, 1.0)
         row["BR_STATUS"] = _is_active(link)
-    if not any(key.startswith("marginal_cost") for generator in tables["generators"] for key in generator):
+    if not any(any(row["cost"][4:]) for row in records.gen + records.dcline):  # PyPSA's default cost is 0
         for row in records.gen:
             row["cost"] = None
     _set_branches(records, tables, notes)
