@@ -16,7 +16,7 @@ from diffopf.grid.network import Network
 from diffopf.wind.farms import WindFarms
 
 MAX_FARMS = 2_000
-MAX_HINGES = 200_000_000  # scenarios x farms x tiers, for one member
+MAX_HINGES = 100_000_000  # scenarios x farms x tiers, for one member
 MAX_OUTPUTS = 2_000_000_000  # members x (buses + branches + generators)
 # The batch is solved in pieces whose scenario and network tensors stay below this size.
 PIECE_BYTES = 128 * 2**20
@@ -50,11 +50,11 @@ class Arguments:
 
     def problems(self, network: Network) -> Iterator[Problem]:
         """The flattened batch, piece by piece. An empty batch gives one empty piece."""
-        _, count, farms = (1, *self.tensors["scenarios"].shape)[-3:]
+        count, farms = self.tensors["scenarios"].shape[-2:]
         hinges = count * farms * (len(self.tensors["depth"]) + 1)
         width = network.bus_count + network.branch_count + network.unit_count
         total = math.prod(self.batch)
-        _require_size(hinges, total * width)
+        _require_size(total * width)
         step = max(1, PIECE_BYTES // (8 * (hinges + 4 * width)))
         on_device = network.on(self.tensors["scenarios"].device)
         pieces = {
@@ -153,6 +153,12 @@ def _scenarios(value: Any, farms: WindFarms, device: torch.device) -> Tensor:
             f"scenarios must have shape [..., S, {len(farms)} farms] with S >= 1, "
             f"but has shape {list(scenarios.shape)}."
         )
+    hinges = scenarios.shape[-2] * farms.tier_price.size
+    if hinges > MAX_HINGES:
+        raise InputError(
+            f"scenarios x farms x tiers is {hinges:,}, above the limit of {MAX_HINGES:,} for one problem. "
+            "Use fewer scenarios or tiers."
+        )
     checks.require_range("scenarios", scenarios, 0, remedy="Wind cannot be negative: clip it at zero.")
     return scenarios
 
@@ -175,12 +181,7 @@ def _require_within_capacity(fixed_wind: Tensor, farms: WindFarms) -> None:
         )
 
 
-def _require_size(hinges: int, outputs: int) -> None:
-    if hinges > MAX_HINGES:
-        raise InputError(
-            f"scenarios x farms x tiers is {hinges:,}, above the limit of {MAX_HINGES:,} for one problem. "
-            "Use fewer scenarios or tiers."
-        )
+def _require_size(outputs: int) -> None:
     if outputs > MAX_OUTPUTS:
         raise InputError(
             f"The batch's results would hold {outputs:,} numbers, above the limit of {MAX_OUTPUTS:,}. "

@@ -204,6 +204,10 @@ class DispatchLayer(torch.nn.Module):
 def _make_backend(
     name: str, network: Network, smoothing: float, constraints: Callable[..., Any] | None
 ) -> Backend:
+    if not (constraints is None or callable(constraints)):
+        raise InputError(
+            "constraints must be a function (generation, wind, flow) -> list of CVXPY constraints."
+        )
     if name == "cvxpy":
         if smoothing:
             raise InputError("smoothing is not available with backend='cvxpy'. Use 'auto' or 'torch'.")

@@ -49,7 +49,7 @@ class Problem:
     def losses(self, wind: Tensor) -> Tensor:
         """Every scenario's shortfall cost [B, S] under the commitment ``wind`` [B, K]."""
         return shortfall_cost(
-            wind[:, None] - self.scenarios, self.price, self.surcharge[:, None], self.depth[0]
+            wind[:, None] - self.scenarios, self.price, self.surcharge[:, None], self.depth[:, None]
         )
 
     def probabilities(self) -> Tensor:
@@ -72,7 +72,9 @@ class Problem:
     def weight_or_bound(self) -> Tensor:
         """mu [B], or the budget without the part that could never be spent."""
         if self.budget is not None:
-            return self.budget.minimum(self.loss_bound())
+            # A budget of exactly zero would leave no interior, and no bound on its multiplier.
+            room = 1e-11 * self.network.host.power_scale * self.network.host.price_scale
+            return (self.budget + room).minimum(self.loss_bound())
         assert self.mu is not None
         return self.mu
 

@@ -1,7 +1,6 @@
 """A grid and its farms' locations as the numbers that backends work with."""
 
 import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,15 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from diffopf.grid.model import Grid, Ints
+from diffopf.grid.model import Floats, Grid, Ints
 from diffopf.grid.power_flow import PowerFlow
 from diffopf.grid.units import list_elements, split_into_units
 
 # Up to this many entries, multiplying by the dense response beats a sparse solve and stays on the device.
 DENSE_RESPONSE_ENTRIES = 100_000
+# A linear cost's slope rises by this share of a typical price over the source's range. Equally cheap sources
+# then share pro rata, which makes the dispatch unique and so gives it a derivative.
+TIE_BREAK = 1e-8
 
 
 class Network:
@@ -49,6 +51,7 @@ class Network:
         # An island without any source has no balance to solve, only one to check.
         self.supplied = np.unique(island[self.source_bus])
         self._choose_scales(grid)
+        self.linear, self.curvature = self._costs_without_ties()
         self._on_device: dict[torch.device, DeviceNetwork] = {}
 
     def _choose_scales(self, grid: Grid) -> None:
@@ -63,6 +66,20 @@ class Network:
         marginal = np.abs(units.linear[real] + units.curvature[real] * output)
         self.price_scale = float(np.median(marginal[marginal > 0])) if marginal.any() else 1.0
 
+    def _costs_without_ties(self) -> tuple[Floats, Floats]:
+        """The sources' cost coefficients as the solvers get them."""
+        units, farms = self.units, (0, self.farm_count)
+        linear, curvature = np.pad(units.linear, farms), np.pad(units.curvature, farms)
+        width = np.pad(units.upper - units.lower, farms, constant_values=np.inf)
+        bounded = np.isfinite(width)
+        added = (
+            TIE_BREAK
+            * np.maximum(np.abs(linear), self.price_scale)
+            / np.where(bounded, width, self.power_scale)
+        )
+        added[curvature > added] = 0
+        return linear - added * np.where(bounded, np.pad(units.lower, farms), 0.0), curvature + added
+
     def on(self, device: torch.device) -> "DeviceNetwork":
         if device not in self._on_device:
             # Tensors made in inference mode could not serve a later training step.
@@ -72,7 +89,7 @@ class Network:
 
     def without_costs(self) -> "Network":
         free = copy.copy(self)
-        free.units = replace(self.units, linear=0 * self.units.linear, curvature=0 * self.units.curvature)
+        free.linear, free.curvature = 0 * self.linear, 0 * self.curvature
         return free
 
     def __getstate__(self) -> dict[str, Any]:
@@ -89,7 +106,7 @@ class DeviceNetwork:
         flow, units, cost = host.flow, host.units, host.elements.cost
         self.host = host
         self.lower, self.upper = placed(units.lower), placed(units.upper)
-        self.linear, self.curvature = placed(units.linear), placed(units.curvature)
+        self.linear, self.curvature = placed(host.linear), placed(host.curvature)
         self.source_bus, self.source_share = placed(host.source_bus), placed(host.source_share)
         self.fixed_injection = placed(host.fixed_injection)
         self.island, self.supplied = placed(flow.island), placed(host.supplied)

@@ -1,32 +1,24 @@
 """Clarabel inside a CvxpyLayer, with its status kept and a derivative that survives degeneracy.
 
 The layer's stock solvers drop the status, lose small gradients, and either solve the derivative's system
-inexactly or make it dense. The program is
-
-    minimize x' P x / 2 + q' x    subject to    A x + s = b,  s in a cone
-
-With the dual z, write v = z - s, so that z is the projection of v on the dual cone, with Jacobian D. The
-optimality conditions P x + q + A' z = 0 and A x + z - v = b then have the Jacobian [[P, A' D], [A, D - I]].
-Redundant planes and equally cheap units make it singular, so it is factorized with a small shift, and
-iterative refinement takes the shift back out.
+inexactly or make it dense.
 """
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
 from cvxpylayers.interfaces.base import SolverInterface
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
+from diffopf.backends.cvxpy.optimality import ConeProgram
 from diffopf.backends.problem import Status
 from diffopf.errors import InputError
 from diffopf.grid.model import Floats
 
-_TOLERANCE, _ACCEPTED_TOLERANCE = 1e-12, 1e-8
-_SHIFT = 1e-9
-_REFINEMENTS = 3
+# Clarabel can overshoot the best point it passed, mostly with second-order cones. Then it is asked for less.
+_TOLERANCES = (1e-12, 1e-10, 1e-9, 1e-8)
+_POLISHING_STEPS, _POLISHED = 12, 1e-12
 _STATUSES = {
     "Solved": Status.OPTIMAL,
     "AlmostSolved": Status.OPTIMAL,
@@ -42,13 +34,11 @@ class Report(NamedTuple):
     residuals: tuple[float, float, float]
 
 
-@dataclass(frozen=True, eq=False)
-class _Optimum:
-    matrix: sparse.csc_array
-    hessian: sparse.csc_array
+class _Optimum(NamedTuple):
+    program: ConeProgram
     x: Floats
     z: Floats
-    s: Floats
+    v: Floats
 
 
 class ClarabelSolver(SolverInterface):
@@ -58,7 +48,7 @@ class ClarabelSolver(SolverInterface):
     supports_quad_obj = True
 
     def bind(self, context: Any) -> None:
-        self._dims = dims = context.cone_dims
+        dims = context.cone_dims
         if dims.exp or dims.psd or dims.p3d or dims.pnd:
             raise InputError(
                 "constraints must be linear, convex quadratic or second-order cones, "
@@ -76,21 +66,34 @@ class ClarabelSolver(SolverInterface):
         matrix, bound, linear = -augmented[:, :-1], augmented[:, [-1]].toarray()[:, 0], q[:-1]
         hessian = sparse.csc_array((len(linear),) * 2) if P is None else _assemble(P, self._hessian_layout)
         matrix.eliminate_zeros()
-        answer = clarabel.DefaultSolver(
-            sparse.triu(hessian, format="csc"), linear, matrix, bound, self._cones, _settings()
-        ).solve()
-        status = _STATUSES.get(str(answer.status), Status.FAILED)
-        if status != Status.OPTIMAL:
-            solver_args["reports"].append(Report(status, answer.iterations, (0.0, 0.0, 0.0)))
+        program = ConeProgram(hessian, linear, matrix, bound, dims)
+        status, iterations, optimum = self._optimize(program)
+        if optimum is None:
+            solver_args["reports"].append(Report(status, iterations, (0.0, 0.0, 0.0)))
             return np.zeros(len(linear)), np.zeros(len(bound)), None
-        x, z, s = (np.array(part) for part in (answer.x, answer.z, answer.s))
-        residuals = (
-            np.abs(matrix @ x + s - bound).max(),
-            np.abs(hessian @ x + linear + matrix.T @ z).max(),
-            s @ z,
-        )
-        solver_args["reports"].append(Report(status, answer.iterations, residuals))
-        return x, z, _Optimum(matrix, hessian, x, z, s)
+        _, x, z, v = optimum
+        primal, dual = matrix @ x + z - v - bound, hessian @ x + linear + matrix.T @ z
+        residuals = np.abs(primal).max(), np.abs(dual).max(), abs((z - v) @ z)
+        solver_args["reports"].append(Report(status, iterations, residuals))
+        return x, z, optimum
+
+    def _optimize(self, program: ConeProgram) -> tuple[Status, int, _Optimum | None]:
+        upper = sparse.triu(program.hessian, format="csc")
+        for tolerance in _TOLERANCES:
+            answer = clarabel.DefaultSolver(
+                upper, program.linear, program.matrix, program.bound, self._cones, _settings(tolerance)
+            ).solve()
+            status = _STATUSES.get(str(answer.status), Status.FAILED)
+            if status in (Status.INFEASIBLE, Status.UNBOUNDED):
+                return status, answer.iterations, None
+            x, z, s = (np.array(part) for part in (answer.x, answer.z, answer.s))
+            if not program.dims.soc:
+                if status == Status.OPTIMAL:
+                    return status, answer.iterations, _Optimum(program, x, z, z - s)
+            elif np.isfinite(z - s).all() and (polished := _polish(program, x, z - s)):
+                x, v = polished
+                return Status.OPTIMAL, answer.iterations, _Optimum(program, x, program.dual(v), v)
+        return Status.FAILED, answer.iterations, None
 
     def derivative_numpy(
         self, dprimal: Floats, ddual: Floats, saved_state: _Optimum | None
@@ -98,55 +101,28 @@ class ClarabelSolver(SolverInterface):
         rows, starts, shape = self._constraint_layout
         if saved_state is None:
             return None, np.zeros(shape[1]), np.zeros(len(rows))
-        optimum, size = saved_state, len(dprimal)
-        slope = self._projection_slope(optimum.z - optimum.s)
-        transposed = sparse.block_array(
-            [
-                [optimum.hessian, optimum.matrix.T],
-                [slope @ optimum.matrix, slope - sparse.eye_array(shape[0])],
-            ]
-        )
-        shift = sparse.diags_array(np.repeat([_SHIFT, -_SHIFT], [size, shape[0]]))
-        factor = splu((transposed + shift).tocsc())
-        incoming = np.concatenate([dprimal, slope @ ddual])
-        adjoint = np.zeros_like(incoming)
-        for _ in range(_REFINEMENTS):
-            adjoint += factor.solve(incoming - transposed @ adjoint)
-
-        of_x, columns = np.append(adjoint[:size], 0.0), np.repeat(np.arange(shape[1]), np.diff(starts))
-        of_entries = (
-            optimum.z[rows] * of_x[columns] + adjoint[size:][rows] * np.append(optimum.x, 1.0)[columns]
-        )
-        return None, -of_x, of_entries
-
-    def _projection_slope(self, v: Floats) -> sparse.csr_array:
-        zero, at = self._dims.zero, self._dims.zero + self._dims.nonneg
-        parts = [sparse.diags_array(np.concatenate([np.ones(zero), v[zero:at] > 0]))]
-        for size in self._dims.soc:
-            parts.append(_cone_slope(v[at : at + size]))
-            at += size
-        return sparse.block_diag(parts, format="csr")
+        program, x, z, v = saved_state
+        on_x, on_rows = program.adjoint(v, dprimal, ddual)
+        on_x, columns = np.append(on_x, 0.0), np.repeat(np.arange(shape[1]), np.diff(starts))
+        return None, -on_x, z[rows] * on_x[columns] + on_rows[rows] * np.append(x, 1.0)[columns]
 
 
-def _cone_slope(v: Floats) -> Floats:
-    """The Jacobian of the projection on a second-order cone."""
-    radius = np.linalg.norm(v[1:])
-    if radius <= abs(v[0]):
-        return np.eye(len(v)) * (v[0] > 0)
-    direction, ratio = v[1:] / radius, v[0] / radius
-    rest = (1 + ratio) * np.eye(len(direction)) - ratio * np.outer(direction, direction)
-    return np.block([[np.ones((1, 1)), direction[None]], [direction[:, None], rest]]) / 2
+def _polish(program: ConeProgram, x: Floats, v: Floats) -> tuple[Floats, Floats] | None:
+    """On curved cones Clarabel stops well short of what a derivative needs. Newton's method goes the rest."""
+    for _ in range(_POLISHING_STEPS):
+        x, v = program.newton_step(x, v)
+        if program.error(x, v) < _POLISHED:
+            return x, v
+    return None
 
 
 def _assemble(values: Floats, layout: Any) -> sparse.csc_array:
     return sparse.csc_array((values, layout[0], layout[1]), shape=layout[2])
 
 
-def _settings() -> clarabel.DefaultSettings:
+def _settings(tolerance: float) -> clarabel.DefaultSettings:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
-    settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = (
-        _ACCEPTED_TOLERANCE
-    )
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+    settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = _TOLERANCES[-1]
     return settings

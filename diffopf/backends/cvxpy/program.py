@@ -49,10 +49,8 @@ class Program:
         if constraints is not None:
             rules += _users_rules(constraints, network, sources, reading)
 
-        linear, curvature = (np.pad(part, (0, farms)) for part in (units.linear, units.curvature))
-        cost = linear @ sources
-        if curvature.any():
-            cost += cp.quad_form(sources, sparse.diags_array(curvature / 2).tocsc(), assume_PSD=True)
+        hessian = sparse.diags_array(network.curvature).tocsc()
+        cost = network.linear @ sources + cp.quad_form(sources, hessian / 2, assume_PSD=True)
         priced = [balance]
         self._line_rows, line_bounds = _one_sided(flow.reading_min, flow.reading_max)
         if len(line_bounds):
@@ -91,7 +89,7 @@ class Program:
             )
             line_dual = line_dual.index_add(1, branch.long(), duals[0] * sign)
         status = torch.tensor([report.status.value for report in reports], dtype=torch.int8, device=device)
-        at_reach = (sources[:, host.unit_count :] > 0.99 * reach).any(1)
+        at_reach = (sources.abs() > 0.99 * reach).any(1)
         return Solution(
             sources=sources,
             bus_price=bus_price,

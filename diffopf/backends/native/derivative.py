@@ -15,13 +15,14 @@ import torch
 from torch import Tensor
 
 from diffopf.backends.first_order import first_order_only
-from diffopf.backends.native.iterate import Iterate, Residuals, blocks, risk
+from diffopf.backends.native.iterate import Iterate, Residuals, blocks, residuals, risk
 from diffopf.backends.native.newton import NewtonSystem
 from diffopf.backends.native.settings import ACCURATE
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import select
 from diffopf.errors import SolverError
 
+_REFINEMENTS, _REFINED = 4, 1e-6
 _DATA = (
     "upper",
     "rhs",
@@ -77,15 +78,43 @@ class _Implicit(torch.autograd.Function):
         return None, None, None, *first_order_only([found.get(name) for name in _DATA], depends_on)
 
 
-def _gradients(problem: Subproblem, point: Iterate, incoming: Any, wanted: list[str]) -> dict[str, Tensor]:
-    of_x, of_y, of_mu = incoming
+def _adjoint(problem: Subproblem, point: Iterate, of_x: Tensor, of_y: Tensor, of_mu: Tensor) -> Iterate:
     system = NewtonSystem(problem, point, ACCURATE)
     if not system.factorized.all():
         raise SolverError(
             "The Newton matrix at a solution could not be factorized, so its gradient is unknown. "
             "Use backend='cvxpy' for this problem."
         )
-    step = system.solve(Residuals(-of_x, -of_y, -of_mu), torch.zeros_like(point.slack))
+    unchanged = torch.zeros_like(point.slack)
+    step = system.solve(Residuals(-of_x, -of_y, -of_mu), unchanged)
+    # Eliminating nearly linear costs and sharp kinks loses digits, which refinement wins back.
+    shared = problem.shared
+    per_price = shared.power_scale / shared.price_scale  # makes the two kinds of residual comparable
+    size = _largest(of_x[:, :-1], _largest(of_y, of_mu.abs() / shared.price_scale) / per_price)
+    for _ in range(_REFINEMENTS):
+        left = residuals(problem, step, -of_x, of_y, of_mu)
+        error = _largest(
+            left.stationarity, _largest(left.rows, left.budget.abs() / shared.price_scale) / per_price
+        )
+        inexact = error > _REFINED * size
+        if not inexact.any():
+            break
+        left = Residuals(
+            left.stationarity * inexact[:, None], left.rows * inexact[:, None], left.budget * inexact
+        )
+        correction = system.solve(left, unchanged)
+        for name, value in vars(step).items():
+            value.add_(getattr(correction, name))
+    return step
+
+
+def _largest(values: Tensor, at_least: Tensor) -> Tensor:
+    return values.abs().amax(1).maximum(at_least)
+
+
+def _gradients(problem: Subproblem, point: Iterate, incoming: Any, wanted: list[str]) -> dict[str, Tensor]:
+    of_mu = incoming[2]
+    step = _adjoint(problem, point, *incoming)
     slack, dual, d_slack, d_dual = (
         blocks(problem, flat) for flat in (point.slack, point.dual, step.slack, step.dual)
     )

@@ -1,5 +1,7 @@
 """Mehrotra's predictor-corrector method on a batch, in plain torch operations on the tensors' device."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
@@ -14,21 +16,32 @@ _LEAVING_SHARE = 0.15
 
 
 def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
+    point, outcome = _converge(problem, settings)
+    if settings.final_step:
+        system, step, length = _predict(problem, point, _residuals(problem, point), settings)
+        length = torch.where(outcome.converged & system.factorized, length.nan_to_num(), 0.0)
+        _move(point, step, length, ("x", "y", "mu"))
+    return point, outcome
+
+
+def _converge(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
     """The host waits for the device once in each step, to count the members that are still running."""
-    point, weights = start(problem, settings), barrier_weights(problem, settings)
+    weights = barrier_weights(problem, settings)
+    point = start(problem, weights, settings)
     members = torch.arange(len(point.x), device=point.x.device)
-    steps = torch.zeros_like(members)
+    steps = idle = torch.zeros_like(members)
     running = torch.ones_like(members, dtype=torch.bool)
-    previous_error = torch.full_like(point.mu, torch.inf)
+    halved_error = torch.full_like(point.mu, torch.inf)
     finished: list[tuple[Tensor, Iterate, Outcome]] = []
     while True:
-        residual = residuals(problem, point)
+        residual = _residuals(problem, point)
         gap = (point.slack[:, None] @ point.dual[..., None])[:, 0, 0]
         sizes, error, diverged = _measure(problem, point, residual, gap, weights.sum(1), settings)
-        acceptable = error <= settings.stall_allowance
-        stalled = acceptable & (error > previous_error / 2)
+        acceptable = (error <= settings.stall_allowance) & ~diverged
+        halved = error < halved_error / 2
+        halved_error, idle = torch.where(halved, error, halved_error), (idle + 1) * ~halved
+        stalled = acceptable & (idle >= settings.stall_steps)
         running = running & (error > 1) & ~stalled & ~diverged & (steps < settings.max_steps)
-        previous_error = error
 
         remaining = int(running.sum())
         if remaining <= (1 - _LEAVING_SHARE) * len(members):
@@ -40,8 +53,8 @@ def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
                 break
             problem, point = select(problem, stay), select(point, stay)
             residual = Residuals(*(part[stay] for part in residual))
-            members, steps, running, previous_error, weights, gap = (
-                part[stay] for part in (members, steps, running, previous_error, weights, gap)
+            members, steps, idle, running, halved_error, weights, gap = (
+                part[stay] for part in (members, steps, idle, running, halved_error, weights, gap)
             )
 
         running = _advance(problem, point, residual, gap, weights, running, settings)
@@ -65,9 +78,7 @@ def _advance(
     settings: Settings,
 ) -> Tensor:
     """Move the running members one step, in place. Returns those that could move."""
-    system = NewtonSystem(problem, point, settings)
-    predictor = system.solve(residual, -point.slack)
-    length = 1 / _shrinkage(point, predictor).clamp(min=1)
+    system, predictor, length = _predict(problem, point, residual, settings)
     second_order = predictor.slack.mul_(predictor.dual)
     centering = (1 - length + length**2 * second_order.sum(1) / gap).clamp(0, 1) ** 3
 
@@ -77,10 +88,28 @@ def _advance(
     shrinkage = _shrinkage(point, step)
     moving = running & system.factorized & shrinkage.isfinite()
     length = torch.where(moving, (settings.boundary_fraction / shrinkage.clamp(min=1e-3)).clamp(max=1), 0.0)
-    for name, value in vars(point).items():
+    _move(point, step, length, vars(point))
+    return moving
+
+
+def _residuals(problem: Subproblem, point: Iterate) -> Residuals:
+    return residuals(problem, point, problem.shared.linear, problem.rhs, problem.mu_or_budget)
+
+
+def _predict(
+    problem: Subproblem, point: Iterate, residual: Residuals, settings: Settings
+) -> tuple[NewtonSystem, Iterate, Tensor]:
+    """The factorized system, the plain Newton step, and the longest length that keeps it inside."""
+    system = NewtonSystem(problem, point, settings)
+    step = system.solve(residual, -point.slack)
+    return system, step, 1 / _shrinkage(point, step).clamp(min=1)
+
+
+def _move(point: Iterate, step: Iterate, length: Tensor, names: Iterable[str]) -> None:
+    for name in names:
+        value = getattr(point, name)
         # A member that stays put must not meet the NaN of a failed factorization.
         value.addcmul_(getattr(step, name).nan_to_num_(), length if value.ndim == 1 else length[:, None])
-    return moving
 
 
 def _shrinkage(point: Iterate, step: Iterate) -> Tensor:
@@ -95,13 +124,11 @@ def _measure(
     power, price = problem.shared.power_scale, problem.shared.price_scale
     primal = residual.rows.abs().amax(1)
     dual = residual.stationarity[:, :-1].abs().amax(1).maximum(price * residual.stationarity[:, -1].abs())
-    largest_price = point.y.abs().amax(1).maximum(price * point.mu)
+    dearest = price + point.y.abs().amax(1).maximum(price * point.mu.clamp(max=1e3))
     primal_error = primal / (power + 1e-3 * (problem.rhs * problem.row_on).abs().amax(1))
-    budget_error = residual.budget.abs() / (price * power + problem.mu_or_budget)
-    error = (
-        primal_error.maximum(budget_error).maximum(dual / (price + largest_price))
-        / settings.residual_tolerance
-    )
-    error = error.maximum(gap / weight / (price * power * settings.gap_tolerance))
-    diverged = point.y.abs().amax(1) > settings.divergence * price * (1 + point.mu.clamp(max=1e3))
+    budget_error = residual.budget.abs() / (price * power + problem.mu_or_budget.abs())
+    error = primal_error.maximum(budget_error).maximum(dual / dearest) / settings.residual_tolerance
+    error = error.maximum(gap / weight / (dearest * power * settings.gap_tolerance))
+    given_mu = 1.0 if problem.shared.has_budget else point.mu.clamp(min=1)
+    diverged = point.y.abs().amax(1).maximum(gap / weight / power) > settings.divergence * price * given_mu
     return torch.stack([primal, dual, gap], 1), error, diverged

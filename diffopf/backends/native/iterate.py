@@ -77,27 +77,34 @@ def risk(problem: Subproblem, point: Iterate) -> Tensor:
 def barrier_weights(problem: Subproblem, settings: Settings) -> Tensor:
     """Each inequality's share [B, inequalities] of the target gap.
 
-    Scenarios count by their probability, so the path does not depend on how finely they are listed.
+    Scenarios count by their weight in the risk, as their duals do.
     """
     free = (problem.upper > problem.lower).double()
-    tail = settings.scenario_barrier * problem.excess_cost
-    hinge = (tail + settings.scenario_barrier * problem.mean_cost)[:, None, None].expand_as(problem.threshold)
+    free[:, -1] = problem.eta_cost
+    total = problem.excess_cost + problem.mean_cost
+    share = (total / total.mean(1, keepdim=True)).clamp(min=settings.least_barrier_share)
+    tail = settings.tail_barrier * share * problem.excess_cost / total
+    hinge = (settings.hinge_barrier * share)[:, None, None].expand_as(problem.threshold)
     return flatten(free, free, tail, tail, hinge, hinge)
 
 
-def start(problem: Subproblem, settings: Settings) -> Iterate:
+def start(problem: Subproblem, weights: Tensor, settings: Settings) -> Iterate:
     """A point that meets every scenario equation. Newton steps keep those, so they need no residual."""
     shared = problem.shared
-    gap = settings.start_gap * shared.power_scale * shared.price_scale
+    gap = shared.power_scale * shared.price_scale
     width = problem.upper - problem.lower
     free = width > 0
     margin = (width / 2).clamp(max=shared.power_scale)
     x = torch.zeros_like(width)
     x[:, problem.wind] = problem.threshold[:, 0].mean(2)
     x = x.clamp(problem.lower + margin, problem.upper - margin)
-    mu = torch.ones_like(problem.eta_cost) if shared.has_budget else problem.mu_or_budget
+    mu = problem.mu_or_budget.clone()
+    if shared.has_budget:
+        # Small enough that the slacks below overspend the budget; from far under it, the method diverges.
+        spent = 4 * problem.threshold.shape[1:3].numel() * settings.starting_room * gap
+        mu = spent / mu.clamp(min=spent)
 
-    room = (settings.scenario_barrier * gap / mu)[:, None]
+    room = (settings.starting_room * gap / mu)[:, None]
     dual_c = mu[:, None] * problem.excess_cost / 2
     dual_a = ((dual_c + mu[:, None] * problem.mean_cost) / 2)[:, None, None].expand_as(problem.threshold)
     owed = problem.slope * (x[:, None, problem.wind, None] - problem.threshold)
@@ -111,7 +118,9 @@ def start(problem: Subproblem, settings: Settings) -> Iterate:
         slack_a, slack_c = slack_a + softness[0] * dual_a, slack_c + softness[1] * dual_c
 
     box = [torch.where(free, distance, 1.0) for distance in (x - problem.lower, problem.upper - x)]
-    box_dual = [torch.where(free, gap / distance, IDLE_DUAL) for distance in box]
+    box_dual = [
+        torch.where(free, gap * blocks(problem, weights).lower / distance, IDLE_DUAL) for distance in box
+    ]
     return Iterate(
         x=x,
         y=torch.zeros_like(problem.rhs),
@@ -121,13 +130,14 @@ def start(problem: Subproblem, settings: Settings) -> Iterate:
     )
 
 
-def residuals(problem: Subproblem, point: Iterate) -> Residuals:
+def residuals(problem: Subproblem, point: Iterate, linear: Tensor, rhs: Tensor, budget: Tensor) -> Residuals:
+    """How far ``point`` is from meeting the equations with these constant terms."""
     shared, dual = problem.shared, blocks(problem, point.dual)
-    stationarity = (
-        shared.linear + shared.curvature * point.x + point.y @ shared.matrix + dual.upper - dual.lower
-    )
+    stationarity = linear + shared.curvature * point.x + point.y @ shared.matrix + dual.upper - dual.lower
     stationarity[:, problem.wind] += priced_sum(problem, dual.a)
     stationarity[:, -1] += point.mu * problem.eta_cost - dual.c.sum(1)
-    budget = risk(problem, point) - problem.mu_or_budget if shared.has_budget else torch.zeros_like(point.mu)
-    rows = (point.x @ shared.matrix.T - problem.rhs) * problem.row_on
-    return Residuals(stationarity * (problem.upper > problem.lower), rows, budget)
+    return Residuals(
+        stationarity=stationarity * (problem.upper > problem.lower),
+        rows=(point.x @ shared.matrix.T - rhs) * problem.row_on,
+        budget=risk(problem, point) - budget if shared.has_budget else torch.zeros_like(budget),
+    )

@@ -4,7 +4,8 @@ Write r = slack / dual. A step meets d(slack) = g - r d(dual) for each inequalit
 the step's complementarity target asks for. With R_a = r_a + softness of a, R_c = r_c + softness of c, and
 
     e = 1 / (R_a + r_b)    alpha = r_b e    A = sum_h alpha R_a    h = 1 / (R_c + r_d + A)
-    j = (slope alpha, -1)  delta = g_a - g_b    G = sum_h (g_b + alpha delta)    b = r_d excess_cost - A mean_cost
+    j = (slope alpha, -1)  delta = g_a - g_b    G = sum_h (alpha g_a + (1 - alpha) g_b)
+    b = r_d excess_cost - A mean_cost
 
 the scenario equations give, for a step d = (dp, d eta),
 
@@ -35,10 +36,9 @@ class NewtonSystem:
         self.sparse = slice(problem.wind.start)
 
         diagonal = shared.curvature + 1 / ratio.lower + 1 / ratio.upper
-        diagonal[:, :-1] += settings.regularization * shared.price_scale / shared.power_scale
-        cost_scale = shared.price_scale * shared.power_scale
-        ratio.c.add_(settings.regularization * cost_scale / (point.mu[:, None] * problem.excess_cost))
-        wind_matrix = self._eliminate_scenarios()
+        diagonal[:, :-1] += settings.least_curvature * shared.price_scale / shared.power_scale
+        least = settings.least_tail_ratio * shared.price_scale * shared.power_scale
+        wind_matrix = self._eliminate_scenarios(least / (point.mu[:, None] * problem.excess_cost))
         wind_matrix.diagonal(dim1=1, dim2=2).add_(diagonal[:, self.dense])
         free = self.free[:, self.dense]
         self.wind_factor, wind_ok = _cholesky(wind_matrix * free[:, None] * free[..., None], settings)
@@ -57,14 +57,16 @@ class NewtonSystem:
         self.row_factor, row_ok = _cholesky(row_matrix.baddbmm(self.coupling.mT, self.coupling), settings)
         self.factorized = wind_ok & row_ok
 
-    def _eliminate_scenarios(self) -> Tensor:
+    def _eliminate_scenarios(self, least_soft_c: Tensor) -> Tensor:
         problem, ratio = self.problem, self.ratio
         self.softness = problem.softness_of_a_and_c()
+        ratio.c.add_((least_soft_c - self.softness[1]).relu() if self.softness else least_soft_c)
         self.soft_a, self.soft_c = ratio.a, ratio.c
         if self.softness:
             self.soft_a, self.soft_c = ratio.a + self.softness[0], ratio.c + self.softness[1]
         self.e = (self.soft_a + ratio.b).reciprocal_()
         self.alpha = ratio.b * self.e
+        self.rest = self.soft_a * self.e  # 1 - alpha, without the cancellation
         self.give = self.alpha * self.soft_a
         self.total_give = self.give.sum((1, 2))
         self.h = (self.soft_c + ratio.d + self.total_give).reciprocal_()
@@ -91,9 +93,8 @@ class NewtonSystem:
         """The step that cancels ``residual``, where ``change`` [B, inequalities] is g."""
         problem, ratio, shared = self.problem, self.ratio, self.problem.shared
         g = blocks(problem, change)
-        delta = g.a - g.b
-        pull = self.e * delta
-        drift = torch.addcmul(g.b, self.alpha, delta)
+        pull = (g.a - g.b).mul_(self.e)
+        drift = (self.rest * g.b).addcmul_(self.alpha, g.a)
         total_drift = drift.sum((1, 2))
         gamma = g.c - g.d + total_drift
 
@@ -155,7 +156,7 @@ class NewtonSystem:
 def _cholesky(matrix: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
     """Factorize in spite of rounding and of the empty rows that fixed variables and ignored lines leave."""
     diagonal = matrix.diagonal(dim1=1, dim2=2)
-    diagonal.mul_(1 + settings.pivot_lift).add_(diagonal == 0)
+    diagonal.mul_(1 + settings.pivot_lift * (8 + diagonal.shape[1])).add_(diagonal == 0)
     factor, info = torch.linalg.cholesky_ex(matrix)
     return factor, info == 0
 

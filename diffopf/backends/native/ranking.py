@@ -19,7 +19,7 @@ def rank_scenarios(
     nearest_miss = gap.amax(2).clamp_(max=0)
     price = problem.price[members]
     if problem.depth.shape[1] or price.shape[1] > 1:
-        score = shortfall_cost(gap, price, problem.surcharge[members, None], problem.depth[0])
+        score = shortfall_cost(gap, price, problem.surcharge[members, None], problem.depth[:1, None])
     else:
         score = (price @ gap.relu_().mT)[:, 0]
     score = score.add_(nearest_miss).scatter_(1, kept, -torch.inf)

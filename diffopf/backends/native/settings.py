@@ -11,22 +11,43 @@ IDLE_DUAL = 1e-100
 
 class Settings(NamedTuple):
     # Far tighter than the dispatch needs, because the derivative is read off the last Newton matrix.
-    gap_tolerance: float = 1e-12
-    residual_tolerance: float = 1e-9
-    # An iterate this many times off the tolerances is accepted once steps stop improving it.
-    stall_allowance: float = 1e3
-    max_steps: int = 200
-    # Prices beyond this mean that the constraints cannot be met.
-    divergence: float = 1e10
+    gap_tolerance: float = 1e-15
+    residual_tolerance: float = 1e-11
+    # An iterate this many times off the tolerances is accepted once this many steps fail to halve its error.
+    stall_allowance: float = 3e4
+    stall_steps: int = 3
+    max_steps: int = 120
+    # Prices or a gap beyond this mean that the constraints cannot be met. The scenario equations are kept,
+    # not re-measured, so this also bounds the rounding error that they collect.
+    divergence: float = 1e8
+    # End with a plain Newton step for x and y, which squares their error.
+    final_step: bool = True
     # Caps on the Newton matrix's extreme entries. They bend steps, not the solution.
-    regularization: float = 1e-9
-    pivot_lift: float = 1e-14
-    # The barrier weight of a scenario, per unit of its weight in the risk.
-    scenario_barrier: float = 1.0
-    boundary_fraction: float = 0.995
-    start_gap: float = 1.0
+    least_curvature: float = 1e-10
+    least_tail_ratio: float = 1e-9
+    # The share, for each row, by which a diagonal is lifted so that rounding cannot make a pivot negative.
+    pivot_lift: float = 5e-16
+    # The barrier weights of an average scenario's inequalities, where a bound's is 1. Found by trial.
+    hinge_barrier: float = 0.3
+    tail_barrier: float = 1.0
+    least_barrier_share: float = 0.05
+    starting_room: float = 0.1
+    # A step goes this share of the way to the boundary.
+    boundary_fraction: float = 0.999
 
 
 ACCURATE = Settings()
-# Enough to see which scenarios and lines matter.
-ROUGH = Settings(gap_tolerance=1e-3, residual_tolerance=1e-2, stall_allowance=1.0)
+# A second try, for the rare problem on which long steps jam against the boundary.
+CAUTIOUS = Settings(
+    max_steps=400, hinge_barrier=3.0, tail_barrier=10.0, boundary_fraction=0.9, least_tail_ratio=1e-11
+)
+
+
+def rough(scenario_count: int) -> Settings:
+    """Enough to see which scenarios and lines matter. More scenarios lie closer together."""
+    return Settings(
+        gap_tolerance=2e-3 / max(scenario_count, 50),
+        residual_tolerance=1e-2,
+        stall_allowance=1.0,
+        final_step=False,
+    )

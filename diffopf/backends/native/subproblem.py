@@ -81,8 +81,8 @@ def share(problem: Problem, lines: Tensor) -> Shared:
     matrix[len(network.supplied) :].diagonal()[:count] = -1
     return Shared(
         matrix=matrix,
-        linear=pad(network.linear, (count, host.farm_count + 1)),
-        curvature=pad(network.curvature, (count, host.farm_count + 1)),
+        linear=pad(network.linear, (count, 1)),
+        curvature=pad(network.curvature, (count, 1)),
         per_bus=per_bus,
         island_count=len(network.supplied),
         power_scale=host.power_scale,

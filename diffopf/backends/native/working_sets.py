@@ -5,6 +5,7 @@ loss exceeds eta, and no left-out line is overloaded, solves the whole problem. 
 of its own; members are solved together whenever theirs hold equally many scenarios.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from diffopf.backends.native import derivative, subproblem
 from diffopf.backends.native.iterate import Iterate, Outcome
-from diffopf.backends.native.settings import ACCURATE, ROUGH, Settings
+from diffopf.backends.native.settings import ACCURATE, CAUTIOUS, Settings, rough
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import Problem, Solution, Status, concatenate, in_member_order, select
 
@@ -22,7 +23,7 @@ from diffopf.backends.problem import Problem, Solution, Status, concatenate, in_
 KERNEL_BYTES = 512 * 2**20
 # float64 numbers alive during a step, for each hinge and for each entry of the rows' matrix.
 _NUMBERS_PER_HINGE, _NUMBERS_PER_ENTRY = 32, 4
-_SCOUT_SCENARIOS = 100
+_SCOUT_SCENARIOS, _THINNING = 100, 4
 _NEW_LINES = 32
 # Overloads and excess losses below this share of their scale are rounding.
 _VIOLATION = 1e-9
@@ -94,8 +95,8 @@ def _first_sizes(problem: Problem) -> Tensor:
     if problem.mean_weight is not None:
         return torch.full_like(problem.tail, count, dtype=torch.int64)
     in_tail = problem.tail * count
-    wanted = 1.15 * in_tail + 5 * in_tail.sqrt() + 8
-    rung = (2 ** ((3 * wanted.log2()).ceil() / 3) / 4).ceil() * 4
+    wanted = 1.15 * in_tail + 3 * in_tail.sqrt() + 8
+    rung = (2 ** ((4 * wanted.log2()).ceil() / 4) / 4).ceil() * 4
     return torch.where(rung < 0.8 * count, rung, count).long()
 
 
@@ -106,18 +107,23 @@ def _with_all(group: _Group, count: int) -> _Group:
 
 
 def _scouted(problem: Problem, group: _Group, size: int, smoothing: float, kernels: Kernels) -> _Group:
-    """Choose ``size`` scenarios and the first lines, by a rough solve on an even subsample."""
-    count = problem.scenarios.shape[1]
-    sample_size = min(count // 2, max(_SCOUT_SCENARIOS, size // 2))
-    spread = torch.arange(sample_size, device=group.members.device) * count // sample_size
-    scouted = []
-    for part in _within_memory(problem, replace(group, kept=spread.expand(len(group.members), -1))):
-        attempt = _attempt(problem, part, smoothing, kernels, ROUGH, stands_for_all=True)
-        wind = attempt.solution.sources[:, problem.network.host.unit_count :]
-        kept, _ = kernels.rank_scenarios(problem, part.members, wind, part.kept[:, :0], size)
-        watched = _lines_to_watch(problem, part.watched, attempt.reading)
-        scouted.append(_Group(part.members, kept, watched, attempt.solution.iterations))
-    return concatenate(scouted)
+    """Choose ``size`` scenarios and the first lines, by rough solves on the worst scenarios so far.
+
+    A large working set is thinned for those, with the rest standing for the ones taken out.
+    """
+    wind = problem.scenarios[:1] if problem.scenarios.stride(0) == 0 else problem.scenarios
+    wind = wind[:, :_SCOUT_SCENARIOS].mean(1).expand(len(problem.tail), -1)[group.members]
+    nothing = group.kept
+    for stride in (1,) if size < 4 * _SCOUT_SCENARIOS else (size // _SCOUT_SCENARIOS, _THINNING):
+        kept, _ = kernels.rank_scenarios(problem, group.members, wind, nothing, size)
+        groups, winds, thinned = [], [], math.ceil(size / stride)
+        for part in _within_memory(problem, replace(group, kept=kept[:, ::stride])):
+            attempt = _attempt(problem, part, smoothing, kernels, rough(thinned), size / thinned)
+            watched = _lines_to_watch(problem, part.watched, attempt.reading)
+            groups.append(_Group(part.members, part.kept, watched, attempt.solution.iterations))
+            winds.append(attempt.solution.sources[:, problem.network.host.unit_count :])
+        group, wind = concatenate(groups), torch.cat(winds)
+    return replace(group, kept=kernels.rank_scenarios(problem, group.members, wind, nothing, size)[0])
 
 
 def _within_memory(problem: Problem, group: _Group) -> list[_Group]:
@@ -139,18 +145,18 @@ def _attempt(
     smoothing: float,
     kernels: Kernels,
     settings: Settings,
-    stands_for_all: bool = False,
+    stands_for: float = 1,
 ) -> _Attempt:
     network = problem.network
     problem = problem.restricted(group.members, group.kept)
-    if stands_for_all:
-        weight = problem.probabilities() + 1e-12
-        problem = replace(problem, probability=weight / weight.sum(1, keepdim=True))
+    if stands_for != 1:
+        problem = replace(problem, probability=stands_for * problem.probabilities())
     lines = group.watched.any(0).nonzero()[:, 0]
     shared = subproblem.share(problem, lines)
     reduced = subproblem.build(problem, shared, lines, group.watched[:, lines], smoothing)
     with torch.no_grad():
-        point, outcome = kernels.interior_point(reduced, settings)
+        point, outcome = _solve_or_retry(reduced, settings, kernels)
+        point.x.clamp_(reduced.lower, reduced.upper)  # rounding must not show as negative wind
         at_reach = point.x[:, :-1].abs().amax(1) > 0.99 * problem.reach()[:, 0]
         status = torch.where(outcome.converged, at_reach * Status.UNBOUNDED.value, Status.FAILED.value)
     x, y, mu = derivative.attach(reduced, point, status == Status.OPTIMAL)
@@ -169,6 +175,19 @@ def _attempt(
     with torch.no_grad():
         _, reading = network.power_flow(network.injection(sources, problem.load))
     return _Attempt(solution, point.x[:, -1], reading)
+
+
+def _solve_or_retry(problem: Subproblem, settings: Settings, kernels: Kernels) -> tuple[Iterate, Outcome]:
+    point, outcome = kernels.interior_point(problem, settings)
+    if settings is not ACCURATE or outcome.converged.all():
+        return point, outcome
+    failed = (~outcome.converged).nonzero()[:, 0]
+    retried = kernels.interior_point(select(problem, failed), CAUTIOUS)
+    retried[1].steps.add_(outcome.steps[failed])
+    for whole, part in zip((point, outcome), retried, strict=True):
+        for name, value in vars(whole).items():
+            value[failed] = getattr(part, name)
+    return point, outcome
 
 
 def _review(

@@ -63,7 +63,7 @@ def cholesky(matrix: Floats, size: int, lift: float) -> bool:
         row = matrix[i]
         for k in range(i):
             row[k] = (row[k] - dot(row[:k], matrix[k])) * matrix[k, k]
-        pivot = row[i] * (1 + lift) - dot(row[:i], row) if row[i] != 0 else 1.0
+        pivot = row[i] * (1 + lift * (8 + size)) - dot(row[:i], row) if row[i] != 0 else 1.0
         if not pivot > 0:
             return False
         row[i] = 1 / math.sqrt(pivot)

@@ -4,7 +4,7 @@ import math
 
 from diffopf.backends.native.compiled import newton
 from diffopf.backends.native.compiled.algebra import add_scaled, dot, fill
-from diffopf.backends.native.compiled.jit import finite_loop, loop
+from diffopf.backends.native.compiled.jit import larger, loop
 from diffopf.backends.native.compiled.member import Member, Point, Scratch, box, hinge, tail
 from diffopf.backends.native.settings import IDLE_DUAL, Settings
 from diffopf.grid.model import Floats
@@ -16,31 +16,47 @@ def solve(
 ) -> tuple[bool, int]:
     """Leaves the solution in ``point`` and its residuals in ``sizes``. Returns convergence and the steps."""
     weight = _start(member, point, work, settings)
-    previous_error, steps = math.inf, 0
+    halved_error, idle, steps = math.inf, 0, 0
     while True:
         _residuals(member, point, work)
         gap = dot(point.slack, point.dual)
         error, diverged = _measure(member, point, work, gap, weight, settings, sizes)
-        acceptable = error <= settings.stall_allowance
-        stalled = acceptable and error > previous_error / 2
+        acceptable = error <= settings.stall_allowance and not diverged
+        halved_error, idle = (error, 0) if error < halved_error / 2 else (halved_error, idle + 1)
+        stalled = acceptable and idle >= settings.stall_steps
         if not error > 1 or stalled or diverged or steps == settings.max_steps:
+            if acceptable and settings.final_step:
+                length = _predict(member, point, step, work, settings)
+                if length > 0:
+                    add_scaled(point.x, length, step.x)
+                    add_scaled(point.y, length, step.y)
             return acceptable, steps
         if not _advance(member, point, step, work, gap, weight, settings):
             return acceptable, steps
-        previous_error, steps = error, steps + 1
+        steps += 1
+
+
+@loop
+def _predict(member: Member, point: Point, step: Point, work: Scratch, settings: Settings) -> float:
+    """Factorize, and fill ``step`` with the plain Newton step. Returns its longest length, or 0 on failure."""
+    if not newton.factorize(member, point, work, settings):
+        return 0.0
+    for i in range(len(work.change)):
+        work.change[i] = -point.slack[i]
+    newton.solve(member, work, step)
+    if not math.isfinite(_sum(step.x) + _sum(step.y)):
+        return 0.0
+    return 1 / max(1.0, _shrinkage(point.slack, work.inverse_dual, step.slack, step.dual))
 
 
 @loop
 def _advance(
     member: Member, point: Point, step: Point, work: Scratch, gap: float, weight: float, settings: Settings
 ) -> bool:
-    if not newton.factorize(member, point, work, settings):
+    length = _predict(member, point, step, work, settings)
+    if not length > 0:
         return False
     slack, change = point.slack, work.change
-    for i in range(len(change)):
-        change[i] = -slack[i]
-    newton.solve(member, work, step)
-    length = 1 / max(1.0, _shrinkage(slack, work.inverse_dual, step.slack, step.dual))
     centering = min(max(1 - length + length * length * dot(step.slack, step.dual) / gap, 0.0), 1.0)
 
     target = centering * centering * centering * gap / weight
@@ -60,14 +76,12 @@ def _advance(
     return True
 
 
-@finite_loop
+@loop
 def _shrinkage(slack: Floats, inverse_dual: Floats, d_slack: Floats, d_dual: Floats) -> float:
-    least = 0.0
+    most = 0.0
     for i in range(len(slack)):
-        of_slack, of_dual = d_slack[i] / slack[i], d_dual[i] * inverse_dual[i]
-        worse = of_slack if of_slack < of_dual else of_dual
-        least = worse if worse < least else least
-    return -least
+        most = larger(most, larger(-d_slack[i] / slack[i], -d_dual[i] * inverse_dual[i]))
+    return most
 
 
 @loop
@@ -75,7 +89,7 @@ def _start(member: Member, point: Point, work: Scratch, settings: Settings) -> f
     """Also fills the barrier weights, and returns their sum."""
     variables, farms, x = len(member.lower), member.farms, point.x
     hinges, count = member.threshold.shape
-    wind, gap = variables - farms - 1, settings.start_gap * member.power_scale * member.price_scale
+    wind, gap = variables - farms - 1, member.power_scale * member.price_scale
     for i in range(variables):
         guess = 0.0
         if wind <= i < variables - 1:
@@ -83,11 +97,15 @@ def _start(member: Member, point: Point, work: Scratch, settings: Settings) -> f
                 guess += member.threshold[i - wind, s] / count
         margin = min((member.upper[i] - member.lower[i]) / 2, member.power_scale)
         x[i] = min(max(guess, member.lower[i] + margin), member.upper[i] - margin)
-    mu = 1.0 if member.has_budget else member.mu_or_budget
+    spent = 4 * hinges * settings.starting_room * gap
+    mu = spent / max(member.mu_or_budget, spent) if member.has_budget else member.mu_or_budget
     fill(point.y, 0.0)
     point.y[len(member.rhs)] = mu
 
-    room, loss = settings.scenario_barrier * gap / mu, work.total
+    room, loss = settings.starting_room * gap / mu, work.total
+    share, average = work.push, (_sum(member.excess_cost) + _sum(member.mean_cost)) / count
+    for s in range(count):
+        share[s] = max((member.excess_cost[s] + member.mean_cost[s]) / average, settings.least_barrier_share)
     fill(loss, 0.0)
     for index in range(hinges):
         s_a, s_b = hinge(point.slack, variables, count, hinges, index)
@@ -97,7 +115,7 @@ def _start(member: Member, point: Point, work: Scratch, settings: Settings) -> f
         for s in range(count):
             owed = slope[s] * (committed - threshold[s])
             z_a[s] = z_b[s] = mu * (member.excess_cost[s] / 2 + member.mean_cost[s]) / 2
-            w_a[s] = w_b[s] = settings.scenario_barrier * (member.excess_cost[s] + member.mean_cost[s])
+            w_a[s] = w_b[s] = settings.hinge_barrier * share[s]
             s_b[s] = max(owed, 0.0) + 4 * room
             s_a[s] = s_b[s] - owed + member.softness[s] * slope[s] * z_a[s]
             loss[s] += s_b[s]
@@ -107,7 +125,8 @@ def _start(member: Member, point: Point, work: Scratch, settings: Settings) -> f
     w_c, w_d = tail(work.weights, variables, count)
     for s in range(count):
         z_c[s] = z_d[s] = mu * member.excess_cost[s] / 2
-        w_c[s] = w_d[s] = settings.scenario_barrier * member.excess_cost[s]
+        in_tail = member.excess_cost[s] / (member.excess_cost[s] + member.mean_cost[s])
+        w_c[s] = w_d[s] = settings.tail_barrier * share[s] * in_tail
         s_d[s] = max(loss[s] - x[-1], 0.0) + 2 * room
         s_c[s] = s_d[s] - (loss[s] - x[-1]) + member.soft_c[s] * z_c[s]
 
@@ -115,8 +134,8 @@ def _start(member: Member, point: Point, work: Scratch, settings: Settings) -> f
         free = member.upper[i] > member.lower[i]
         for at, distance in ((i, x[i] - member.lower[i]), (variables + i, member.upper[i] - x[i])):
             point.slack[at] = distance if free else 1.0
-            point.dual[at] = gap / distance if free else IDLE_DUAL
-            work.weights[at] = free
+            work.weights[at] = free if i < variables - 1 else member.eta_cost
+            point.dual[at] = gap * work.weights[at] / distance if free else IDLE_DUAL
     return _sum(work.weights)
 
 
@@ -154,11 +173,11 @@ def _residuals(member: Member, point: Point, work: Scratch) -> None:
         work.rows[rows] = risk - member.mu_or_budget
 
 
-@finite_loop
+@loop
 def _largest(values: Floats) -> float:
     largest = 0.0
     for i in range(len(values)):
-        largest = abs(values[i]) if abs(values[i]) > largest else largest
+        largest = larger(largest, abs(values[i]))
     return largest
 
 
@@ -173,10 +192,14 @@ def _measure(
     sizes[0], sizes[1], sizes[2] = primal, dual, gap
     if not math.isfinite(gap):
         return math.inf, True
+    dearest = price + max(largest_dual, price * min(mu, 1e3))
     error = max(
         primal / (power + 1e-3 * _largest(member.rhs)),
         abs(work.rows[rows]) / (price * power + abs(member.mu_or_budget)),
-        dual / (price + max(largest_dual, price * mu)),
+        dual / dearest,
     )
-    error = max(error / settings.residual_tolerance, gap / weight / (price * power * settings.gap_tolerance))
-    return error, largest_dual > settings.divergence * price * (1 + min(mu, 1e3))
+    error = max(
+        error / settings.residual_tolerance, gap / weight / (dearest * power * settings.gap_tolerance)
+    )
+    given_mu = 1.0 if member.has_budget else max(mu, 1.0)
+    return error, max(largest_dual, gap / weight / power) > settings.divergence * price * given_mu

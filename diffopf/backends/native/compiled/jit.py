@@ -11,7 +11,9 @@ from typing import Any
 
 import numba
 import torch
+from llvmlite import ir
 from numba.core import event
+from numba.extending import intrinsic
 
 # Sums may be reordered, which lets them vectorize. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -19,11 +21,23 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "con
 _LEAST_WORK_PER_THREAD = 20_000
 _SLICES_PER_THREAD = 8
 
-loop: Any = numba.njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-# A running minimum vectorizes only if NaN is ruled out, so these loops' callers must check for it.
-finite_loop: Any = numba.njit(
-    error_model="numpy", fastmath=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+allocating: Any = numba.njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# Loops only borrow their arrays. Counting references to them would take a third of a step's time.
+loop: Any = numba.njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+
+
+@intrinsic
+def larger(_: Any, left: Any, right: Any) -> Any:
+    """``max`` of two floats that are not NaN. Unlike the built-in, a running one vectorizes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        number = arguments[0].type
+        maximum = builder.module.declare_intrinsic(
+            "llvm.maxnum", [number], ir.FunctionType(number, [number] * 2)
+        )
+        return builder.call(maximum, arguments, fastmath=("nnan", "nsz"))
+
+    return numba.float64(numba.float64, numba.float64), generate
 
 
 def sources_digest() -> str:

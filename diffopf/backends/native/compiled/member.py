@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffopf.backends.native.compiled.jit import loop
+from diffopf.backends.native.compiled.jit import allocating, loop
 from diffopf.grid.model import Floats
 
 
@@ -47,7 +47,7 @@ class Scratch(NamedTuple):
     weights: Floats  # [inequalities]
     e: Floats  # [H, S]
     alpha: Floats  # [H, S]
-    give: Floats  # [H, S]
+    rest: Floats  # [H, S], 1 - alpha
     j: Floats  # [K + 1, S]
     h: Floats  # [S]
     b: Floats  # [S]
@@ -63,17 +63,17 @@ class Scratch(NamedTuple):
     ones: Floats  # [K + 1]
 
 
-@loop
+@allocating
 def vector(size: int) -> Floats:
     return np.zeros(size)
 
 
-@loop
+@allocating
 def table(rows: int, columns: int) -> Floats:
     return np.zeros((rows, columns))
 
 
-@loop
+@allocating
 def allocate(variables: int, rows: int, farms: int, hinges: int, count: int) -> Scratch:
     inequalities = 2 * (variables + count + hinges * count)
     scratch = Scratch(
@@ -83,7 +83,7 @@ def allocate(variables: int, rows: int, farms: int, hinges: int, count: int) -> 
         weights=vector(inequalities),
         e=table(hinges, count),
         alpha=table(hinges, count),
-        give=table(hinges, count),
+        rest=table(hinges, count),
         j=table(farms + 1, count),
         h=vector(count),
         b=vector(count),

@@ -9,7 +9,7 @@ from diffopf.backends.native.compiled.algebra import (
     fill,
     forward,
 )
-from diffopf.backends.native.compiled.jit import loop
+from diffopf.backends.native.compiled.jit import larger, loop
 from diffopf.backends.native.compiled.member import Member, Point, Scratch, box, hinge, tail
 from diffopf.backends.native.settings import Settings
 from diffopf.grid.model import Floats
@@ -24,7 +24,7 @@ def factorize(member: Member, point: Point, work: Scratch, settings: Settings) -
         work.inverse_dual[i] = inverse
         work.ratio[i] = point.slack[i] * inverse
     r_lower, r_upper = box(work.ratio, variables)
-    lift = settings.regularization * member.price_scale / member.power_scale
+    lift = settings.least_curvature * member.price_scale / member.power_scale
     for i in range(variables):
         diagonal = (
             member.curvature[i] + 1 / r_lower[i] + 1 / r_upper[i] + (lift if i < variables - 1 else 0.0)
@@ -68,22 +68,21 @@ def _eliminate_scenarios(member: Member, mu: float, work: Scratch, settings: Set
     for index in range(hinges):
         farm = index % farms
         r_a, r_b = hinge(work.ratio, variables, count, hinges, index)
-        slope, e, alpha, give = member.slope[index], work.e[index], work.alpha[index], work.give[index]
+        slope, e, alpha, rest = member.slope[index], work.e[index], work.alpha[index], work.rest[index]
         j, diagonal = work.j[farm], 0.0
         for s in range(count):
             soft_a = r_a[s] + softness[s] * slope[s]
             inverse = 1 / (soft_a + r_b[s])
-            share = r_b[s] * inverse
             diagonal += slope[s] * slope[s] * inverse
-            e[s], alpha[s], give[s] = inverse, share, share * soft_a
+            e[s], alpha[s], rest[s] = inverse, r_b[s] * inverse, soft_a * inverse
         for s in range(count):
-            total_give[s] += give[s]
+            total_give[s] += rest[s] * r_b[s]
             j[s] += slope[s] * alpha[s]
         work.wind_factor[farm, farm] += diagonal
     r_c, r_d = tail(work.ratio, variables, count)
-    lift = settings.regularization * member.price_scale * member.power_scale / mu
+    lift = settings.least_tail_ratio * member.price_scale * member.power_scale / mu
     for s in range(count):
-        r_c[s] += lift / member.excess_cost[s]
+        r_c[s] += larger(lift / member.excess_cost[s] - member.soft_c[s], 0.0)
         h[s] = 1 / (r_c[s] + member.soft_c[s] + r_d[s] + total_give[s])
     add_gram(work.wind_factor, work.j, farms + 1, 0, h)
 
@@ -150,11 +149,11 @@ def _condense(member: Member, work: Scratch, dense: Floats) -> float:
     fill(push, 0.0)
     for index in range(hinges):
         g_a, g_b = hinge(work.change, variables, count, hinges, index)
-        slope, e, alpha, pull = member.slope[index], work.e[index], work.alpha[index], 0.0
+        slope, e, alpha, rest = member.slope[index], work.e[index], work.alpha[index], work.rest[index]
+        pull = 0.0
         for s in range(count):
-            delta = g_a[s] - g_b[s]
-            pull += slope[s] * e[s] * delta
-            push[s] += g_b[s] + alpha[s] * delta
+            pull += slope[s] * e[s] * (g_a[s] - g_b[s])
+            push[s] += alpha[s] * g_a[s] + rest[s] * g_b[s]
         dense[index % farms] -= pull
     g_c, g_d = tail(work.change, variables, count)
     settled = dot(member.excess_cost, g_d) + dot(member.mean_cost, push) if member.has_budget else 0.0
@@ -207,12 +206,13 @@ def _expand(member: Member, work: Scratch, step: Point) -> None:
         g_a, g_b = hinge(work.change, variables, count, hinges, index)
         s_a, s_b = hinge(step.slack, variables, count, hinges, index)
         z_a, z_b = hinge(step.dual, variables, count, hinges, index)
-        slope, e, alpha, give = member.slope[index], work.e[index], work.alpha[index], work.give[index]
+        slope, e, alpha, rest = member.slope[index], work.e[index], work.alpha[index], work.rest[index]
+        _, r_b = hinge(work.ratio, variables, count, hinges, index)
         d_wind = step.x[wind + index % farms]
         for s in range(count):
             dual_a = e[s] * (g_a[s] - g_b[s] + slope[s] * d_wind) + alpha[s] * total[s]
             z_a[s], z_b[s] = dual_a, total[s] - dual_a
         for s in range(count):
             owed = slope[s] * d_wind
-            v = g_b[s] + alpha[s] * (g_a[s] - g_b[s] + owed) - give[s] * total[s]
+            v = alpha[s] * (g_a[s] + owed) + rest[s] * (g_b[s] - r_b[s] * total[s])
             s_a[s], s_b[s] = v - owed + softness[s] * slope[s] * z_a[s], v

@@ -2,7 +2,7 @@
 
 import math
 
-from diffopf.backends.native.compiled.jit import loop
+from diffopf.backends.native.compiled.jit import larger, loop
 from diffopf.grid.model import Floats, Ints
 
 
@@ -16,9 +16,9 @@ def score_scenarios(
         loss, nearest_miss = 0.0, -math.inf
         for farm in range(farms):
             gap = wind[farm] - scenarios[s, farm]
-            loss += price[priced, farm] * (gap if gap > 0 else 0.0)
-            nearest_miss = gap if gap > nearest_miss else nearest_miss
-        score[s] = loss + (nearest_miss if nearest_miss < 0 else 0.0)
+            loss += price[priced, farm] * larger(gap, 0.0)
+            nearest_miss = larger(nearest_miss, gap)
+        score[s] = loss - larger(-nearest_miss, 0.0)
     for tier in range(len(depth)):
         for s in range(count):
             for farm in range(farms):
@@ -71,5 +71,5 @@ def _nth_largest(pool: Floats, rank: int) -> float:
 def largest(score: Floats) -> float:
     most = -math.inf
     for s in range(len(score)):
-        most = score[s] if score[s] > most else most
+        most = larger(most, score[s])
     return most

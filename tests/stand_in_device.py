@@ -1,0 +1,83 @@
+"""A second device without a GPU: tensors that report "meta" and keep real values on the host.
+
+Unlike plain meta tensors they can drive data-dependent loops, so a whole solve runs. Every operation is
+counted, mixing in a host tensor raises as CUDA would, and each point where a GPU would wait is recorded.
+"""
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+aten = torch.ops.aten
+DEVICE = torch.device("meta")
+WAITING = {"_local_scalar_dense", "nonzero", "_unique2", "masked_select", "equal", "_linalg_check_errors"}
+
+
+class OnDevice(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, values):
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls,
+            values.shape,
+            strides=values.stride(),
+            storage_offset=values.storage_offset(),
+            dtype=values.dtype,
+            device=DEVICE,
+        )
+        tensor.held = values
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        raise AssertionError(f"{func} ran outside Recorder")
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+
+class Recorder(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.operations = self.waits = self.largest_download = self.host_operations = self.largest_tensor = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs = dict(kwargs or {})
+        name = func.overloadpacket.__name__
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        from_device = any(isinstance(tensor, OnDevice) for tensor in tensors)
+        to_device = kwargs["device"] == DEVICE if kwargs.get("device") else from_device
+        if not (from_device or to_device):
+            self.host_operations += name not in ("lift_fresh", "scalar_tensor")
+            return func(*args, **kwargs)
+
+        self.operations += 1
+        if from_device and any(not isinstance(tensor, OnDevice) and tensor.ndim for tensor in tensors):
+            raise AssertionError(f"{func} mixes devices")
+        masks = name.startswith("index") and any(
+            tensor.dtype == torch.bool
+            for tensor in tree_leaves(args[1:2])
+            if isinstance(tensor, torch.Tensor)
+        )
+        uploads = name == "_to_copy" and not from_device
+        self.waits += name in WAITING or masks or uploads or not to_device
+        if not to_device:
+            self.largest_download = max(self.largest_download, tensors[0].numel())
+        if kwargs.get("device"):
+            kwargs["device"] = torch.device("cpu")
+
+        wrappers = {id(tensor.held): tensor for tensor in tensors if isinstance(tensor, OnDevice)}
+
+        def wrap(value):
+            if not (isinstance(value, torch.Tensor) and to_device):
+                return value
+            self.largest_tensor = max(self.largest_tensor, value.untyped_storage().nbytes())
+            return (
+                wrappers[id(value)] if func._schema.is_mutable and id(value) in wrappers else OnDevice(value)
+            )
+
+        args, kwargs = tree_map(
+            lambda leaf: leaf.held if isinstance(leaf, OnDevice) else leaf, (args, kwargs)
+        )
+        return tree_map(wrap, func(*args, **kwargs))
