@@ -7,6 +7,7 @@ the step alone, so a run is the same whether it is resumed or not, and on any nu
 import copy
 import logging
 import math
+import signal
 import sys
 import warnings
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ import numpy as np
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -225,7 +227,10 @@ def fit(
         if saved is not None and saved["diffopf"]["ended"]:
             module.load_state_dict(saved["state_dict"])
         else:
-            trainer.fit(module, ckpt_path=last if saved else None, weights_only=True)
+            try:
+                trainer.fit(module, ckpt_path=last if saved else None, weights_only=True)
+            except SIGTERMException:  # as it is, it would end the process with the status of a success
+                raise SystemExit(128 + signal.SIGTERM) from None
     warn_of_skipped(module.skipped)
     policy.load_state_dict(module.best.state_dict())
     policy.zero_grad()
@@ -263,7 +268,7 @@ def _trainer(stage: Stage, folder: Path | None, progress: bool, extra: dict[str,
     }
     try:
         return lightning.Trainer(**settings)
-    except (TypeError, ValueError, lightning.fabric.utilities.exceptions.MisconfigurationException) as error:
+    except (TypeError, ValueError, MisconfigurationException) as error:
         raise InputError(f"Lightning cannot use {extra}: {error}") from None
 
 

@@ -13,9 +13,10 @@ def score(name: str, scenarios: Tensor, actual: Tensor, quantile: float = 0.5) -
     if name == "energy":
         return energy(scenarios, actual)
     if name == "crps":
-        # Scores of single farms cannot see their correlation; the score of their average can.
-        fleet = crps(scenarios.mean(-1, keepdim=True), actual.mean(-1, keepdim=True))
-        return (crps(scenarios, actual) + fleet) / 2
+        # Scores of single farms cannot see their correlation. Their average and their departures from it can.
+        average, true_average = scenarios.mean(-1, keepdim=True), actual.mean(-1, keepdim=True)
+        joint = crps(average, true_average) + crps(scenarios - average, actual - true_average)
+        return (crps(scenarios, actual) + joint) / 3
     error = actual - scenarios.mean(-2)
     return (error.square() if name == "mse" else error * (quantile - (error < 0).double())).mean(-1)
 

@@ -136,7 +136,7 @@ def train(
     stages = [first, replace(first, name="cost", epochs=cost_epochs, cost_weight=cost_weight)]
     run = None if folder is None else Path(folder).expanduser()
     if run is not None:
-        _claim(run, _fingerprint(study, policy, stages, [training, validation]))
+        _claim(run, _fingerprint(study, policy, isinstance(model, Policy), stages, [training, validation]))
 
     from diffopf.learn.loop import fit, is_main_process
 
@@ -222,7 +222,9 @@ def _chosen_score(score: str | None, quantile: float | None, single: bool) -> st
     return score
 
 
-def _fingerprint(study: Study, policy: Policy, stages: list[Stage], periods: list[Hours]) -> dict[str, Any]:
+def _fingerprint(
+    study: Study, policy: Policy, is_continued: bool, stages: list[Stage], periods: list[Hours]
+) -> dict[str, Any]:
     """Everything that a resumed run must share with the one that was stopped."""
 
     def digest(arrays: list[Any]) -> str:
@@ -240,8 +242,9 @@ def _fingerprint(study: Study, policy: Policy, stages: list[Stage], periods: lis
         **{f"{stage.name}_epochs": stage.epochs for stage in stages},
         **settings,
         "options": policy.options,
-        # Not the weights: a module of the user's starts from new random ones in every process.
         "model": shapes,
+        # A module of the user's starts from new random weights in every process, so only a policy's count.
+        "start": digest(list(policy.state_dict().values())) if is_continued else None,
         "grid and farms": digest(system),
         "hours": digest([array for hours in periods for array in (hours.features.float(), hours.actual)]),
     }
