@@ -177,7 +177,8 @@ class StageModule(lightning.LightningModule):
         """All processes' ``values`` without the padding; only this one's carry a gradient."""
         if self.trainer.world_size == 1:
             return values
-        parts = list(self.trainer.strategy.all_gather(values.detach().contiguous()))
+        parts = [torch.empty_like(values) for _ in range(self.trainer.world_size)]
+        torch.distributed.all_gather(parts, values.detach().contiguous())
         parts[self.global_rank] = values
         return torch.cat(parts)[:count]
 
