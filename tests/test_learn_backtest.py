@@ -135,6 +135,11 @@ def test_a_version_1_checkpoint_still_gives_its_dispatch(study, policy):
     np.testing.assert_allclose(out.multiplier[0], 0.61156, atol=1e-4)
 
 
+def test_a_part_of_a_day_is_dispatched_with_a_warning(study, policy):
+    with pytest.warns(diffopf.DiffopfWarning, match="2021-03-20 has inputs for 4 of its usual 24"):
+        policy.dispatch(replace(study, forecast=study.forecast[:-20]), ["2021-03-20 01:00"])
+
+
 class Planted:
     def __init__(self, path):
         self.path = path

@@ -4,10 +4,12 @@ A day's rows of the forecast, features and load are taken to be published togeth
 draw on the hours of its own calendar day and on nothing else, and never on the actual wind.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
-from diffopf.errors import InputError
+from diffopf.errors import DiffopfWarning, InputError
 from diffopf.study import Study
 
 # Forecasts get a front's timing wrong by a few hours, so the neighbouring hours carry information.
@@ -58,6 +60,22 @@ def known_series(study: Study) -> pd.DataFrame:
             )
         return pd.DataFrame(index=dated.index)
     return pd.concat(parts, axis=1, join="inner").dropna().sort_index()
+
+
+def warn_of_partial_days(study: Study, times: pd.DatetimeIndex) -> None:
+    """Say so if the day of one of ``times`` has fewer rows than the study's days usually have."""
+    known = pd.DatetimeIndex(known_series(study).index)
+    rows = calendar_days(known).value_counts()
+    usual = rows.median()
+    wanted = rows[calendar_days(times if times.tz is None else times.tz_convert(known.tz)).unique()]
+    # A clock change takes one hour from a day.
+    for day, count in wanted[wanted * 24 < usual * 23].head(1).items():
+        warnings.warn(
+            f"{day:%Y-%m-%d} has inputs for {count} of its usual {usual:g} times. The forecaster draws on "
+            "the whole day, so its forecast may be off. Give whole days.",
+            DiffopfWarning,
+            stacklevel=4,
+        )
 
 
 def calendar_days(times: pd.DatetimeIndex) -> pd.DatetimeIndex:

@@ -15,7 +15,7 @@ from diffopf.errors import DiffopfWarning, InfeasibleError, InputError, SolverEr
 from diffopf.layer import DispatchLayer
 from diffopf.learn.forecasters import Scaler
 from diffopf.learn.history import Hours, Split, before, hours_of
-from diffopf.learn.inputs import features
+from diffopf.learn.inputs import features, warn_of_partial_days
 from diffopf.learn.risk_settings import RiskSettings, context_of, merged
 from diffopf.result import Dispatch
 from diffopf.study import Study
@@ -150,6 +150,8 @@ class Policy(nn.Module):
         if len(times) == 0:
             raise InputError("times is empty. Give at least one.")
         rows_at(table, times, "forecast, features or load")  # names the first time that is missing
+        if self.forecaster is not None:
+            warn_of_partial_days(study, pd.DatetimeIndex(times))
         return hours_of(study, table.iloc[table.index.get_indexer(times)])
 
 
