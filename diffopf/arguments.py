@@ -40,7 +40,7 @@ _OWN_AXES = {
 
 @dataclass(frozen=True, eq=False)
 class Arguments:
-    """A call's checked float64 tensors, named and shaped as in ``Problem`` but with the caller's batch axes."""
+    """A call's checked float64 tensors: those of ``Problem``, with the caller's batch axes."""
 
     tensors: dict[str, Tensor]
     batch: tuple[int, ...]

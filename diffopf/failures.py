@@ -99,7 +99,7 @@ def _describe_imbalance(grid: Grid, network: Network, found: Imbalance) -> str:
 
 def _describe_overloads(grid: Grid, network: Network, found: Overloads) -> str:
     branches, number = grid.branches, grid.buses.number
-    worst = [row for row in np.argsort(-found.excess) if found.excess[row] > TOLERANCE_MW / len(found.excess)]
+    worst = [row for row in np.argsort(-found.excess) if found.excess[row] >= 1e-4 * found.excess.max()]
 
     def described(row: int) -> str:
         name = f"line {number[branches.from_bus[row]]}-{number[branches.to_bus[row]]} (branch row {row + 1})"

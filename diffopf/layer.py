@@ -48,6 +48,9 @@ class DispatchLayer(torch.nn.Module):
             (passed in that order) to a list of further convex constraints.
     """
 
+    _smoothing: float
+    _backend: Backend
+
     def __init__(
         self,
         grid: Grid,
@@ -198,7 +201,8 @@ class DispatchLayer(torch.nn.Module):
         return status.new_tensor(codes)
 
     def extra_repr(self) -> str:
-        return f"{self.grid.name!r}, {len(self.farms)} farms, backend={self.backend!r}, smoothing={self.smoothing}"
+        solver = f"backend={self.backend!r}, smoothing={self.smoothing}"
+        return f"{self.grid.name!r}, {len(self.farms)} farms, {solver}"
 
 
 def _make_backend(
@@ -233,9 +237,7 @@ def _farm_rows(grid: Grid, farms: WindFarms) -> Ints:
                 f"Use the case file's own bus numbers, which run from {number.min()} to {number.max()}."
             )
         if not grid.buses.in_service[row_of[label]]:
-            raise InputError(
-                f"farms.bus holds {label}, which is out of service in {grid.name!r}. Choose another."
-            )
+            raise InputError(f"farms.bus holds {label}, which is out of service. Choose another bus.")
     return np.array([row_of[label] for label in farms.bus.tolist()], dtype=np.int64)
 
 

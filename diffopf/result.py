@@ -111,7 +111,7 @@ class Dispatch:
 
     def __repr__(self) -> str:
         if self.status.ndim:
-            return f"Dispatch(batch {list(self.status.shape)}, {int(self.ok.sum())} of {self.ok.numel()} optimal)"
+            return f"Dispatch(batch {list(self.status.shape)}, {int((~self.ok).sum())} not solved)"
         return (
             f"Dispatch({Status(int(self.status)).name.lower()}, objective {self.objective.item():,.2f} $/h, "
             f"wind {self.wind.sum().item():,.2f} MW, CVaR {self.cvar.item():,.2f} $/h)"

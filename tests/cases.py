@@ -75,7 +75,7 @@ def random_problem(kind, seed):
         costs[:4] = [[1, 0, 0, 4, *np.stack([power, cost], 1).ravel()] for cost in spent]
     load = rng.uniform(15, 35, size) * (2.5 if kind == "shedding" else 1)
     if kind == "congested":
-        costs[0] = quadratic(0.01, 5)  # cheap enough to fill the lines around it
+        generators[0], costs[0] = (10, 0, 150), quadratic(0.01, 5)  # enough to fill the lines around it
     case = pypower_case(load, generators, branches, costs)
 
     count = {"one_scenario": 1, "tail_below_one_scenario": 12}.get(kind, 140)

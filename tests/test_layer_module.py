@@ -201,7 +201,8 @@ layer = diffopf.DispatchLayer(study.grid, study.farms)
 scenarios = study.sample(6400, seed=0).reshape(32, 200, 7)
 expected = layer(scenarios).wind
 solve = lambda batch: layer(torch.stack(batch)).wind
-loader = torch.utils.data.DataLoader(scenarios, 8, collate_fn=solve, num_workers=2, multiprocessing_context="fork")
+workers = {"num_workers": 2, "multiprocessing_context": "fork"}
+loader = torch.utils.data.DataLoader(scenarios, 8, collate_fn=solve, **workers)
 print(torch.allclose(torch.cat(list(loader)), expected))
 """)
     assert done.stdout.strip() == "True"

@@ -86,7 +86,7 @@ def test_the_papers_case_agrees_with_clarabel(paper):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_one_farm_on_one_bus_is_a_newsvendor(backend):
-    """At an energy price of 21 and a shortfall price of 40, the farm commits the 52.5% quantile of the tail."""
+    """With energy at 21 and shortfall at 40, the farm commits the 52.5% quantile of the tail."""
     grid = diffopf.load_grid(pypower_case([500.0], [(10, 0, 900)], [], [quadratic(0, 21)]))
     scenarios = np.random.default_rng(0).permutation(np.arange(1.0, 201))[:, None]
     out = diffopf.DispatchLayer(grid, diffopf.WindFarms(10, 40.0), backend)(scenarios, beta=0.9)

@@ -8,9 +8,11 @@ from scipy import sparse
 from diffopf.backends.problem import Problem
 from diffopf.grid.model import Floats
 from diffopf.grid.network import Network
+from diffopf.grid.power_flow import one_sided
 
 # Violations below this many MW are rounding, not a cause.
 TOLERANCE_MW = 1e-7
+_SECONDS = 120
 
 
 @dataclass(frozen=True)
@@ -43,59 +45,60 @@ def find_obstacle(problem: Problem, member: int) -> Imbalance | Overloads | None
 
 
 def _imbalance(network: Network, fixed: Floats, lower: Floats, upper: Floats) -> Imbalance | None:
-    from scipy.optimize import linprog  # slow to import, and only needed after a failure
-
-    balance = network.membership @ network.placement
-    spare = sparse.eye_array(balance.shape[0])
-    slack_count = 2 * balance.shape[0]
-    answer = linprog(
-        np.concatenate([np.zeros(len(lower)), np.ones(slack_count)]),
-        A_eq=sparse.hstack([balance, spare, -spare]),
-        b_eq=-(network.membership @ fixed),
-        bounds=[*zip(lower, upper, strict=True), *[(0, np.inf)] * slack_count],
-        options={"primal_feasibility_tolerance": 1e-9},
-    )
-    if not answer.success or answer.fun <= TOLERANCE_MW:
+    balance, demand = network.membership @ network.placement, -(network.membership @ fixed)
+    missing = _least_violation((balance[:0], demand[:0]), (balance, demand, demand), lower, upper)
+    if missing is None:
         return None
-    short, surplus = answer.x[len(lower) :].reshape(2, -1)
-    island = int(np.argmax(short + surplus))
-    return Imbalance(island, float(short[island] - surplus[island]))
+    island = int(np.abs(missing).argmax())
+    return Imbalance(island, -float(missing[island]))
 
 
 def _overloads(network: Network, fixed: Floats, lower: Floats, upper: Floats) -> Overloads | None:
-    from scipy.optimize import linprog
-
     flow = network.flow
     if flow.impossible.any():
         return Overloads(np.where(flow.impossible, np.inf, 0.0))
-    limited = np.flatnonzero(np.isfinite(flow.reading_min) | np.isfinite(flow.reading_max))
-    count, states = len(limited), flow.system.shape[0]
-    if count == 0:
-        return None
-    one = sparse.eye_array(count)
-    # Columns: sources, the power-flow state, each reading within its limits, and its excess above and below.
+    # The variables are the sources, then the power-flow state.
+    supplied, free = network.membership[network.supplied], np.full(flow.system.shape[0], np.inf)
     equations = sparse.block_array(
-        [
-            [network.membership @ network.placement, None, None, None, None],
-            [-flow.gather @ network.placement, flow.system, None, None, None],
-            [None, flow.to_reading[limited], -one, -one, one],
-        ]
+        [[supplied @ network.placement, None], [-flow.gather @ network.placement, flow.system]]
     )
-    answer = linprog(
-        np.concatenate([np.zeros(len(lower) + states + count), np.ones(2 * count)]),
-        A_eq=equations,
-        b_eq=np.concatenate(
-            [-(network.membership @ fixed), flow.gather @ fixed + flow.bias, -flow.reading_bias[limited]]
-        ),
-        bounds=[
-            *zip(lower, upper, strict=True),
-            *[(-np.inf, np.inf)] * states,
-            *zip(flow.reading_min[limited], flow.reading_max[limited], strict=True),
-            *[(0, np.inf)] * (2 * count),
-        ],
+    readings = sparse.hstack([sparse.csr_array((network.branch_count, len(lower))), flow.to_reading])
+    excess = _least_violation(
+        (equations, np.concatenate([-(supplied @ fixed), flow.gather @ fixed + flow.bias])),
+        (readings, flow.reading_min - flow.reading_bias, flow.reading_max - flow.reading_bias),
+        np.concatenate([lower, -free]),
+        np.concatenate([upper, free]),
     )
-    if not answer.success or answer.fun <= TOLERANCE_MW:
+    return None if excess is None else Overloads(np.abs(excess))
+
+
+def _least_violation(
+    equations: tuple[sparse.sparray, Floats],
+    ranges: tuple[sparse.sparray, Floats, Floats],
+    lower: Floats,
+    upper: Floats,
+) -> Floats | None:
+    """By how much each row must leave its range, signed, when their sum is least. None if none must."""
+    import clarabel  # only needed after a failure
+
+    (matrix, right_side), (rows, low, high) = equations, ranges
+    sides, limits = one_sided(low, high)
+    box, bounds = one_sided(lower, upper)
+    excess = -sparse.eye_array(len(limits))
+    system = sparse.block_array(
+        [[matrix, None], [box, None], [sides @ rows, excess], [None, excess]], format="csc"
+    )
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit = False, _SECONDS
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+    answer = clarabel.DefaultSolver(
+        sparse.csc_array((system.shape[1],) * 2),
+        np.repeat([0.0, 1.0], [len(lower), len(limits)]),
+        system,
+        np.concatenate([right_side, bounds, limits, 0 * limits]),
+        [clarabel.ZeroConeT(len(right_side)), clarabel.NonnegativeConeT(len(bounds) + 2 * len(limits))],
+        settings,
+    ).solve()
+    if "Solved" not in str(answer.status) or min(answer.obj_val, answer.obj_val_dual) <= TOLERANCE_MW:
         return None
-    excess = np.zeros(network.branch_count)
-    excess[limited] = answer.x[-2 * count :].reshape(2, -1).sum(0)
-    return Overloads(excess)
+    return sides.T @ np.array(answer.x)[len(lower) :]

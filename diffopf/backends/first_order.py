@@ -31,7 +31,7 @@ class _Refusal(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, _: Tensor) -> None:
         raise SecondDerivativeError(
-            "DispatchLayer has first derivatives only. Take finite differences of its gradient for a second one."
+            "DispatchLayer has first derivatives only. For a second, difference its gradients."
         )
 
 

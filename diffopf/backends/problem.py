@@ -79,7 +79,7 @@ class Problem:
         return self.mu
 
     def restricted(self, members: Tensor | None, kept: Tensor) -> "Problem":
-        """These members (None for all) with their ``kept`` [members, n] scenarios at unchanged probability."""
+        """These members (None for all) with their ``kept`` [members, n] scenarios at their probability."""
         rows = torch.arange(len(kept), device=kept.device) if members is None else members
         flat = (rows[:, None] * self.scenarios.shape[1] + kept).flatten()
 

@@ -17,6 +17,8 @@ DENSE_RESPONSE_ENTRIES = 100_000
 # A linear cost's slope rises by this share of a typical price over the source's range. Equally cheap sources
 # then share pro rata, which makes the dispatch unique and so gives it a derivative.
 TIE_BREAK = 1e-8
+# A lossless HVDC line is tied whenever nothing is congested, so its flow is pinned more firmly.
+DC_LINE_TIE_BREAK = 1e-6
 
 
 class Network:
@@ -66,19 +68,19 @@ class Network:
         marginal = np.abs(units.linear[real] + units.curvature[real] * output)
         self.price_scale = float(np.median(marginal[marginal > 0])) if marginal.any() else 1.0
 
-    def _costs_without_ties(self) -> tuple[Floats, Floats]:
+    def _costs_without_ties(self, scale: float = 1.0) -> tuple[Floats, Floats]:
         """The sources' cost coefficients as the solvers get them."""
         units, farms = self.units, (0, self.farm_count)
-        linear, curvature = np.pad(units.linear, farms), np.pad(units.curvature, farms)
-        width = np.pad(units.upper - units.lower, farms, constant_values=np.inf)
-        bounded = np.isfinite(width)
-        added = (
-            TIE_BREAK
-            * np.maximum(np.abs(linear), self.price_scale)
-            / np.where(bounded, width, self.power_scale)
+        linear, curvature = scale * np.pad(units.linear, farms), scale * np.pad(units.curvature, farms)
+        lower, upper = np.pad(units.lower, farms), np.pad(units.upper, farms, constant_values=np.inf)
+        width = np.where(upper - lower < 20 * self.power_scale, upper - lower, self.power_scale)
+        line = units.element - self.generator_count
+        share = np.where(
+            np.pad((line >= 0) & (line < self.dc_line_count), farms), DC_LINE_TIE_BREAK, TIE_BREAK
         )
+        added = share * np.maximum(np.abs(linear), self.price_scale) / width
         added[curvature > added] = 0
-        return linear - added * np.where(bounded, np.pad(units.lower, farms), 0.0), curvature + added
+        return linear - added * np.clip(0, lower, upper), curvature + added
 
     def on(self, device: torch.device) -> "DeviceNetwork":
         if device not in self._on_device:
@@ -89,7 +91,7 @@ class Network:
 
     def without_costs(self) -> "Network":
         free = copy.copy(self)
-        free.linear, free.curvature = 0 * self.linear, 0 * self.curvature
+        free.linear, free.curvature = self._costs_without_ties(scale=0.0)
         return free
 
     def __getstate__(self) -> dict[str, Any]:

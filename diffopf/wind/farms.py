@@ -17,7 +17,7 @@ class WindFarms:
     Args:
         bus: each farm's bus, by the case file's own number. Farms may share a bus.
         price: the shortfall price in $/MWh or its ``Tiers``; one for each farm, or one for all.
-        capacity: the most a farm may commit in MW; one for each farm, or one for all. None or inf is no bound.
+        capacity: the most a farm may commit in MW, likewise. None or inf is no bound.
         name: labels for tables and plots.
 
     The attributes ``bus``, ``price`` (of the first tier) and ``capacity`` are arrays [K]. ``tier_start`` and
@@ -65,7 +65,8 @@ def _per_farm(name: str, value: Any, count: int) -> np.ndarray:
     array = as_array(name, value)
     if array.shape not in ((), (count,)):
         raise InputError(
-            f"{name} must be one number, or one for each of the {count} farms, but has shape {list(array.shape)}."
+            f"{name} must be one number, or one for each of the {count} farms, "
+            f"but has shape {list(array.shape)}."
         )
     return np.broadcast_to(array, count).copy()
 

@@ -18,7 +18,7 @@ from diffopf.grid.model import Floats
 
 # Clarabel can overshoot the best point it passed, mostly with second-order cones. Then it is asked for less.
 _TOLERANCES = (1e-12, 1e-10, 1e-9, 1e-8)
-_POLISHING_STEPS, _POLISHED = 12, 1e-12
+_POLISHING_STEPS, _POLISHED, _LOST = 12, 1e-12, 1e4
 _STATUSES = {
     "Solved": Status.OPTIMAL,
     "AlmostSolved": Status.OPTIMAL,
@@ -73,7 +73,7 @@ class ClarabelSolver(SolverInterface):
             return np.zeros(len(linear)), np.zeros(len(bound)), None
         _, x, z, v = optimum
         primal, dual = matrix @ x + z - v - bound, hessian @ x + linear + matrix.T @ z
-        residuals = np.abs(primal).max(), np.abs(dual).max(), abs((z - v) @ z)
+        residuals = np.abs(primal).max(), np.abs(dual).max(), abs(float((z - v) @ z))
         solver_args["reports"].append(Report(status, iterations, residuals))
         return x, z, optimum
 
@@ -87,12 +87,11 @@ class ClarabelSolver(SolverInterface):
             if status in (Status.INFEASIBLE, Status.UNBOUNDED):
                 return status, answer.iterations, None
             x, z, s = (np.array(part) for part in (answer.x, answer.z, answer.s))
-            if not program.dims.soc:
-                if status == Status.OPTIMAL:
-                    return status, answer.iterations, _Optimum(program, x, z, z - s)
-            elif np.isfinite(z - s).all() and (polished := _polish(program, x, z - s)):
+            if np.isfinite(z - s).all() and (polished := _polish(program, x, z - s)):
                 x, v = polished
                 return Status.OPTIMAL, answer.iterations, _Optimum(program, x, program.dual(v), v)
+            if status == Status.OPTIMAL and not program.dims.soc:
+                return status, answer.iterations, _Optimum(program, x, z, z - s)
         return Status.FAILED, answer.iterations, None
 
     def derivative_numpy(
@@ -108,11 +107,14 @@ class ClarabelSolver(SolverInterface):
 
 
 def _polish(program: ConeProgram, x: Floats, v: Floats) -> tuple[Floats, Floats] | None:
-    """On curved cones Clarabel stops well short of what a derivative needs. Newton's method goes the rest."""
+    """On curved cones and near ties Clarabel stops short of what a derivative needs. Newton goes the rest."""
     for _ in range(_POLISHING_STEPS):
         x, v = program.newton_step(x, v)
-        if program.error(x, v) < _POLISHED:
+        error = program.error(x, v)
+        if error < _POLISHED:
             return x, v
+        if not error < _LOST:
+            break
     return None
 
 

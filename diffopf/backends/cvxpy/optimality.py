@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 
 from diffopf.grid.model import Floats
 
-_SHIFT = 1e-10
+_SHIFT = 1e-11
 _REFINEMENTS = 3
 
 

@@ -15,7 +15,7 @@ from diffopf.backends.first_order import first_order_inputs
 from diffopf.backends.problem import Problem, Solution, Status
 from diffopf.errors import InputError
 from diffopf.grid.network import Network
-from diffopf.grid.power_flow import selection
+from diffopf.grid.power_flow import one_sided, selection
 
 
 class Program:
@@ -38,7 +38,7 @@ class Program:
             risk >= planes[:, :-1] @ wind + planes[:, -1],
             risk >= 0,
         ]
-        unit_rows, unit_bounds = _one_sided(units.lower, units.upper)
+        unit_rows, unit_bounds = one_sided(units.lower, units.upper)
         if len(unit_bounds):
             rules.append(unit_rows @ sources[: network.unit_count] <= unit_bounds)
         reading: Any = cp.Constant(flow.reading_bias)
@@ -52,7 +52,7 @@ class Program:
         hessian = sparse.diags_array(network.curvature).tocsc()
         cost = network.linear @ sources + cp.quad_form(sources, hessian / 2, assume_PSD=True)
         priced = [balance]
-        self._line_rows, line_bounds = _one_sided(flow.reading_min, flow.reading_max)
+        self._line_rows, line_bounds = one_sided(flow.reading_min, flow.reading_max)
         if len(line_bounds):
             priced.append(self._line_rows @ reading <= line_bounds)
         if has_budget:
@@ -99,13 +99,6 @@ class Program:
             iterations=torch.tensor([report.iterations for report in reports], device=device),
             residuals=planes.new_tensor([report.residuals for report in reports]),
         )
-
-
-def _one_sided(lower: np.ndarray, upper: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """The finite ones among ``lower <= x <= upper``, as ``rows @ x <= bounds``."""
-    high, low = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower))
-    rows = sparse.vstack([selection(high, len(upper)), -selection(low, len(upper))], format="csr")
-    return rows, np.concatenate([upper[high], -lower[low]])
 
 
 def _users_rules(constraints: Callable[..., Any], network: Network, sources: Any, reading: Any) -> list[Any]:

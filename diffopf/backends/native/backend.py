@@ -32,7 +32,7 @@ class NativeBackend:
         kernels = self.kernels(problem.tail.device)
         solution = working_sets.solve(problem, self.smoothing, kernels)
         if self.smoothing and problem.budget is not None:
-            # Softened constraints meet any budget at a price, so only the exact problem shows an impossible one.
+            # Soft constraints meet any budget at a price. Only the exact problem shows an impossible one.
             with torch.no_grad():
                 exact = working_sets.solve(problem, 0.0, kernels)
             solution = replace(solution, status=solution.status.maximum(exact.status))

@@ -22,7 +22,8 @@ from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import select
 from diffopf.errors import SolverError
 
-_REFINEMENTS, _REFINED = 4, 1e-6
+# Refinement ends at this relative residual, or once a correction is this small against the step.
+_REFINEMENTS, _REFINED, _SETTLED = 6, 1e-12, 1e-5
 _DATA = (
     "upper",
     "rhs",
@@ -91,12 +92,13 @@ def _adjoint(problem: Subproblem, point: Iterate, of_x: Tensor, of_y: Tensor, of
     shared = problem.shared
     per_price = shared.power_scale / shared.price_scale  # makes the two kinds of residual comparable
     size = _largest(of_x[:, :-1], _largest(of_y, of_mu.abs() / shared.price_scale) / per_price)
+    inexact = torch.ones_like(of_mu, dtype=torch.bool)
     for _ in range(_REFINEMENTS):
         left = residuals(problem, step, -of_x, of_y, of_mu)
         error = _largest(
             left.stationarity, _largest(left.rows, left.budget.abs() / shared.price_scale) / per_price
         )
-        inexact = error > _REFINED * size
+        inexact = inexact & (error > _REFINED * size)
         if not inexact.any():
             break
         left = Residuals(
@@ -105,6 +107,10 @@ def _adjoint(problem: Subproblem, point: Iterate, of_x: Tensor, of_y: Tensor, of
         correction = system.solve(left, unchanged)
         for name, value in vars(step).items():
             value.add_(getattr(correction, name))
+        moved = (correction.y.abs() > _SETTLED * step.y.abs().amax(1, keepdim=True)).any(1)
+        inexact = moved | (correction.x.abs() > _SETTLED * step.x.abs().amax(1, keepdim=True)).any(1)
+        if not inexact.any():
+            break
     return step
 
 

@@ -18,9 +18,7 @@ _LEAVING_SHARE = 0.15
 def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
     point, outcome = _converge(problem, settings)
     if settings.final_step:
-        system, step, length = _predict(problem, point, _residuals(problem, point), settings)
-        length = torch.where(outcome.converged & system.factorized, length.nan_to_num(), 0.0)
-        _move(point, step, length, ("x", "y", "mu"))
+        _finish(problem, point, outcome.converged, settings)
     return point, outcome
 
 
@@ -78,7 +76,9 @@ def _advance(
     settings: Settings,
 ) -> Tensor:
     """Move the running members one step, in place. Returns those that could move."""
-    system, predictor, length = _predict(problem, point, residual, settings)
+    system = NewtonSystem(problem, point, settings)
+    predictor = system.solve(residual, -point.slack)
+    length = 1 / _shrinkage(point, predictor).clamp(min=1)
     second_order = predictor.slack.mul_(predictor.dual)
     centering = (1 - length + length**2 * second_order.sum(1) / gap).clamp(0, 1) ** 3
 
@@ -96,13 +96,14 @@ def _residuals(problem: Subproblem, point: Iterate) -> Residuals:
     return residuals(problem, point, problem.shared.linear, problem.rhs, problem.mu_or_budget)
 
 
-def _predict(
-    problem: Subproblem, point: Iterate, residual: Residuals, settings: Settings
-) -> tuple[NewtonSystem, Iterate, Tensor]:
-    """The factorized system, the plain Newton step, and the longest length that keeps it inside."""
+def _finish(problem: Subproblem, point: Iterate, converged: Tensor, settings: Settings) -> None:
+    """A plain Newton step for x and y alone, which squares their error."""
     system = NewtonSystem(problem, point, settings)
-    step = system.solve(residual, -point.slack)
-    return system, step, 1 / _shrinkage(point, step).clamp(min=1)
+    step = system.solve(_residuals(problem, point), -point.slack)
+    moves = step.x[:, :-1].abs().amax(1) / problem.shared.power_scale
+    moves = moves + step.y.abs().amax(1) / problem.shared.price_scale + step.mu.abs()
+    length = torch.where(moves < settings.tiny_step, 1.0, 1 / _shrinkage(point, step).clamp(min=1))
+    _move(point, step, torch.where(converged & system.factorized, length.nan_to_num(), 0.0), ("x", "y", "mu"))
 
 
 def _move(point: Iterate, step: Iterate, length: Tensor, names: Iterable[str]) -> None:

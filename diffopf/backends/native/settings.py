@@ -20,10 +20,11 @@ class Settings(NamedTuple):
     # Prices or a gap beyond this mean that the constraints cannot be met. The scenario equations are kept,
     # not re-measured, so this also bounds the rounding error that they collect.
     divergence: float = 1e8
-    # End with a plain Newton step for x and y, which squares their error.
     final_step: bool = True
+    # A final step this small is taken whole: only rounding could put a boundary in its way.
+    tiny_step: float = 1e-9
     # Caps on the Newton matrix's extreme entries. They bend steps, not the solution.
-    least_curvature: float = 1e-10
+    least_curvature: float = 1e-12
     least_tail_ratio: float = 1e-9
     # The share, for each row, by which a diagonal is lifted so that rounding cannot make a pivot negative.
     pivot_lift: float = 5e-16

@@ -92,7 +92,7 @@ def share(problem: Problem, lines: Tensor) -> Shared:
 
 
 def build(problem: Problem, shared: Shared, lines: Tensor, watched: Tensor, smoothing: float) -> Subproblem:
-    """State ``problem``, already cut down to its working scenarios, with the ``watched`` [B, lines] limits."""
+    """State ``problem``, cut down to its working scenarios, with the ``watched`` [B, lines] limits."""
     network, pad = problem.network, torch.nn.functional.pad
     host, batch = network.host, len(watched)
     threshold, slope = _hinges(problem)

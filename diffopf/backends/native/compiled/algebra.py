@@ -1,4 +1,4 @@
-"""Small dense linear algebra. BLAS would bring threads of its own, and overhead that dominates these sizes."""
+"""Small dense linear algebra. BLAS would bring its own threads, and overhead that dominates these sizes."""
 
 import math
 

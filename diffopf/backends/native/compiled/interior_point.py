@@ -26,10 +26,7 @@ def solve(
         stalled = acceptable and idle >= settings.stall_steps
         if not error > 1 or stalled or diverged or steps == settings.max_steps:
             if acceptable and settings.final_step:
-                length = _predict(member, point, step, work, settings)
-                if length > 0:
-                    add_scaled(point.x, length, step.x)
-                    add_scaled(point.y, length, step.y)
+                _finish(member, point, step, work, settings)
             return acceptable, steps
         if not _advance(member, point, step, work, gap, weight, settings):
             return acceptable, steps
@@ -37,26 +34,36 @@ def solve(
 
 
 @loop
-def _predict(member: Member, point: Point, step: Point, work: Scratch, settings: Settings) -> float:
-    """Factorize, and fill ``step`` with the plain Newton step. Returns its longest length, or 0 on failure."""
+def _finish(member: Member, point: Point, step: Point, work: Scratch, settings: Settings) -> None:
     if not newton.factorize(member, point, work, settings):
-        return 0.0
-    for i in range(len(work.change)):
-        work.change[i] = -point.slack[i]
+        return
+    _negate(point.slack, work.change)
     newton.solve(member, work, step)
-    if not math.isfinite(_sum(step.x) + _sum(step.y)):
-        return 0.0
-    return 1 / max(1.0, _shrinkage(point.slack, work.inverse_dual, step.slack, step.dual))
+    if math.isfinite(dot(step.slack, step.dual)):
+        moves = _largest(step.x[:-1]) / member.power_scale + _largest(step.y[:-1]) / member.price_scale
+        length = 1.0
+        if moves + abs(step.y[-1]) >= settings.tiny_step:
+            length /= max(1.0, _shrinkage(point.slack, work.inverse_dual, step.slack, step.dual))
+        add_scaled(point.x, length, step.x)
+        add_scaled(point.y, length, step.y)
+
+
+@loop
+def _negate(values: Floats, target: Floats) -> None:
+    for i in range(len(target)):
+        target[i] = -values[i]
 
 
 @loop
 def _advance(
     member: Member, point: Point, step: Point, work: Scratch, gap: float, weight: float, settings: Settings
 ) -> bool:
-    length = _predict(member, point, step, work, settings)
-    if not length > 0:
+    if not newton.factorize(member, point, work, settings):
         return False
     slack, change = point.slack, work.change
+    _negate(slack, change)
+    newton.solve(member, work, step)
+    length = 1 / max(1.0, _shrinkage(slack, work.inverse_dual, step.slack, step.dual))
     centering = min(max(1 - length + length * length * dot(step.slack, step.dual) / gap, 0.0), 1.0)
 
     target = centering * centering * centering * gap / weight

@@ -21,13 +21,13 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "con
 _LEAST_WORK_PER_THREAD = 20_000
 _SLICES_PER_THREAD = 8
 
-allocating: Any = numba.njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+allocating: Any = numba.njit(**_INNER)
 # Loops only borrow their arrays. Counting references to them would take a third of a step's time.
-loop: Any = numba.njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+loop: Any = numba.njit(**(_INNER | {"_nrt": False}))
 
 
-@intrinsic
-def larger(_: Any, left: Any, right: Any) -> Any:
+def _larger(_: Any, left: Any, right: Any) -> Any:
     """``max`` of two floats that are not NaN. Unlike the built-in, a running one vectorizes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -38,6 +38,9 @@ def larger(_: Any, left: Any, right: Any) -> Any:
         return builder.call(maximum, arguments, fastmath=("nnan", "nsz"))
 
     return numba.float64(numba.float64, numba.float64), generate
+
+
+larger: Any = intrinsic(_larger)
 
 
 def sources_digest() -> str:

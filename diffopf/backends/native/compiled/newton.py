@@ -142,7 +142,7 @@ def solve(member: Member, work: Scratch, step: Point) -> None:
 
 @loop
 def _condense(member: Member, work: Scratch, dense: Floats) -> float:
-    """Move the scenarios' g onto the force on (p, eta). Leaves gamma in ``push``; returns g's part of risk."""
+    """Move the scenarios' g into the force on (p, eta). Puts gamma in ``push``; returns g's part of risk."""
     variables, farms = len(member.lower), member.farms
     hinges, count = member.threshold.shape
     push, weighted = work.push, work.total

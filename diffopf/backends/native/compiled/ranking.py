@@ -29,7 +29,7 @@ def score_scenarios(
 
 @loop
 def choose_largest(score: Floats, chosen: Ints, pool: Floats) -> None:
-    """Fill ``chosen`` with the positions of the largest scores, in increasing position. ``pool`` is scratch."""
+    """Fill ``chosen`` with the positions of the largest scores, in order. ``pool`` is scratch."""
     for s in range(len(score)):
         pool[s] = score[s]
     least = _nth_largest(pool, len(chosen))
