@@ -1,12 +1,14 @@
 """Checking the arguments of one call, and cutting them into problems that fit in memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from diffopf import checks
 from diffopf.backends.problem import Problem
@@ -48,33 +50,35 @@ class Arguments:
     rounding: float
     priced_by_scenario: bool
 
+    def need_graph(self) -> bool:
+        return torch.is_grad_enabled() and any(value.requires_grad for value in self.tensors.values())
+
     def problems(self, network: Network) -> Iterator[Problem]:
         """The flattened batch, piece by piece. An empty batch gives one empty piece."""
         count, farms = self.tensors["scenarios"].shape[-2:]
-        hinges = count * farms * (len(self.tensors["depth"]) + 1)
+        hinges = count * farms * (self.tensors["depth"].shape[0] + 1)
         width = network.bus_count + network.branch_count + network.unit_count
         total = math.prod(self.batch)
         _require_size(total * width)
         step = max(1, PIECE_BYTES // (8 * (hinges + 4 * width)))
         on_device = network.on(self.tensors["scenarios"].device)
-        pieces = {
-            name: self._pieces(value, _OWN_AXES[name], total, step) for name, value in self.tensors.items()
-        }
-        for _ in range(max(1, math.ceil(total / step))):
-            piece: dict[str, Any] = {name: next(values) for name, values in pieces.items()}
-            yield Problem(on_device, **{**dict.fromkeys(_OWN_AXES), **piece})
+        pieces = [self._pieces(value, _OWN_AXES[name], total, step) for name, value in self.tensors.items()]
+        for values in zip(*pieces, strict=True):
+            fields: dict[str, Any] = dict.fromkeys(_OWN_AXES) | dict(zip(self.tensors, values, strict=True))
+            yield Problem(on_device, **fields)
 
-    def _pieces(self, value: Tensor, own_axes: int, total: int, step: int) -> Iterator[Tensor]:
-        batch, own = value.shape[: value.ndim - own_axes], value.shape[value.ndim - own_axes :]
-        count = batch.numel()
-        flat = value if len(batch) == 1 else value.reshape(count, *own)
+    def _pieces(self, value: Tensor, own_axes: int, total: int, step: int) -> Iterable[Tensor]:
+        axes = value.ndim - own_axes
+        flat = value.flatten(0, axes - 1) if axes else value.unsqueeze(0)
+        count = flat.shape[0]
         if count == total:
-            yield from flat.split(step) if total > step else [flat]
-        elif count == 1:
-            yield from (flat.expand(min(step, total - at), *own) for at in range(0, max(total, 1), step))
-        else:
-            rows = torch.arange(count, device=value.device).reshape(batch).expand(self.batch).flatten()
-            yield from (flat.index_select(0, part) for part in rows.split(step))
+            return flat.split(step) if total > step else [flat]
+        if count == 1:
+            return [
+                flat.expand(min(step, total - at), *flat.shape[1:]) for at in range(0, max(total, 1), step)
+            ]
+        rows = torch.arange(count, device=value.device).reshape(value.shape[:axes]).expand(self.batch)
+        return (flat.index_select(0, part) for part in rows.flatten().split(step))
 
 
 def check_arguments(grid: Grid, farms: WindFarms, given: dict[str, Any]) -> Arguments:
@@ -85,54 +89,61 @@ def check_arguments(grid: Grid, farms: WindFarms, given: dict[str, Any]) -> Argu
     for first, second in (("mu", "budget"), ("price", "scenario_price"), ("price", "tier_price")):
         if first in given and second in given:
             raise InputError(f"{first} and {second} were both given, but each replaces the other. Give one.")
+    for name, value in given.items():
+        if isinstance(value, Tensor) and unpack_dual(value).tangent is not None:
+            raise InputError(f"{name} has a forward-mode tangent, but the layer has backward gradients only.")
     device = checks.device_of(*given.values())
     shapes: dict[str, tuple[int, ...]] = {}
 
-    def take(name: str, default: Any, axes: dict[str, int], *limits: float, **options: Any) -> Tensor:
-        value = checks.as_float64(name, given.get(name, default), device)
-        if name in given:
-            checks.require_trailing_axes(name, value, axes)
-            checks.require_range(name, value, *limits, **options)
-            shapes[name] = value.shape[: value.ndim - len(axes)]
+    def take(name: str, axes: dict[str, int], *limits: float, **options: Any) -> Tensor:
+        value = checks.as_float64(name, given[name], device)
+        checks.require_trailing_axes(name, value, axes)
+        checks.require_range(name, value, *limits, **options)
+        shapes[name] = value.shape[: value.ndim - len(axes)]
         return value
+
+    def constant(value: np.ndarray | float) -> Tensor:
+        return torch.from_numpy(np.array(value, np.float64, order="C")).to(device)
 
     per_farm = {"farms": len(farms)}
     scenarios = _scenarios(given["scenarios"], farms, device)
     count, shapes["scenarios"] = scenarios.shape[-2], scenarios.shape[:-2]
     beta = checks.checked_beta(given.get("beta", 0.95), device)
     shapes["beta"] = beta.shape
-    tensors = {"scenarios": scenarios, "tail": 1 - beta}
-    tensors["load"] = take("load", grid.buses.load, {"buses": len(grid.buses.load)})
+    tensors = {"scenarios": scenarios, "tail": torch.rsub(beta, 1)}
+    tensors["load"] = take("load", {"buses": len(grid.load)}) if "load" in given else constant(grid.load)
     if "budget" in given:
-        tensors["budget"] = take("budget", None, {})
-    else:
+        tensors["budget"] = take("budget", {})
+    elif "mu" in given:
         remedy = "For risk-neutral dispatch use mean_weight=1."
-        tensors["mu"] = take("mu", 1.0, {}, 0, open_low=True, remedy=remedy)
+        tensors["mu"] = take("mu", {}, 0, open_low=True, remedy=remedy)
+    else:
+        tensors["mu"] = constant(1.0)
     if isinstance(given.get("mean_weight"), Tensor) or not _is_zero(given.get("mean_weight", 0)):
-        tensors["mean_weight"] = take("mean_weight", None, {}, 0, 1)
+        tensors["mean_weight"] = take("mean_weight", {}, 0, 1)
     if "probability" in given:
         tensors["probability"] = checks.checked_probability(given["probability"], count, device)
         shapes["probability"] = tensors["probability"].shape[:-1]
 
-    tier_price = take("tier_price", farms.tier_price, {**per_farm, "tiers": farms.tier_price.shape[1]}, 0).mT
-    tensors["surcharge"] = tier_price.diff(dim=-2)
     if "tier_price" in given:
+        tier_price = take("tier_price", {**per_farm, "tiers": farms.tier_price.shape[1]}, 0).mT
+        tensors["price"], tensors["surcharge"] = tier_price[..., :1, :], tier_price.diff(dim=-2)
         remedy = "A deeper tier cannot be cheaper: the cost must be convex."
         checks.require_range("The steps of tier_price", tensors["surcharge"].mT, 0, remedy=remedy)
-    tensors["depth"] = torch.from_numpy(farms.tier_start.T[1:].copy()).to(device)
-    if "scenario_price" in given:
-        tensors["price"] = take("scenario_price", None, {"scenarios": count, **per_farm}, 0)
-    elif "price" in given:
-        tensors["price"] = take("price", None, per_farm, 0)[..., None, :]
     else:
-        tensors["price"] = tier_price[..., :1, :]
+        table = farms.tier_price.T
+        tensors["price"], tensors["surcharge"] = constant(table[:1]), constant(table[1:] - table[:-1])
+    tensors["depth"] = constant(farms.tier_start.T[1:])
+    if "scenario_price" in given:
+        tensors["price"] = take("scenario_price", {"scenarios": count, **per_farm}, 0)
+    elif "price" in given:
+        tensors["price"] = take("price", per_farm, 0)[..., None, :]
 
     if "fixed_wind" in given:
-        tensors["wind_min"] = tensors["wind_max"] = take("fixed_wind", None, per_farm, 0)
+        tensors["wind_min"] = tensors["wind_max"] = take("fixed_wind", per_farm, 0)
         _require_within_capacity(tensors["wind_max"], farms)
     else:
-        tensors["wind_max"] = checks.as_float64("capacity", farms.capacity, device)
-        tensors["wind_min"] = torch.zeros_like(tensors["wind_max"])
+        tensors["wind_min"], tensors["wind_max"] = constant(np.zeros(len(farms))), constant(farms.capacity)
     return Arguments(
         tensors=tensors,
         batch=checks.broadcast_batches(shapes),

@@ -86,6 +86,8 @@ def require_trailing_axes(name: str, value: Tensor, axes: Mapping[str, int]) -> 
 
 
 def broadcast_batches(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    if len(distinct := set(shapes.values()) - {()}) <= 1:
+        return tuple(distinct.pop()) if distinct else ()
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:

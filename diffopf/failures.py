@@ -23,9 +23,9 @@ ExactSolver = Callable[[Problem], tuple[Solution, Tensor]]
 def with_unchecked_constraints(problem: Problem, status: Tensor) -> Tensor:
     """Fail the members that break a constraint which has no variable, and so never reaches a solver."""
     network = problem.network
-    if network.host.flow.impossible.any():
+    if network.impossible:
         return torch.full_like(status, Status.FAILED)
-    if len(network.unsupplied) == 0:
+    if network.unsupplied.numel() == 0:
         return status
     demand = problem.load.detach() - network.fixed_injection
     by_island = demand.new_zeros(len(demand), len(network.host.flow.reference)).index_add(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from numbers import Real
 from typing import Any, Protocol
 
@@ -147,14 +148,11 @@ class DispatchLayer(torch.nn.Module):
         return self._dispatch(check_arguments(self.grid, self.farms, given))
 
     def _dispatch(self, arguments: Arguments) -> Dispatch:
-        pieces, solved = [], 0
-        for problem in arguments.problems(self._network):
-            pieces.append(self._solve_piece(problem, arguments, solved))
-            solved += len(problem.tail)
-        fields = {}
-        for name, first in pieces[0].items():
-            whole = first if len(pieces) == 1 else torch.cat([piece[name] for piece in pieces])
-            fields[name] = whole.reshape(arguments.batch + first.shape[1:])
+        # Without a graph to build, torch's bookkeeping would take a sixth of a small call's time.
+        graphless = isinstance(self._backend, NativeBackend) and not arguments.need_graph()
+        with torch.inference_mode() if graphless else nullcontext():
+            fields = self._solve_pieces(arguments)
+        fields = {name: _with_batch_axes(value, arguments.batch) for name, value in fields.items()}
         settlement = Settlement(
             wind=fields["wind"],
             committed_cost=fields["generation_cost"] + fields["shed_cost"],
@@ -168,8 +166,17 @@ class DispatchLayer(torch.nn.Module):
             }
         return Dispatch(**fields, grid=self.grid, farms=self.farms, _settlement=settlement)
 
+    def _solve_pieces(self, arguments: Arguments) -> dict[str, Tensor]:
+        pieces, solved = [], 0
+        for problem in arguments.problems(self._network):
+            pieces.append(self._solve_piece(problem, arguments, solved))
+            solved += problem.tail.shape[0]
+        if len(pieces) == 1:
+            return pieces[0]
+        return {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
+
     def _solve_piece(self, problem: Problem, arguments: Arguments, offset: int) -> dict[str, Tensor]:
-        solution = self._backend.solve(problem) if len(problem.tail) else _no_solution(problem)
+        solution = self._backend.solve(problem) if problem.tail.shape[0] else _no_solution(problem)
         status = failures.with_unchecked_constraints(problem, solution.status)
         outputs = compute_outputs(problem, solution, arguments.rounding, self._backend.rank_scenarios)
         if status.any():
@@ -203,6 +210,11 @@ class DispatchLayer(torch.nn.Module):
     def extra_repr(self) -> str:
         solver = f"backend={self.backend!r}, smoothing={self.smoothing}"
         return f"{self.grid.name!r}, {len(self.farms)} farms, {solver}"
+
+
+def _with_batch_axes(flat: Tensor, batch: tuple[int, ...]) -> Tensor:
+    """A copy, which is an ordinary tensor even if ``flat`` was made in inference mode."""
+    return flat.unflatten(0, batch).clone() if batch else torch.squeeze_copy(flat, 0)
 
 
 def _make_backend(

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from diffopf.backends.problem import Problem, Solution
+from diffopf.backends.problem import Problem, Solution, of_scenarios
 from diffopf.risk import tail_measures
 
 RankScenarios = Callable[[Problem, Tensor, Tensor, Tensor, int], tuple[Tensor, Tensor]]
@@ -17,19 +18,23 @@ def measure_risk(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """VaR, CVaR and the blended risk [B] of a commitment, from the scenarios' own losses."""
     batch, count, _ = problem.scenarios.shape
-    needed = math.floor(count * (float(problem.tail.detach().max()) + 2 * rounding)) + 2 if batch else count
+    needed = math.floor(count * (max(problem.tail.tolist(), default=1) + 2 * rounding)) + 2
     if problem.probability is None and problem.mean_weight is None and needed < count:
         # Only the tail joins the autograd graph.
+        members = torch.arange(batch, device=wind.device)
         with torch.no_grad():
-            members = torch.arange(batch, device=wind.device)
             worst, _ = rank(problem, members, wind, members.new_empty(batch, 0), needed)
-        problem = problem.restricted(None, worst)
-    losses, probability = problem.losses(wind), problem.probabilities()
-    ranked, order = losses.sort(descending=True, stable=True)
-    var, cvar = tail_measures(ranked, probability.gather(1, order), problem.tail, rounding)
+        scenarios, price = (of_scenarios(part, members, worst) for part in (problem.scenarios, problem.price))
+        problem = replace(problem, scenarios=scenarios, price=price)
+    ranked, order = problem.losses(wind).sort(descending=True, stable=True)
+    if problem.probability is None:
+        probability = ranked.new_full(ranked.shape[1:], 1 / count)
+    else:
+        probability = problem.probability.gather(1, order)
+    var, cvar = tail_measures(ranked, probability, problem.tail, rounding)
     if problem.mean_weight is None:
         return var, cvar, cvar
-    return var, cvar, torch.lerp(cvar, (probability * losses).sum(1), problem.mean_weight)
+    return var, cvar, torch.lerp(cvar, (probability * ranked).sum(1), problem.mean_weight)
 
 
 def compute_outputs(
@@ -46,7 +51,7 @@ def compute_outputs(
     costs = network.element_cost(output)
     generation_cost = costs[:, : host.generator_count + host.dc_line_count].sum(1)
     shed_cost = costs[:, host.generator_count + host.dc_line_count :].sum(1)
-    angle, reading = network.power_flow(network.injection(solution.sources, problem.load))
+    angle, reading = network.power_flow(solution.sources, problem.load)
     var, cvar, risk = measure_risk(problem, wind, rounding, rank)
     objective = generation_cost + shed_cost
 
@@ -73,7 +78,7 @@ def compute_outputs(
         "cvar": cvar,
         "generation_cost": generation_cost,
         "shed_cost": shed_cost,
-        "objective": objective if problem.mu is None else objective + problem.mu * risk,
+        "objective": objective if problem.mu is None else objective.addcmul(problem.mu, risk),
         "multiplier": solution.multiplier,
         "primal_residual": primal_residual,
         "dual_residual": dual_residual,

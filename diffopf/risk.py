@@ -56,10 +56,14 @@ def tail_measures(
 
     The n losses must reach past the tail, or be all there are.
     """
+    cumulative, tail = probability.detach().cumsum(-1), tail.unsqueeze(-1)
+    before_last = cumulative < cumulative[..., -1:]
+    inside = (cumulative <= tail) & before_last
+    edge = ranked.gather(-1, inside.sum(-1, keepdim=True))
+    conditional = edge.addcdiv((probability * inside * (ranked - edge)).sum(-1, keepdim=True), tail)
     # A loss that fills the tail exactly lies inside it, which makes VaR the left endpoint.
-    position = _edge_position(probability, tail + rounding)
-    value_at_risk = ranked.gather(-1, position).squeeze(-1)
-    return value_at_risk, (tail_weights(probability, tail) * ranked).sum(-1)
+    position = ((cumulative <= tail + rounding) & before_last).sum(-1, keepdim=True)
+    return ranked.gather(-1, position).squeeze(-1), conditional.squeeze(-1)
 
 
 def tail_weights(probability: Tensor, tail: Tensor) -> Tensor:

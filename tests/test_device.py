@@ -61,7 +61,7 @@ def test_the_host_waits_once_in_each_newton_step(monkeypatch):
     on_stand_in(diffopf.DispatchLayer(problem.grid, problem.farms, **problem.setup), batch_of_two(problem))
     monkeypatch.setattr(interior_point, "_advance", lambda *given: steps.append(1) or advance(*given))
     with torch.no_grad(), Recorder() as record:
-        interior_point.solve(*subproblems[-1][:2])
+        interior_point.solve(subproblems[-1][0], working_sets.ACCURATE)
     assert len(steps) > 10
     assert record.waits == len(steps) + 1  # the last finds that all have converged
 
@@ -73,7 +73,8 @@ def repeated(problem, count):
 def test_the_number_of_operations_does_not_grow_with_the_batch():
     problem = random_problem("congested", 0)
     layer = diffopf.DispatchLayer(problem.grid, problem.farms)
-    (_, few), (_, many) = (on_stand_in(layer, repeated(problem, count)) for count in (2, 50))
+    # The first call also places the layer's constants.
+    _, few, many = (on_stand_in(layer, repeated(problem, count))[1] for count in (2, 2, 50))
     assert (many.operations, many.waits) == (few.operations, few.waits)
 
 

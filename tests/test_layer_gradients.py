@@ -26,7 +26,7 @@ KINDS = [
 
 
 def outputs_of(kind):
-    """Equally dear loads share their shedding to about 1e-6 MW, too coarse for small steps. See the test below."""
+    """Equally dear loads share shedding to about 1e-6 MW: too coarse for small steps. See below."""
     return [name for name in OUTPUTS if kind != "shedding" or name not in ("shed", "flow", "angle")]
 
 

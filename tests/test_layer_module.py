@@ -59,6 +59,23 @@ def test_no_graph_is_built_under_no_grad_and_training_works_after_inference(laye
     assert scenarios.grad.min() < 0
 
 
+def test_results_without_a_graph_can_join_one(layer, problem):
+    for scenarios in (problem.scenarios, problem.scenarios[None]):
+        out = layer(scenarios)
+        assert not any(value.is_inference() for value in tensors(out).values())
+        price = torch.tensor(problem.farms.price, requires_grad=True)
+        out.realized_cost(0 * price.detach(), price).sum().backward()
+        assert torch.equal(price.grad, out.wind.flatten())
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # torch's own forward mode loads it
+def test_a_forward_mode_tangent_is_refused_instead_of_dropped(layer, problem):
+    with torch.autograd.forward_ad.dual_level():
+        mu = torch.autograd.forward_ad.make_dual(torch.tensor(1.0), torch.tensor(1.0))
+        with pytest.raises(diffopf.InputError, match="mu has a forward-mode tangent"):
+            layer(problem.scenarios, mu=mu)
+
+
 def test_float32_gives_float32_at_float64_accuracy(layer, problem):
     single = torch.tensor(problem.scenarios, dtype=torch.float32, requires_grad=True)
     double = single.detach().double().requires_grad_()

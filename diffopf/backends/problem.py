@@ -49,7 +49,7 @@ class Problem:
     def losses(self, wind: Tensor) -> Tensor:
         """Every scenario's shortfall cost [B, S] under the commitment ``wind`` [B, K]."""
         return shortfall_cost(
-            wind[:, None] - self.scenarios, self.price, self.surcharge[:, None], self.depth[:, None]
+            wind.unsqueeze(1) - self.scenarios, self.price, self.surcharge.unsqueeze(1), self.depth[:1]
         )
 
     def probabilities(self) -> Tensor:
@@ -60,53 +60,24 @@ class Problem:
     def reach(self) -> Tensor:
         """The stand-in [B, 1] for an infinite bound, in MW."""
         host = self.network.host
-        return _REACH * (
-            self.load.detach().abs().sum(1, keepdim=True) + (host.total_power + host.power_scale)
-        )
+        demand = self.load.detach().abs().sum(1, keepdim=True)
+        return demand.add_(host.total_power + host.power_scale).mul_(_REACH)
 
-    def loss_bound(self) -> Tensor:
-        """More [B] than any commitment within reach can lose, in $/h."""
-        top_price = self.price.amax(1).sum(1) + self.surcharge.sum((1, 2)) + self.network.host.price_scale
-        return 2 * self.reach()[:, 0] * top_price.detach()
+    def loss_bound(self, reach: Tensor) -> Tensor:
+        """More [B, 1] than any commitment within ``reach`` can lose, in $/h."""
+        top_price = self.price.detach().amax(1)
+        if self.surcharge.shape[1]:
+            top_price = top_price + self.surcharge.detach().sum(1)
+        return top_price.sum(1, keepdim=True).add_(self.network.host.price_scale).mul_(reach).mul_(2)
 
     def weight_or_bound(self) -> Tensor:
         """mu [B], or the budget without the part that could never be spent."""
         if self.budget is not None:
             # A budget of exactly zero would leave no interior, and no bound on its multiplier.
             room = 1e-11 * self.network.host.power_scale * self.network.host.price_scale
-            return (self.budget + room).minimum(self.loss_bound())
+            return (self.budget + room).minimum(self.loss_bound(self.reach())[:, 0])
         assert self.mu is not None
         return self.mu
-
-    def restricted(self, members: Tensor | None, kept: Tensor) -> "Problem":
-        """These members (None for all) with their ``kept`` [members, n] scenarios at their probability."""
-        rows = torch.arange(len(kept), device=kept.device) if members is None else members
-        flat = (rows[:, None] * self.scenarios.shape[1] + kept).flatten()
-
-        def picked(values: Tensor) -> Tensor:
-            if values.is_contiguous():  # whole rows are several times quicker, forward and backward
-                return values.flatten(0, 1).index_select(0, flat).unflatten(0, kept.shape)
-            return values[rows[:, None], kept]
-
-        def of_members(values: Any) -> Any:
-            return values if members is None or values is None else values.index_select(0, members)
-
-        uniform = self.tail.new_full(kept.shape, 1 / self.scenarios.shape[1])
-        return Problem(
-            network=self.network,
-            load=of_members(self.load),
-            wind_min=of_members(self.wind_min),
-            wind_max=of_members(self.wind_max),
-            scenarios=picked(self.scenarios),
-            price=picked(self.price) if self.price.shape[1] > 1 else of_members(self.price),
-            surcharge=of_members(self.surcharge),
-            depth=self.depth[:1].expand(len(kept), -1, -1),
-            tail=of_members(self.tail),
-            probability=uniform if self.probability is None else picked(self.probability),
-            mean_weight=of_members(self.mean_weight),
-            mu=of_members(self.mu),
-            budget=of_members(self.budget),
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +91,24 @@ class Solution:
     status: Tensor  # [B] int8
     iterations: Tensor  # [B] int64
     residuals: Tensor  # [B, 3]: primal in MW, dual in $/MWh, duality gap in $/h
+
+
+def of_members(values: Tensor, members: Tensor) -> Tensor:
+    """These rows [n, ...] of ``values`` [B, ...]."""
+    return values if values.shape[0] == 1 else values.index_select(0, members)
+
+
+def of_scenarios(values: Tensor, members: Tensor, kept: Tensor) -> Tensor:
+    """These members' ``kept`` [n, size] scenarios of ``values`` [B, S or 1, ...]. An axis of 1 stays so."""
+    batch, count = values.shape[:2]
+    if count == 1:
+        return of_members(values, members)
+    if batch == 1:
+        return values.index_select(1, kept[0])
+    if values.is_contiguous():  # whole rows are several times quicker, forward and backward
+        rows = (members[:, None] * count + kept).flatten()
+        return values.flatten(0, 1).index_select(0, rows).unflatten(0, kept.shape)
+    return values[members[:, None], kept]
 
 
 def select(batched: Batched, members: Any) -> Batched:
@@ -139,7 +128,7 @@ def concatenate(parts: list[Batched]) -> Batched:
 
 def in_member_order(parts: list[tuple[Tensor, Batched]]) -> Batched:
     """Join results that each come with their members' positions in the batch."""
-    if len(parts) == 1 and len(parts[0][0]) == 1:
+    if len(parts) == 1 and parts[0][0].shape[0] == 1:
         return parts[0][1]
     order = torch.cat([members for members, _ in parts]).argsort()
     return select(concatenate([result for _, result in parts]), order)

@@ -13,7 +13,7 @@ from diffopf.grid.power_flow import PowerFlow
 from diffopf.grid.units import list_elements, split_into_units
 
 # Up to this many entries, multiplying by the dense response beats a sparse solve and stays on the device.
-DENSE_RESPONSE_ENTRIES = 100_000
+DENSE_RESPONSE_ENTRIES = 200_000
 # A linear cost's slope rises by this share of a typical price over the source's range. Equally cheap sources
 # then share pro rata, which makes the dispatch unique and so gives it a derivative.
 TIE_BREAK = 1e-8
@@ -114,32 +114,34 @@ class DeviceNetwork:
         self.island, self.supplied = placed(flow.island), placed(host.supplied)
         self.unsupplied = placed(np.setdiff1d(np.arange(len(flow.reference)), host.supplied))
         self.reference_of_bus = placed(flow.reference[flow.island])
+        self.impossible = bool(flow.impossible.any())
         self.carries = placed(flow.carries)
         self.reading_min, self.reading_max = placed(flow.reading_min), placed(flow.reading_max)
-        self.at_rest = placed(flow.at_rest())
+        self._at_rest = placed(flow.at_rest())
+        self.reading_at_rest = self._at_rest[host.bus_count :]
         self._element, self._fixed_output = placed(units.element), placed(units.fixed)
         self._cost = [placed(part) for part in (cost.constant, cost.linear, cost.quadratic)]
         self._kink_at, self._kink_rise = placed(cost.kink_at), placed(cost.kink_rise)
-        small = host.bus_count * (host.bus_count + host.branch_count) <= DENSE_RESPONSE_ENTRIES
-        self._response = placed(flow.respond(np.eye(host.bus_count))) if small else None
-
-    def injection(self, sources: Tensor, load: Tensor) -> Tensor:
-        """Net injections [B, buses] from the sources' outputs [B, sources]."""
-        shares = (sources[:, None] * self.source_share).flatten(1)
-        return (self.fixed_injection - load).index_add(1, self.source_bus.flatten(), shares)
+        self._response = None
+        if sum(host.placement.shape) * len(self._at_rest) <= DENSE_RESPONSE_ENTRIES:
+            response = flow.respond(np.eye(host.bus_count))
+            self._response, self._source_response = placed(response), placed(host.placement.T @ response)
+            self._idle_response = placed(flow.at_rest() + host.fixed_injection @ response)
 
     def per_source(self, per_bus: Tensor) -> Tensor:
         """Coefficients on bus injections [n, buses] as coefficients on the sources [n, sources]."""
         return (per_bus[:, self.source_bus] * self.source_share).sum(1)
 
-    def power_flow(self, injection: Tensor) -> tuple[Tensor, Tensor]:
-        """Angles [B, buses] and branch readings [B, branches]."""
+    def power_flow(self, sources: Tensor, load: Tensor) -> tuple[Tensor, ...]:
+        """Angles [B, buses] and branch readings [B, branches] from the sources' outputs [B, sources]."""
         if self._response is None:
-            response = _SparseResponse.apply(injection, self.host.flow, False)
+            shares = (sources[:, None] * self.source_share).flatten(1)
+            injection = (self.fixed_injection - load).index_add(1, self.source_bus.flatten(), shares)
+            response = _SparseResponse.apply(injection, self.host.flow, False) + self._at_rest
         else:
-            response = injection @ self._response
-        response = response + self.at_rest
-        return response[:, : self.host.bus_count], response[:, self.host.bus_count :]
+            response = self._idle_response.addmm(load, self._response, alpha=-1)
+            response = response.addmm(sources, self._source_response)
+        return response.split_with_sizes([self.host.bus_count, self.host.branch_count], 1)
 
     def weighted_ptdf(self, weight: Tensor) -> Tensor:
         """The sum [n, buses] of the branches' PTDF rows under each row of ``weight`` [n, branches]."""
@@ -149,11 +151,11 @@ class DeviceNetwork:
         return _SparseResponse.apply(padded, self.host.flow, True)
 
     def element_output(self, units: Tensor) -> Tensor:
-        return self._fixed_output.expand(len(units), -1).index_add(1, self._element, units)
+        return self._fixed_output.expand(units.shape[0], -1).index_add(1, self._element, units)
 
     def element_cost(self, output: Tensor) -> Tensor:
         constant, linear, quadratic = self._cost
-        cost = constant + output * (linear + quadratic * output)
+        cost = constant.addcmul(output, linear.addcmul(quadratic, output))
         if self._kink_at.shape[1]:
             cost = cost + (self._kink_rise * (output[..., None] - self._kink_at).relu()).sum(-1)
         return cost

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 import torch
 from cvxpylayers.torch import CvxpyLayer
 from scipy import sparse

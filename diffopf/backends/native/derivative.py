@@ -19,7 +19,7 @@ from diffopf.backends.native.iterate import Iterate, Residuals, blocks, residual
 from diffopf.backends.native.newton import NewtonSystem
 from diffopf.backends.native.settings import ACCURATE
 from diffopf.backends.native.subproblem import Subproblem
-from diffopf.backends.problem import select
+from diffopf.backends.problem import Status, select
 from diffopf.errors import SolverError
 
 # Refinement ends at this relative residual, or once a correction is this small against the step.
@@ -37,13 +37,13 @@ _DATA = (
 )
 
 
-def attach(problem: Subproblem, point: Iterate, solved: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The point's x, y and mu as functions of the problem's data. Members not ``solved`` give no gradient."""
+def attach(problem: Subproblem, point: Iterate, status: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The point's x, y and mu as functions of the problem's data. Members not solved give no gradient."""
     data = [getattr(problem, name) for name in _DATA]
     if not (torch.is_grad_enabled() and any(datum is not None and datum.requires_grad for datum in data)):
         return point.x, point.y, point.mu
     constants = replace(problem, lower=problem.lower.detach(), **dict.fromkeys(_DATA))  # type: ignore[arg-type]
-    return _Implicit.apply(constants, point, solved.nonzero()[:, 0], *data)
+    return _Implicit.apply(constants, point, (status == Status.OPTIMAL).nonzero()[:, 0], *data)
 
 
 class _Implicit(torch.autograd.Function):

@@ -8,16 +8,27 @@ of its own; members are solved together whenever theirs hold equally many scenar
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.backends.native import derivative, subproblem
+from diffopf.backends.native import derivative
 from diffopf.backends.native.iterate import Iterate, Outcome
 from diffopf.backends.native.settings import ACCURATE, CAUTIOUS, Settings, rough
-from diffopf.backends.native.subproblem import Subproblem
-from diffopf.backends.problem import Problem, Solution, Status, concatenate, in_member_order, select
+from diffopf.backends.native.subproblem import Statement, Subproblem
+from diffopf.backends.problem import (
+    Problem,
+    Solution,
+    Status,
+    concatenate,
+    in_member_order,
+    of_members,
+    select,
+)
+from diffopf.grid.model import Floats, Ints
 
 # The most memory that one call of a kernel should need; larger groups are split.
 KERNEL_BYTES = 512 * 2**20
@@ -50,18 +61,19 @@ class _Group:
 class _Attempt:
     solution: Solution
     eta: Tensor  # [n]
-    reading: Tensor  # [n, branches]
 
 
 def solve(problem: Problem, smoothing: float, kernels: Kernels) -> Solution:
-    waiting = _first_groups(problem, smoothing, kernels)
+    statement = Statement(problem, smoothing)
+    with torch.no_grad():
+        waiting = _first_groups(statement, kernels)
     finished: list[tuple[Tensor, Solution]] = []
     while waiting:
         size = min(group.kept.shape[1] for group in waiting)
         group = concatenate([group for group in waiting if group.kept.shape[1] == size])
         waiting = [group for group in waiting if group.kept.shape[1] != size]
         for part in _within_memory(problem, group):
-            attempt = _attempt(problem, part, smoothing, kernels, ACCURATE)
+            attempt = _attempt(statement, part, kernels)
             with torch.no_grad():
                 done, regrouped = _review(problem, part, attempt, kernels)
             waiting += regrouped
@@ -72,32 +84,38 @@ def solve(problem: Problem, smoothing: float, kernels: Kernels) -> Solution:
     return in_member_order(finished)
 
 
-@torch.no_grad()
-def _first_groups(problem: Problem, smoothing: float, kernels: Kernels) -> list[_Group]:
+def _first_groups(statement: Statement, kernels: Kernels) -> list[_Group]:
+    problem = statement.problem
     batch, count, _ = problem.scenarios.shape
     members = torch.arange(batch, device=problem.tail.device)
     watched = members.new_zeros(batch, problem.network.host.branch_count, dtype=torch.bool)
     everyone = _Group(members, members.new_empty(batch, 0), watched, torch.zeros_like(members))
-    sizes = _first_sizes(problem)
-    distinct = [int(sizes)] if batch == 1 else sizes.unique().tolist()
-    groups = []
-    for size in distinct:
-        group = everyone if len(distinct) == 1 else select(everyone, (sizes == size).nonzero()[:, 0])
-        groups.append(
-            _scouted(problem, group, size, smoothing, kernels) if size < count else _with_all(group, count)
-        )
-    return groups
+    tails = problem.tail.tolist()
+    size = count if problem.mean_weight is not None else _first_size(max(tails), count)
+    by_size = {size: everyone}
+    if problem.mean_weight is None and _first_size(min(tails), count) < size:
+        sizes = _first_sizes(np.array(tails), count)
+        by_size = {
+            size: select(everyone, torch.from_numpy(np.flatnonzero(sizes == size)).to(members.device))
+            for size in np.unique(sizes).tolist()
+        }
+    return [
+        _scouted(statement, group, size, kernels) if size < count else _with_all(group, count)
+        for size, group in by_size.items()
+    ]
 
 
-def _first_sizes(problem: Problem) -> Tensor:
+def _first_sizes(tails: Floats, count: int) -> Ints:
     """A margin above the tail's own count, rounded up to a ladder so that few sizes occur in a batch."""
-    count = problem.scenarios.shape[1]
-    if problem.mean_weight is not None:
-        return torch.full_like(problem.tail, count, dtype=torch.int64)
-    in_tail = problem.tail * count
-    wanted = 1.15 * in_tail + 3 * in_tail.sqrt() + 8
-    rung = (2 ** ((4 * wanted.log2()).ceil() / 4) / 4).ceil() * 4
-    return torch.where(rung < 0.8 * count, rung, count).long()
+    in_tail = tails * count
+    wanted = 1.15 * in_tail + 3 * np.sqrt(in_tail) + 8
+    rung = 4 * np.ceil(2 ** (np.ceil(4 * np.log2(wanted)) / 4) / 4)
+    return np.where(rung < 0.8 * count, rung, count).astype(np.int64)
+
+
+@lru_cache
+def _first_size(tail: float, count: int) -> int:
+    return _first_sizes(np.array([tail]), count).item()
 
 
 def _with_all(group: _Group, count: int) -> _Group:
@@ -106,28 +124,30 @@ def _with_all(group: _Group, count: int) -> _Group:
     )
 
 
-def _scouted(problem: Problem, group: _Group, size: int, smoothing: float, kernels: Kernels) -> _Group:
+def _scouted(statement: Statement, group: _Group, size: int, kernels: Kernels) -> _Group:
     """Choose ``size`` scenarios and the first lines, by rough solves on the worst scenarios so far.
 
     A large working set is thinned for those, with the rest standing for the ones taken out.
     """
-    wind = problem.scenarios[:1] if problem.scenarios.stride(0) == 0 else problem.scenarios
-    wind = wind[:, :_SCOUT_SCENARIOS].mean(1).expand(len(problem.tail), -1)[group.members]
-    nothing = group.kept
+    problem, nothing = statement.problem, group.kept
+    wind = of_members(problem.scenarios[:, :_SCOUT_SCENARIOS].mean(1), group.members)
     for stride in (1,) if size < 4 * _SCOUT_SCENARIOS else (size // _SCOUT_SCENARIOS, _THINNING):
         kept, _ = kernels.rank_scenarios(problem, group.members, wind, nothing, size)
-        groups, winds, thinned = [], [], math.ceil(size / stride)
-        for part in _within_memory(problem, replace(group, kept=kept[:, ::stride])):
-            attempt = _attempt(problem, part, smoothing, kernels, rough(thinned), size / thinned)
-            watched = _lines_to_watch(problem, part.watched, attempt.reading)
-            groups.append(_Group(part.members, part.kept, watched, attempt.solution.iterations))
-            winds.append(attempt.solution.sources[:, problem.network.host.unit_count :])
-        group, wind = concatenate(groups), torch.cat(winds)
-    return replace(group, kept=kernels.rank_scenarios(problem, group.members, wind, nothing, size)[0])
+        thinned = _Group(group.members, kept[:, ::stride], group.watched, group.steps)
+        groups, winds, count = [], [], math.ceil(size / stride)
+        for part in _within_memory(problem, thinned):
+            reduced, lines = _subproblem(statement, part, size / count)
+            point, outcome = kernels.interior_point(reduced, rough(count))
+            watched = _lines_to_watch(problem, part, point.x[:, lines.shape[0] : -1])
+            groups.append(_Group(part.members, part.kept, watched, part.steps + outcome.steps))
+            winds.append(point.x[:, reduced.wind])
+        group, wind = concatenate(groups), winds[0] if len(winds) == 1 else torch.cat(winds)
+    kept, _ = kernels.rank_scenarios(problem, group.members, wind, nothing, size)
+    return _Group(group.members, kept, group.watched, group.steps)
 
 
 def _within_memory(problem: Problem, group: _Group) -> list[_Group]:
-    count, host = len(group.members), problem.network.host
+    count, host = group.members.shape[0], problem.network.host
     if count == 1:
         return [group]
     rows = len(host.supplied) + int(group.watched.any(0).sum())
@@ -139,47 +159,44 @@ def _within_memory(problem: Problem, group: _Group) -> list[_Group]:
     return [group] if fit >= count else [select(group, slice(at, at + fit)) for at in range(0, count, fit)]
 
 
-def _attempt(
-    problem: Problem,
-    group: _Group,
-    smoothing: float,
-    kernels: Kernels,
-    settings: Settings,
-    stands_for: float = 1,
-) -> _Attempt:
-    network = problem.network
-    problem = problem.restricted(group.members, group.kept)
-    if stands_for != 1:
-        problem = replace(problem, probability=stands_for * problem.probabilities())
+def _subproblem(statement: Statement, group: _Group, stands_for: float = 1) -> tuple[Subproblem, Tensor]:
+    """The group's subproblem, and the lines that any of its members watches."""
+    reduced = statement.on_scenarios(group.members, group.kept, stands_for)
+    if not group.watched.any():
+        return reduced, group.members[:0]
     lines = group.watched.any(0).nonzero()[:, 0]
-    shared = subproblem.share(problem, lines)
-    reduced = subproblem.build(problem, shared, lines, group.watched[:, lines], smoothing)
-    with torch.no_grad():
-        point, outcome = _solve_or_retry(reduced, settings, kernels)
-        point.x.clamp_(reduced.lower, reduced.upper)  # rounding must not show as negative wind
-        at_reach = point.x[:, :-1].abs().amax(1) > 0.99 * problem.reach()[:, 0]
-        status = torch.where(outcome.converged, at_reach * Status.UNBOUNDED.value, Status.FAILED.value)
-    x, y, mu = derivative.attach(reduced, point, status == Status.OPTIMAL)
+    return statement.with_lines(reduced, group.members, lines, group.watched[:, lines]), lines
 
-    sources = x[:, len(lines) : -1]
-    line_dual = y.new_zeros(group.watched.shape).index_copy(1, lines, y[:, shared.island_count :])
+
+def _attempt(statement: Statement, group: _Group, kernels: Kernels) -> _Attempt:
+    reduced, lines = _subproblem(statement, group)
+    count = lines.shape[0]
+    with torch.no_grad():
+        point, outcome = _solve_or_retry(reduced, kernels)
+        point.x.clamp_(reduced.lower, reduced.upper)  # rounding must not show as negative wind
+        at_reach = (point.x[:, :-1].abs() > 0.99 * of_members(statement.reach, group.members)).any(1)
+        status = torch.zeros_like(at_reach, dtype=torch.int8)
+        status.masked_fill_(at_reach, Status.UNBOUNDED).masked_fill_(~outcome.converged, Status.FAILED)
+    x, y, mu = derivative.attach(reduced, point, status)
+
+    line_dual = y.new_zeros(group.watched.shape)
+    if count or y.requires_grad:
+        line_dual = line_dual.index_copy(1, lines, y[:, reduced.shared.island_count :])
     solution = Solution(
-        sources=sources,
-        bus_price=-y @ shared.per_bus,
+        sources=x[:, count:-1],
+        bus_price=y.neg().mm(reduced.shared.per_bus),
         line_dual=line_dual,
         multiplier=mu,
-        status=status.to(torch.int8),
+        status=status,
         iterations=group.steps + outcome.steps,
         residuals=outcome.residuals,
     )
-    with torch.no_grad():
-        _, reading = network.power_flow(network.injection(sources, problem.load))
-    return _Attempt(solution, point.x[:, -1], reading)
+    return _Attempt(solution, point.x[:, -1])
 
 
-def _solve_or_retry(problem: Subproblem, settings: Settings, kernels: Kernels) -> tuple[Iterate, Outcome]:
-    point, outcome = kernels.interior_point(problem, settings)
-    if settings is not ACCURATE or outcome.converged.all():
+def _solve_or_retry(problem: Subproblem, kernels: Kernels) -> tuple[Iterate, Outcome]:
+    point, outcome = kernels.interior_point(problem, ACCURATE)
+    if outcome.converged.all():
         return point, outcome
     failed = (~outcome.converged).nonzero()[:, 0]
     retried = kernels.interior_point(select(problem, failed), CAUTIOUS)
@@ -197,19 +214,18 @@ def _review(
     host, solution = problem.network.host, attempt.solution
     count, size = problem.scenarios.shape[1], group.kept.shape[1]
     wind = solution.sources[:, host.unit_count :]
-    solved = solution.status != Status.FAILED
-    watched = _lines_to_watch(problem, group.watched, attempt.reading)
-    missed_line = solved & (watched != group.watched).any(1)
-    missed_scenario = torch.zeros_like(solved)
+    watched = _lines_to_watch(problem, group, solution.sources)
     if size < count:
         _, worst_left_out = kernels.rank_scenarios(problem, group.members, wind, group.kept, size)
-        missed_scenario = solved & (
-            worst_left_out > attempt.eta + _VIOLATION * host.power_scale * host.price_scale
-        )
-    unfinished = missed_line | missed_scenario
-    if not unfinished.any():
+        missed_scenario = worst_left_out.sub_(attempt.eta) > _VIOLATION * host.power_scale * host.price_scale
+    else:
+        missed_scenario = torch.zeros_like(solution.status, dtype=torch.bool)
+    if watched is group.watched and not missed_scenario.any():
         return None, []
 
+    solved = solution.status != Status.FAILED
+    missed_line, missed_scenario = solved & (watched != group.watched).any(1), solved & missed_scenario
+    unfinished = missed_line | missed_scenario
     following = _Group(group.members, group.kept, watched, solution.iterations)
     regrouped = [select(following, (missed_line & ~missed_scenario).nonzero()[:, 0])]
     growing = missed_scenario.nonzero()[:, 0]
@@ -223,12 +239,13 @@ def _review(
     return (~unfinished).nonzero()[:, 0], [group for group in regrouped if len(group.members)]
 
 
-def _lines_to_watch(problem: Problem, watched: Tensor, reading: Tensor) -> Tensor:
+def _lines_to_watch(problem: Problem, group: _Group, sources: Tensor) -> Tensor:
     """Add the worst overloads only: relieving those removes most of the others."""
-    network = problem.network
+    network, watched = problem.network, group.watched
+    _, reading = network.power_flow(sources, of_members(problem.load, group.members))
     scale = network.host.power_scale
-    overload = torch.maximum(reading - network.reading_max, network.reading_min - reading)
-    new = (overload > _VIOLATION * scale) & ~watched
+    overload = reading.clamp(network.reading_min, network.reading_max).sub_(reading).abs_()
+    new = (overload > _VIOLATION * scale) > watched
     if not new.any():
         return watched
     severity = torch.where(new, overload / (reading.abs() + 1e-3 * scale), -torch.inf)

@@ -72,7 +72,7 @@ class Kernel:
             self._compiled = numba.njit(**_OPTIONS, nogil=True)(function)
 
     def __call__(self, members: int, work_per_member: int, *arguments: Any) -> None:
-        if not self._compiled.signatures:
+        if not self._compiled.overloads:
             with event.install_listener("numba:compile", _Announcement()):
                 self._compiled(0, 0, *arguments)
         threads = min(torch.get_num_threads(), members, members * work_per_member // _LEAST_WORK_PER_THREAD)

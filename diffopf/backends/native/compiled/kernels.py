@@ -131,11 +131,12 @@ def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
 def rank_scenarios(
     problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
 ) -> tuple[Tensor, Tensor]:
-    results = np.empty((len(wind), size), np.int64), np.empty(len(wind))
+    count = wind.shape[0]
+    results = np.empty((count, size), np.int64), np.empty(count)
     # What all members share is passed once, not expanded.
     data = (problem.scenarios, problem.price, problem.surcharge, problem.depth)
     arrays = tuple(_array(part[:1] if part.stride(0) == 0 else part) for part in data)
-    _rank_members(len(wind), arrays[0][0].size // 8, arrays, *map(_array, (members, wind, kept)), results)
+    _rank_members(count, arrays[0][0].size // 8, arrays, *map(_array, (members, wind, kept)), results)
     return torch.from_numpy(results[0]), torch.from_numpy(results[1])
 
 
