@@ -1,0 +1,193 @@
+"""AP1 written directly in CVXPY, for general solvers and general layers.
+
+Each peer is tried on each formulation and setting. Its best time counts among those whose answer is right.
+"""
+
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+from cvxpylayers.torch import CvxpyLayer
+from scipy import sparse
+from torch import Tensor
+
+import diffopf
+from bench.timing import slope_error
+from bench.workloads import Workload
+from diffopf.grid.network import Network
+from diffopf.grid.power_flow import one_sided
+
+RIGHT_OBJECTIVE = 1e-6
+# The share of the load by which a right answer may break a constraint.
+_RIGHT_CONSTRAINTS = 1e-6
+# PTDF rows are dense, so they only pay on small grids.
+_MOST_BUSES_FOR_PTDF = 200
+
+SOLVERS: dict[str, tuple[str, dict[str, Any]]] = {
+    "PIQP": (
+        cp.PIQP,
+        {"backend": "sparse", "compute_timings": True, "eps_abs": 1e-6, "eps_duality_gap_rel": 1e-7},
+    ),
+    "Clarabel (QDLDL)": (cp.CLARABEL, {"direct_solve_method": "qdldl", "tol_gap_rel": 1e-7}),
+    "Clarabel (QDLDL, no refinement)": (
+        cp.CLARABEL,
+        {"direct_solve_method": "qdldl", "tol_gap_rel": 1e-7, "iterative_refinement_enable": False},
+    ),
+    "Clarabel (faer)": (cp.CLARABEL, {"direct_solve_method": "faer", "tol_gap_rel": 1e-7}),
+    "HiGHS": (cp.HIGHS, {}),
+}
+LAYERS: dict[str, tuple[str, dict[str, Any]]] = {
+    **{
+        f"Moreau ({method})": (
+            "MOREAU",
+            {"ipm_settings": {"direct_solve_method": method, "tol_gap_rel": 1e-7}},
+        )
+        for method in ("qdldl", "faer-1t")
+    },
+    "diffcp (Clarabel)": ("DIFFCP", {"solve_method": "Clarabel"}),
+    "diffcp (SCS)": ("DIFFCP", {"solve_method": "SCS", "eps": 1e-6, "max_iters": 5000}),
+}
+
+
+@dataclass(frozen=True)
+class Trial:
+    name: str
+    seconds: float  # for each problem
+    objective_error: float
+    slope_error: float | None = None
+
+    @property
+    def right(self) -> bool:
+        return self.objective_error <= RIGHT_OBJECTIVE
+
+
+class DirectAP1:
+    def __init__(self, work: Workload, ptdf: bool) -> None:
+        row_of = {number: row for row, number in enumerate(work.grid.buses.number)}
+        self.network = network = Network(work.grid, np.array([row_of[bus] for bus in work.farms.bus]), None)
+        flow, units, (_, count, farms) = network.flow, network.units, work.scenarios.shape
+        self.work = work
+        self.parameters = scenarios, load, mu = (
+            cp.Parameter((count, farms)),
+            cp.Parameter(network.bus_count),
+            cp.Parameter(nonneg=True),
+        )
+        self.sources = sources = cp.Variable(network.unit_count + farms)
+        output, wind = sources[:-farms], sources[-farms:]
+        shortfall, excess, eta = cp.Variable((count, farms)), cp.Variable(count), cp.Variable()
+
+        injection = network.placement @ sources + network.fixed_injection - load
+        rules = [network.membership @ injection == 0]
+        if ptdf:
+            factors = flow.respond(np.eye(network.bus_count))[:, network.bus_count :].T
+            reading = factors @ injection + flow.at_rest()[network.bus_count :]
+        else:
+            state = cp.Variable(flow.system.shape[0])
+            rules.append(flow.system @ state == flow.gather @ injection + flow.bias)
+            reading = flow.to_reading @ state + flow.reading_bias
+        lines, limits = one_sided(flow.reading_min, flow.reading_max)
+        box, bounds = one_sided(
+            np.pad(units.lower, (0, farms)), np.concatenate([units.upper, work.farms.capacity])
+        )
+        # The factor 2 keeps cvxpylayers from handing these to Moreau as variable bounds, which it drops.
+        rules += [
+            lines @ reading <= limits,
+            2 * box @ sources <= 2 * bounds,
+            shortfall >= np.ones((count, 1)) @ wind[None] - scenarios,
+            eta + excess >= shortfall @ work.farms.price,
+            2 * shortfall >= 0,
+            2 * excess >= 0,
+        ]
+        cost = units.linear @ output + mu * (eta + cp.sum(excess) / (count * (1 - work.beta)))
+        if units.curvature.any():
+            cost += cp.quad_form(output, sparse.diags_array(units.curvature / 2).tocsc(), assume_PSD=True)
+        self.problem = cp.Problem(cp.Minimize(cost), rules)
+
+    def objective_error(self, sources: Tensor, expected: Tensor) -> float:
+        """These dispatches' true objective against the expected one, or infinity if any is infeasible."""
+        work, network = self.work, self.network.on(torch.device("cpu"))
+        sources, load = sources.detach(), work.load[: len(sources)]
+        output, wind = sources.split([self.network.unit_count, len(work.farms)], 1)
+        ranges = [
+            (sources.numpy() @ self.network.placement.sum(0), *[(load - network.fixed_injection).sum(1)] * 2),
+            (network.power_flow(sources, load)[1], network.reading_min, network.reading_max),
+            (output, network.lower, network.upper),
+            (wind, 0.0, work.farms.capacity),
+        ]
+        allowed = _RIGHT_CONSTRAINTS * float(load.sum(1).min())
+        for value, low, high in (map(np.asarray, parts) for parts in ranges):
+            if not ((value > low - allowed) & (value < high + allowed)).all():
+                return np.inf
+        losses = (wind[:, None] - work.scenarios[: len(wind)]).relu() @ torch.tensor(work.farms.price)
+        cost = network.element_cost(network.element_output(output)).sum(1)
+        objective = cost + work.mu * diffopf.cvar(losses, work.beta)
+        return float((objective / expected[: len(wind)] - 1).abs().max())
+
+
+def _formulations(work: Workload) -> Iterator[tuple[str, DirectAP1]]:
+    yield "angles", DirectAP1(work, ptdf=False)
+    if len(work.grid.load) <= _MOST_BUSES_FOR_PTDF:
+        yield "PTDF", DirectAP1(work, ptdf=True)
+
+
+def try_solvers(work: Workload, expected: Tensor) -> list[Trial]:
+    """The solvers' own reported time on the first problem, without CVXPY's. The least of up to three runs."""
+    trials: list[Trial] = []
+    for form, direct in _formulations(work):
+        for parameter, value in zip(
+            direct.parameters, (work.scenarios[0].numpy(), work.load[0].numpy(), work.mu), strict=True
+        ):
+            parameter.value = value
+        for name, (solver, options) in SOLVERS.items():
+            best = min((trial.seconds for trial in trials if trial.right), default=300.0)
+            limit = {} if solver == cp.PIQP else {"time_limit": 2 * best + 1}
+            seconds, error = np.inf, np.inf
+            for _ in range(3):
+                try:
+                    with warnings.catch_warnings(action="ignore"):
+                        direct.problem.solve(solver, warm_start=False, ignore_dpp=True, **options, **limit)
+                except cp.SolverError:
+                    break
+                if direct.problem.status != cp.OPTIMAL:
+                    break
+                seconds = min(seconds, direct.problem.solver_stats.solve_time)
+                error = direct.objective_error(torch.tensor(direct.sources.value)[None], expected)
+                if seconds > 2:
+                    break
+            trials.append(Trial(f"{name}, {form}", seconds, error))
+    return trials
+
+
+def try_layers(work: Workload, expected: Tensor, batch: int, with_slope: bool) -> list[Trial]:
+    """Forward and backward on the first ``batch`` problems. The least of up to three runs."""
+    trials: list[Trial] = []
+    for form, direct in _formulations(work):
+        for name, (solver, options) in LAYERS.items():
+            layer = CvxpyLayer(
+                direct.problem, list(direct.parameters), [direct.sources], solver, solver_args=options
+            )
+            seconds, best = np.inf, min((trial.seconds for trial in trials if trial.right), default=np.inf)
+            with warnings.catch_warnings(action="ignore"):
+                for _ in range(3):
+                    scenarios = work.scenarios[:batch].clone().requires_grad_()
+                    mu = torch.full((batch,), work.mu, dtype=torch.float64, requires_grad=True)
+                    begin = time.perf_counter()
+                    (sources,) = layer(scenarios, work.load[:batch], mu)
+                    sources[:, -len(work.farms) :].sum().backward()
+                    seconds = min(seconds, (time.perf_counter() - begin) / batch)
+                    if seconds > 2 * best:
+                        break
+                error = slope_error(partial(_committed, layer, work), batch) if with_slope else None
+            trials.append(Trial(f"{name}, {form}", seconds, direct.objective_error(sources, expected), error))
+    return trials
+
+
+def _committed(layer: CvxpyLayer, work: Workload, mu: Tensor) -> Tensor:
+    (sources,) = layer(work.scenarios[: len(mu)], work.load[: len(mu)], mu)
+    return sources[:, -len(work.farms) :]

@@ -1,0 +1,62 @@
+"""Timing diffopf, and measuring any layer's gradient against a closed form."""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import diffopf
+from bench.workloads import Workload
+
+# In the paper's case at this mu, the farm at bus 7 sets the price, 2.65 mu, and three generators follow it.
+_SLOPE_MU = 0.9
+_SLOPE = -2.65 * (1 / 0.04 + 1 / 0.035 + 1 / 0.125)
+_LEAST_RUNS, _LEAST_SECONDS = 5, 3.0
+
+
+class Timing(NamedTuple):
+    seconds: float  # for each problem
+    objective: Tensor  # [B]
+
+
+def time_layer(
+    work: Workload,
+    device: str,
+    backend: str = "auto",
+    smoothing: float = 0.0,
+    backward: bool = True,
+    **options: Any,
+) -> Timing:
+    """The median of whole calls, with all checks and results, after one that warms up."""
+    layer = diffopf.DispatchLayer(work.grid, work.farms, backend, smoothing)
+    load, batch = work.load.to(device), len(work.load)
+    options = {
+        name: torch.as_tensor(value, dtype=torch.float64).to(device) for name, value in options.items()
+    }
+    runs: list[float] = []
+    while len(runs) <= _LEAST_RUNS or sum(runs[1:]) < _LEAST_SECONDS:
+        scenarios = work.scenarios.to(device, copy=True).requires_grad_(backward)
+        mu = scenarios.new_full((batch,), work.mu, requires_grad=backward)
+        arguments = {"beta": work.beta, **({} if "budget" in options else {"mu": mu}), **options}
+        begin = _clock(device)
+        out = layer(scenarios, load=load, **arguments)
+        if backward:
+            out.wind.sum().backward()
+        runs.append(_clock(device) - begin)
+    return Timing(statistics.median(runs[1:]) / batch, out.objective.detach().cpu())
+
+
+def _clock(device: str) -> float:
+    if device != "cpu":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def slope_error(committed: Callable[[Tensor], Tensor], batch: int) -> float:
+    """The worst relative error of d(sum of wind) / d(mu) on the paper's case, where mu [batch] gives wind."""
+    mu = torch.full((batch,), _SLOPE_MU, dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(committed(mu).sum(), mu)
+    return float((slope / _SLOPE - 1).abs().max())
