@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
 
@@ -16,8 +17,7 @@ from numpy.testing import assert_allclose
 
 import diffopf
 from diffopf import arguments
-from diffopf.backends.native import working_sets
-from diffopf.backends.native.compiled import jit
+from diffopf.backends.native import threads, working_sets
 from diffopf.grid import network
 
 
@@ -192,14 +192,27 @@ def test_the_compiled_path_obeys_torchs_thread_count(paper, two_threads, monkeyp
         diffopf.DispatchLayer(paper.grid, paper.farms),
         paper.sample(6400, seed=0).reshape(32, 200, 7),
     )
-    requests, pool = [], jit._pool
-    monkeypatch.setattr(jit, "_pool", lambda: requests.append(1) or pool())
+    requests, run = [], threads.run
+    monkeypatch.setattr(threads, "run", lambda work, count: requests.append(count) or run(work, count))
     threaded = layer(scenarios).wind
-    assert requests
+    assert set(requests) == {2}
     requests.clear()
     torch.set_num_threads(1)
     assert_allclose(layer(scenarios).wind, threaded, atol=1e-10)
     assert not requests
+
+
+@pytest.mark.parametrize("run", [threads.run, threads._on_own_threads])
+def test_work_runs_on_two_threads_at_once_and_a_helpers_error_reaches_the_caller(run):
+    both, caller = threading.Barrier(2, timeout=60), threading.get_ident()
+
+    def work():
+        both.wait()
+        if threading.get_ident() != caller:
+            raise MemoryError
+
+    with pytest.raises(MemoryError):
+        run(work, 2)
 
 
 def run_python(code):
@@ -220,9 +233,17 @@ expected = layer(scenarios).wind
 solve = lambda batch: layer(torch.stack(batch)).wind
 workers = {"num_workers": 2, "multiprocessing_context": "fork"}
 loader = torch.utils.data.DataLoader(scenarios, 8, collate_fn=solve, **workers)
-print(torch.allclose(torch.cat(list(loader)), expected))
+print(torch.allclose(torch.cat(list(loader)), expected), flush=True)
+
+import os, signal
+from diffopf.backends.native import threads
+if os.fork() == 0:  # unlike a DataLoader's worker, this child keeps two threads
+    signal.alarm(30)
+    threads.run(lambda: None, 2)
+    os._exit(0)
+print(os.wait()[1])
 """)
-    assert done.stdout.strip() == "True"
+    assert done.stdout.split() == ["True", "0"]
 
 
 def test_the_layer_loads_no_heavy_library():

@@ -1,11 +1,9 @@
 """Compiling, caching and threading the loops."""
 
 import hashlib
-import os
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +12,8 @@ import torch
 from llvmlite import ir
 from numba.core import event
 from numba.extending import intrinsic
+
+from diffopf.backends.native import threads
 
 # Sums may be reordered, which lets them vectorize. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
@@ -75,11 +75,11 @@ class Kernel:
         if not self._compiled.overloads:
             with event.install_listener("numba:compile", _Announcement()):
                 self._compiled(0, 0, *arguments)
-        threads = min(torch.get_num_threads(), members, members * work_per_member // _LEAST_WORK_PER_THREAD)
-        if threads <= 1:
+        team = min(torch.get_num_threads(), members, members * work_per_member // _LEAST_WORK_PER_THREAD)
+        if team <= 1:
             self._compiled(0, members, *arguments)
             return
-        step = max(1, members // (threads * _SLICES_PER_THREAD))
+        step = max(1, members // (team * _SLICES_PER_THREAD))
         starts, lock = iter(range(0, members, step)), threading.Lock()
 
         def work() -> None:
@@ -90,18 +90,4 @@ class Kernel:
                     return
                 self._compiled(first, min(first + step, members), *arguments)
 
-        helpers = [_pool().submit(work) for _ in range(threads - 1)]
-        work()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-
-
-_pools: dict[int, ThreadPoolExecutor] = {}
-
-
-def _pool() -> ThreadPoolExecutor:
-    """Plain threads, because Numba's own pools break under fork or concurrent calls. One pool a process."""
-    if os.getpid() not in _pools:
-        _pools[os.getpid()] = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="diffopf")
-    return _pools[os.getpid()]
+        threads.run(work, team)
