@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from diffopf.backends.first_order import off_graph
 from diffopf.backends.problem import Problem, Solution, of_scenarios
 from diffopf.risk import tail_measures
 
@@ -22,7 +23,7 @@ def measure_risk(
     if problem.probability is None and problem.mean_weight is None and needed < count:
         # Only the tail joins the autograd graph.
         members = torch.arange(batch, device=wind.device)
-        with torch.no_grad():
+        with off_graph():
             worst, _ = rank(problem, members, wind, members.new_empty(batch, 0), needed)
         scenarios, price = (of_scenarios(part, members, worst) for part in (problem.scenarios, problem.price))
         problem = replace(problem, scenarios=scenarios, price=price)

@@ -1,12 +1,18 @@
-"""Making a second derivative an error instead of a silent zero."""
+"""What autograd may record: a second derivative is an error instead of a silent zero."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from diffopf.errors import DiffopfError
+
+
+def off_graph() -> AbstractContextManager[None]:
+    """``torch.no_grad()``, whose own cost a small call without a graph would notice."""
+    return torch.no_grad() if torch.is_grad_enabled() else nullcontext()
 
 
 def first_order_only(

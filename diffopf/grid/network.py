@@ -19,6 +19,8 @@ DENSE_RESPONSE_ENTRIES = 200_000
 TIE_BREAK = 1e-8
 # A lossless HVDC line is tied whenever nothing is congested, so its flow is pinned more firmly.
 DC_LINE_TIE_BREAK = 1e-6
+# Overloads and excess losses below this share of their scale are rounding.
+ROUNDING = 1e-9
 
 
 class Network:
@@ -117,6 +119,8 @@ class DeviceNetwork:
         self.impossible = bool(flow.impossible.any())
         self.carries = placed(flow.carries)
         self.reading_min, self.reading_max = placed(flow.reading_min), placed(flow.reading_max)
+        self.tolerated_min = placed(flow.reading_min - ROUNDING * host.power_scale)
+        self.tolerated_max = placed(flow.reading_max + ROUNDING * host.power_scale)
         self._at_rest = placed(flow.at_rest())
         self.reading_at_rest = self._at_rest[host.bus_count :]
         self._element, self._fixed_output = placed(units.element), placed(units.fixed)

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffopf.backends.first_order import off_graph
 from diffopf.backends.native import derivative
 from diffopf.backends.native.iterate import Iterate, Outcome
 from diffopf.backends.native.settings import ACCURATE, CAUTIOUS, Settings, rough
@@ -29,6 +30,7 @@ from diffopf.backends.problem import (
     select,
 )
 from diffopf.grid.model import Floats, Ints
+from diffopf.grid.network import ROUNDING
 
 # The most memory that one call of a kernel should need; larger groups are split.
 KERNEL_BYTES = 512 * 2**20
@@ -36,8 +38,6 @@ KERNEL_BYTES = 512 * 2**20
 _NUMBERS_PER_HINGE, _NUMBERS_PER_ENTRY = 32, 4
 _SCOUT_SCENARIOS, _THINNING = 100, 4
 _NEW_LINES = 32
-# Overloads and excess losses below this share of their scale are rounding.
-_VIOLATION = 1e-9
 
 
 class Kernels(NamedTuple):
@@ -65,7 +65,7 @@ class _Attempt:
 
 def solve(problem: Problem, smoothing: float, kernels: Kernels) -> Solution:
     statement = Statement(problem, smoothing)
-    with torch.no_grad():
+    with off_graph():
         waiting = _first_groups(statement, kernels)
     finished: list[tuple[Tensor, Solution]] = []
     while waiting:
@@ -74,7 +74,7 @@ def solve(problem: Problem, smoothing: float, kernels: Kernels) -> Solution:
         waiting = [group for group in waiting if group.kept.shape[1] != size]
         for part in _within_memory(problem, group):
             attempt = _attempt(statement, part, kernels)
-            with torch.no_grad():
+            with off_graph():
                 done, regrouped = _review(problem, part, attempt, kernels)
             waiting += regrouped
             if done is None:
@@ -171,7 +171,7 @@ def _subproblem(statement: Statement, group: _Group, stands_for: float = 1) -> t
 def _attempt(statement: Statement, group: _Group, kernels: Kernels) -> _Attempt:
     reduced, lines = _subproblem(statement, group)
     count = lines.shape[0]
-    with torch.no_grad():
+    with off_graph():
         point, outcome = _solve_or_retry(reduced, kernels)
         point.x.clamp_(reduced.lower, reduced.upper)  # rounding must not show as negative wind
         at_reach = (point.x[:, :-1].abs() > 0.99 * of_members(statement.reach, group.members)).any(1)
@@ -217,7 +217,7 @@ def _review(
     watched = _lines_to_watch(problem, group, solution.sources)
     if size < count:
         _, worst_left_out = kernels.rank_scenarios(problem, group.members, wind, group.kept, size)
-        missed_scenario = worst_left_out.sub_(attempt.eta) > _VIOLATION * host.power_scale * host.price_scale
+        missed_scenario = worst_left_out.sub_(attempt.eta) > ROUNDING * host.power_scale * host.price_scale
     else:
         missed_scenario = torch.zeros_like(solution.status, dtype=torch.bool)
     if watched is group.watched and not missed_scenario.any():
@@ -243,12 +243,14 @@ def _lines_to_watch(problem: Problem, group: _Group, sources: Tensor) -> Tensor:
     """Add the worst overloads only: relieving those removes most of the others."""
     network, watched = problem.network, group.watched
     _, reading = network.power_flow(sources, of_members(problem.load, group.members))
-    scale = network.host.power_scale
-    overload = reading.clamp(network.reading_min, network.reading_max).sub_(reading).abs_()
-    new = (overload > _VIOLATION * scale) > watched
+    tolerated = reading.clamp(network.tolerated_min, network.tolerated_max)
+    if tolerated.equal(reading):
+        return watched
+    overload = (reading - tolerated).abs_()
+    new = (overload > 0) & ~watched
     if not new.any():
         return watched
-    severity = torch.where(new, overload / (reading.abs() + 1e-3 * scale), -torch.inf)
+    severity = torch.where(new, overload / (reading.abs() + 1e-3 * network.host.power_scale), -torch.inf)
     allowed = watched.sum(1, keepdim=True).clamp(min=_NEW_LINES).clamp(max=watched.shape[1])
     least = severity.sort(1, descending=True).values.gather(1, allowed - 1)
     return watched | (new & (severity >= least))

@@ -43,7 +43,7 @@ def _finish(member: Member, point: Point, step: Point, work: Scratch, settings: 
         moves = _largest(step.x[:-1]) / member.power_scale + _largest(step.y[:-1]) / member.price_scale
         length = 1.0
         if moves + abs(step.y[-1]) >= settings.tiny_step:
-            length /= max(1.0, _shrinkage(point.slack, work.inverse_dual, step.slack, step.dual))
+            length /= max(1.0, _shrinkage(work.inverse_slack, work.inverse_dual, step.slack, step.dual))
         add_scaled(point.x, length, step.x)
         add_scaled(point.y, length, step.y)
 
@@ -63,18 +63,17 @@ def _advance(
     slack, change = point.slack, work.change
     _negate(slack, change)
     newton.solve(member, work, step)
-    length = 1 / max(1.0, _shrinkage(slack, work.inverse_dual, step.slack, step.dual))
+    length = 1 / max(1.0, _shrinkage(work.inverse_slack, work.inverse_dual, step.slack, step.dual))
     centering = min(max(1 - length + length * length * dot(step.slack, step.dual) / gap, 0.0), 1.0)
 
     target = centering * centering * centering * gap / weight
     for i in range(len(change)):
-        change[i] = (target * work.weights[i] - step.slack[i] * step.dual[i]) * work.inverse_dual[i] - slack[
-            i
-        ]
+        product = target * work.weights[i] - step.slack[i] * step.dual[i]
+        change[i] = product * work.inverse_dual[i] - slack[i]
     newton.solve(member, work, step)
     if not math.isfinite(dot(step.slack, step.dual)):
         return False
-    shrinkage = _shrinkage(slack, work.inverse_dual, step.slack, step.dual)
+    shrinkage = _shrinkage(work.inverse_slack, work.inverse_dual, step.slack, step.dual)
     length = min(settings.boundary_fraction / max(shrinkage, 1e-3), 1.0)
     add_scaled(point.x, length, step.x)
     add_scaled(point.y, length, step.y)
@@ -84,10 +83,10 @@ def _advance(
 
 
 @loop
-def _shrinkage(slack: Floats, inverse_dual: Floats, d_slack: Floats, d_dual: Floats) -> float:
+def _shrinkage(inverse_slack: Floats, inverse_dual: Floats, d_slack: Floats, d_dual: Floats) -> float:
     most = 0.0
-    for i in range(len(slack)):
-        most = larger(most, larger(-d_slack[i] / slack[i], -d_dual[i] * inverse_dual[i]))
+    for i in range(len(d_slack)):
+        most = larger(most, larger(-d_slack[i] * inverse_slack[i], -d_dual[i] * inverse_dual[i]))
     return most
 
 

@@ -1,7 +1,9 @@
 """The compiled kernels' entry points: tensors in, tensors out."""
 
 import math
+from collections.abc import Callable, Iterable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -109,7 +111,7 @@ def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
         batch,
         10 * inequalities,
         (
-            *map(_array, (shared.matrix, shared.linear, shared.curvature)),
+            *_arrays_of(shared, lambda: map(_array, (shared.matrix, shared.linear, shared.curvature))),
             *(shared.has_budget, farms, shared.power_scale, shared.price_scale),
         ),
         (
@@ -135,9 +137,19 @@ def rank_scenarios(
     results = np.empty((count, size), np.int64), np.empty(count)
     # What all members share is passed once, not expanded.
     data = (problem.scenarios, problem.price, problem.surcharge, problem.depth)
-    arrays = tuple(_array(part[:1] if part.stride(0) == 0 else part) for part in data)
+    arrays = _arrays_of(problem, lambda: (_array(part[:1] if part.stride(0) == 0 else part) for part in data))
     _rank_members(count, arrays[0][0].size // 8, arrays, *map(_array, (members, wind, kept)), results)
     return torch.from_numpy(results[0]), torch.from_numpy(results[1])
+
+
+_converted: WeakKeyDictionary[object, tuple[np.ndarray, ...]] = WeakKeyDictionary()
+
+
+def _arrays_of(owner: object, convert: Callable[[], Iterable[np.ndarray]]) -> tuple[np.ndarray, ...]:
+    """Convert once for all the calls on one frozen ``owner``."""
+    if (arrays := _converted.get(owner)) is None:
+        arrays = _converted[owner] = tuple(convert())
+    return arrays
 
 
 def _array(tensor: Tensor) -> np.ndarray:

@@ -42,7 +42,9 @@ class Scratch(NamedTuple):
     """What ``NewtonSystem`` holds, and the vectors of one solve."""
 
     ratio: Floats  # [inequalities]
+    inverse_slack: Floats  # [inequalities]
     inverse_dual: Floats  # [inequalities]
+    stiffness: Floats  # [2 V], 1 / ratio of the bounds
     change: Floats  # [inequalities], g
     weights: Floats  # [inequalities]
     e: Floats  # [H, S]
@@ -78,7 +80,9 @@ def allocate(variables: int, rows: int, farms: int, hinges: int, count: int) -> 
     inequalities = 2 * (variables + count + hinges * count)
     scratch = Scratch(
         ratio=vector(inequalities),
+        inverse_slack=vector(inequalities),
         inverse_dual=vector(inequalities),
+        stiffness=vector(2 * variables),
         change=vector(inequalities),
         weights=vector(inequalities),
         e=table(hinges, count),

@@ -20,15 +20,16 @@ def factorize(member: Member, point: Point, work: Scratch, settings: Settings) -
     variables, rows, dense = len(member.lower), len(member.rhs), member.farms + 1
     wind = variables - dense
     for i in range(len(point.dual)):
-        inverse = 1 / point.dual[i]
-        work.inverse_dual[i] = inverse
-        work.ratio[i] = point.slack[i] * inverse
-    r_lower, r_upper = box(work.ratio, variables)
+        slack, dual = point.slack[i], point.dual[i]
+        inverse = 1 / (slack * dual)  # divisions are slow, and this one serves the whole step
+        work.inverse_slack[i], work.inverse_dual[i] = dual * inverse, slack * inverse
+        work.ratio[i] = slack * slack * inverse
+    for i in range(2 * variables):
+        work.stiffness[i] = point.dual[i] * work.inverse_slack[i]
+    k_lower, k_upper = box(work.stiffness, variables)
     lift = settings.least_curvature * member.price_scale / member.power_scale
     for i in range(variables):
-        diagonal = (
-            member.curvature[i] + 1 / r_lower[i] + 1 / r_upper[i] + (lift if i < variables - 1 else 0.0)
-        )
+        diagonal = member.curvature[i] + k_lower[i] + k_upper[i] + (lift if i < variables - 1 else 0.0)
         work.inverse[i] = 1 / diagonal if member.upper[i] > member.lower[i] else 0.0
 
     _eliminate_scenarios(member, point.y[rows], work, settings)
@@ -111,9 +112,9 @@ def solve(member: Member, work: Scratch, step: Point) -> None:
     wind, size = variables - farms - 1, rows + member.has_budget
     force, dense, duals = step.x, step.x[wind:], step.y[:size]
     g_lower, g_upper = box(work.change, variables)
-    r_lower, r_upper = box(work.ratio, variables)
+    k_lower, k_upper = box(work.stiffness, variables)
     for i in range(variables):
-        force[i] = g_lower[i] / r_lower[i] - g_upper[i] / r_upper[i] - work.stationarity[i]
+        force[i] = g_lower[i] * k_lower[i] - g_upper[i] * k_upper[i] - work.stationarity[i]
     settled = _condense(member, work, dense)
 
     for i in range(wind):
@@ -171,15 +172,15 @@ def _expand(member: Member, work: Scratch, step: Point) -> None:
     hinges, count = member.threshold.shape
     wind, d_mu = variables - farms - 1, step.y[len(member.rhs)]
     g_lower, g_upper = box(work.change, variables)
-    r_lower, r_upper = box(work.ratio, variables)
+    k_lower, k_upper = box(work.stiffness, variables)
     s_lower, s_upper = box(step.slack, variables)
     z_lower, z_upper = box(step.dual, variables)
     for i in range(variables):
         s_lower[i], s_upper[i] = step.x[i], -step.x[i]
     for i in range(variables):
         free = work.inverse[i] > 0
-        z_lower[i] = free * (g_lower[i] - step.x[i]) / r_lower[i]
-        z_upper[i] = free * (g_upper[i] + step.x[i]) / r_upper[i]
+        z_lower[i] = free * (g_lower[i] - step.x[i]) * k_lower[i]
+        z_upper[i] = free * (g_upper[i] + step.x[i]) * k_upper[i]
 
     push, total, h = work.push, work.total, work.h
     for i in range(farms + 1):
