@@ -54,14 +54,12 @@ def test_a_whole_solve_stays_on_the_inputs_device(kind, smoothing):
 def test_the_host_waits_once_in_each_newton_step(monkeypatch):
     problem = random_problem("everything", 0)
     subproblems, steps = [], []
-    advance, retry = interior_point._advance, working_sets._solve_or_retry
-    monkeypatch.setattr(
-        working_sets, "_solve_or_retry", lambda *given: subproblems.append(given) or retry(*given)
-    )
+    advance, solve = interior_point._advance, interior_point.solve
+    monkeypatch.setattr(interior_point, "solve", lambda *given: subproblems.append(given) or solve(*given))
     on_stand_in(diffopf.DispatchLayer(problem.grid, problem.farms, **problem.setup), batch_of_two(problem))
     monkeypatch.setattr(interior_point, "_advance", lambda *given: steps.append(1) or advance(*given))
     with torch.no_grad(), Recorder() as record:
-        interior_point.solve(subproblems[-1][0], working_sets.ACCURATE)
+        solve(*subproblems[-1])
     assert len(steps) > 10
     assert record.waits == len(steps) + 1  # the last finds that all have converged
 

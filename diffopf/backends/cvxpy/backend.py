@@ -9,7 +9,7 @@ from torch import Tensor
 
 from diffopf.backends.cvxpy.planes import height, plane_at
 from diffopf.backends.cvxpy.program import Program
-from diffopf.backends.native.ranking import rank_scenarios
+from diffopf.backends.native.kernels import rank_scenarios
 from diffopf.backends.problem import Problem, Solution, Status, in_member_order, select
 from diffopf.grid.network import Network
 

@@ -6,18 +6,17 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from diffopf.backends.native import interior_point, ranking, working_sets
+from diffopf.backends.native import kernels as torch_kernels
+from diffopf.backends.native import working_sets
 from diffopf.backends.native.working_sets import Kernels
 from diffopf.backends.problem import Problem, Solution
-
-TORCH_KERNELS = Kernels(interior_point.solve, ranking.rank_scenarios)
 
 
 @cache
 def _compiled_kernels() -> Kernels:
     from diffopf.backends.native.compiled import kernels  # Numba is slow to import
 
-    return Kernels(kernels.solve, kernels.rank_scenarios)
+    return kernels
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class NativeBackend:
     compiled: bool
 
     def kernels(self, device: torch.device) -> Kernels:
-        return _compiled_kernels() if self.compiled and device.type == "cpu" else TORCH_KERNELS
+        return _compiled_kernels() if self.compiled and device.type == "cpu" else torch_kernels
 
     def solve(self, problem: Problem) -> Solution:
         kernels = self.kernels(problem.tail.device)

@@ -40,7 +40,7 @@ _DATA = (
 def attach(problem: Subproblem, point: Iterate, status: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The point's x, y and mu as functions of the problem's data. Members not solved give no gradient."""
     data = [getattr(problem, name) for name in _DATA]
-    if not (torch.is_grad_enabled() and any(datum is not None and datum.requires_grad for datum in data)):
+    if not any(datum is not None and datum.requires_grad for datum in data):
         return point.x, point.y, point.mu
     constants = replace(problem, lower=problem.lower.detach(), **dict.fromkeys(_DATA))  # type: ignore[arg-type]
     return _Implicit.apply(constants, point, (status == Status.OPTIMAL).nonzero()[:, 0], *data)

@@ -1,4 +1,4 @@
-"""The interior-point method's constants, shared by its torch and compiled forms.
+"""The constants that the torch and compiled kernels share.
 
 Tolerances are relative to the network's typical power, its typical price, or their product.
 """
@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 # The dual of a fixed variable's bound: positive, so that ratios exist, and too small to count in any sum.
 IDLE_DUAL = 1e-100
+# The first guess at the commitment is the mean of this many scenarios.
+GUESS_SCENARIOS = 100
 
 
 class Settings(NamedTuple):

@@ -6,10 +6,9 @@ of its own; members are solved together whenever theirs hold equally many scenar
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -18,8 +17,9 @@ from torch import Tensor
 from diffopf.backends.first_order import off_graph
 from diffopf.backends.native import derivative
 from diffopf.backends.native.iterate import Iterate, Outcome
-from diffopf.backends.native.settings import ACCURATE, CAUTIOUS, Settings, rough
-from diffopf.backends.native.subproblem import Statement, Subproblem
+from diffopf.backends.native.settings import ACCURATE, CAUTIOUS, Settings
+from diffopf.backends.native.statement import Statement
+from diffopf.backends.native.subproblem import Frame
 from diffopf.backends.problem import (
     Problem,
     Solution,
@@ -40,11 +40,20 @@ _SCOUT_SCENARIOS, _THINNING = 100, 4
 _NEW_LINES = 32
 
 
-class Kernels(NamedTuple):
-    """The two steps that take the time, in one implementation."""
+class Kernels(Protocol):
+    """A module with the functions of ``kernels.py``."""
 
-    interior_point: Callable[[Subproblem, Settings], tuple[Iterate, Outcome]]
-    rank_scenarios: Callable[[Problem, Tensor, Tensor, Tensor, int], tuple[Tensor, Tensor]]
+    def scout(
+        self, statement: Statement, frame: Frame, members: Tensor, kept: Tensor, size: int, stride: int
+    ) -> tuple[Tensor, Tensor, Tensor]: ...
+
+    def solve(
+        self, statement: Statement, frame: Frame, members: Tensor, kept: Tensor, settings: Settings
+    ) -> tuple[Iterate, Outcome, Tensor]: ...
+
+    def rank_scenarios(
+        self, problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
+    ) -> tuple[Tensor, Tensor]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +69,7 @@ class _Group:
 @dataclass(frozen=True, eq=False)
 class _Attempt:
     solution: Solution
-    eta: Tensor  # [n]
+    excess: Tensor  # [n] $/h, the worst left-out scenario's loss above eta
 
 
 def solve(problem: Problem, smoothing: float, kernels: Kernels) -> Solution:
@@ -72,7 +81,7 @@ def solve(problem: Problem, smoothing: float, kernels: Kernels) -> Solution:
         size = min(group.kept.shape[1] for group in waiting)
         group = concatenate([group for group in waiting if group.kept.shape[1] == size])
         waiting = [group for group in waiting if group.kept.shape[1] != size]
-        for part in _within_memory(problem, group):
+        for part in _within_memory(problem, group, size):
             attempt = _attempt(statement, part, kernels)
             with off_graph():
                 done, regrouped = _review(problem, part, attempt, kernels)
@@ -129,29 +138,24 @@ def _scouted(statement: Statement, group: _Group, size: int, kernels: Kernels) -
 
     A large working set is thinned for those, with the rest standing for the ones taken out.
     """
-    problem, nothing = statement.problem, group.kept
-    wind = of_members(problem.scenarios[:, :_SCOUT_SCENARIOS].mean(1), group.members)
+    problem = statement.problem
     for stride in (1,) if size < 4 * _SCOUT_SCENARIOS else (size // _SCOUT_SCENARIOS, _THINNING):
-        kept, _ = kernels.rank_scenarios(problem, group.members, wind, nothing, size)
-        thinned = _Group(group.members, kept[:, ::stride], group.watched, group.steps)
-        groups, winds, count = [], [], math.ceil(size / stride)
-        for part in _within_memory(problem, thinned):
-            reduced, lines = _subproblem(statement, part, size / count)
-            point, outcome = kernels.interior_point(reduced, rough(count))
-            watched = _lines_to_watch(problem, part, point.x[:, lines.shape[0] : -1])
-            groups.append(_Group(part.members, part.kept, watched, part.steps + outcome.steps))
-            winds.append(point.x[:, reduced.wind])
-        group, wind = concatenate(groups), winds[0] if len(winds) == 1 else torch.cat(winds)
-    kept, _ = kernels.rank_scenarios(problem, group.members, wind, nothing, size)
-    return _Group(group.members, kept, group.watched, group.steps)
+        parts = []
+        for part in _within_memory(problem, group, math.ceil(size / stride)):
+            frame, _ = statement.frame(part.members, part.watched)
+            x, steps, kept = kernels.scout(statement, frame, part.members, part.kept, size, stride)
+            watched = _lines_to_watch(problem, part, x[:, frame.line_count : -1])
+            parts.append(_Group(part.members, kept, watched, part.steps + steps))
+        group = concatenate(parts)
+    return group
 
 
-def _within_memory(problem: Problem, group: _Group) -> list[_Group]:
+def _within_memory(problem: Problem, group: _Group, size: int) -> list[_Group]:
     count, host = group.members.shape[0], problem.network.host
     if count == 1:
         return [group]
     rows = len(host.supplied) + int(group.watched.any(0).sum())
-    hinges = group.kept.shape[1] * (problem.depth.shape[1] + 1) * host.farm_count
+    hinges = size * (problem.depth.shape[1] + 1) * host.farm_count
     numbers = _NUMBERS_PER_HINGE * (hinges + host.unit_count) + _NUMBERS_PER_ENTRY * rows * (
         rows + host.unit_count
     )
@@ -159,52 +163,49 @@ def _within_memory(problem: Problem, group: _Group) -> list[_Group]:
     return [group] if fit >= count else [select(group, slice(at, at + fit)) for at in range(0, count, fit)]
 
 
-def _subproblem(statement: Statement, group: _Group, stands_for: float = 1) -> tuple[Subproblem, Tensor]:
-    """The group's subproblem, and the lines that any of its members watches."""
-    reduced = statement.on_scenarios(group.members, group.kept, stands_for)
-    if not group.watched.any():
-        return reduced, group.members[:0]
-    lines = group.watched.any(0).nonzero()[:, 0]
-    return statement.with_lines(reduced, group.members, lines, group.watched[:, lines]), lines
-
-
 def _attempt(statement: Statement, group: _Group, kernels: Kernels) -> _Attempt:
-    reduced, lines = _subproblem(statement, group)
-    count = lines.shape[0]
+    frame, lines = statement.frame(group.members, group.watched)
     with off_graph():
-        point, outcome = _solve_or_retry(reduced, kernels)
-        point.x.clamp_(reduced.lower, reduced.upper)  # rounding must not show as negative wind
+        point, outcome, excess = _solve_or_retry(statement, frame, group, kernels)
+        point.x.clamp_(frame.lower, frame.upper)  # rounding must not show as negative wind
         at_reach = (point.x[:, :-1].abs() > 0.99 * of_members(statement.reach, group.members)).any(1)
         status = torch.zeros_like(at_reach, dtype=torch.int8)
         status.masked_fill_(at_reach, Status.UNBOUNDED).masked_fill_(~outcome.converged, Status.FAILED)
-    x, y, mu = derivative.attach(reduced, point, status)
+    x, y, mu = point.x, point.y, point.mu
+    if torch.is_grad_enabled():
+        x, y, mu = derivative.attach(statement.subproblem(frame, group.members, group.kept), point, status)
 
     line_dual = y.new_zeros(group.watched.shape)
-    if count or y.requires_grad:
-        line_dual = line_dual.index_copy(1, lines, y[:, reduced.shared.island_count :])
+    if lines is not None or y.requires_grad:  # on the graph even where no line binds
+        lines = group.members[:0] if lines is None else lines
+        line_dual = line_dual.index_copy(1, lines, y[:, frame.shared.island_count :])
     solution = Solution(
-        sources=x[:, count:-1],
-        bus_price=y.neg().mm(reduced.shared.per_bus),
+        sources=x[:, frame.line_count : -1],
+        bus_price=y.neg().mm(frame.shared.per_bus),
         line_dual=line_dual,
         multiplier=mu,
         status=status,
         iterations=group.steps + outcome.steps,
         residuals=outcome.residuals,
     )
-    return _Attempt(solution, point.x[:, -1])
+    return _Attempt(solution, excess)
 
 
-def _solve_or_retry(problem: Subproblem, kernels: Kernels) -> tuple[Iterate, Outcome]:
-    point, outcome = kernels.interior_point(problem, ACCURATE)
+def _solve_or_retry(
+    statement: Statement, frame: Frame, group: _Group, kernels: Kernels
+) -> tuple[Iterate, Outcome, Tensor]:
+    point, outcome, excess = kernels.solve(statement, frame, group.members, group.kept, ACCURATE)
     if outcome.converged.all():
-        return point, outcome
+        return point, outcome, excess
     failed = (~outcome.converged).nonzero()[:, 0]
-    retried = kernels.interior_point(select(problem, failed), CAUTIOUS)
-    retried[1].steps.add_(outcome.steps[failed])
-    for whole, part in zip((point, outcome), retried, strict=True):
+    again = kernels.solve(
+        statement, select(frame, failed), group.members[failed], group.kept[failed], CAUTIOUS
+    )
+    again[1].steps.add_(outcome.steps[failed])
+    for whole, part in ((point, again[0]), (outcome, again[1])):
         for name, value in vars(whole).items():
             value[failed] = getattr(part, name)
-    return point, outcome
+    return point, outcome, excess.index_copy(0, failed, again[2])
 
 
 def _review(
@@ -213,13 +214,8 @@ def _review(
     """The positions in ``group`` that are done (None for all), and new groups for the others."""
     host, solution = problem.network.host, attempt.solution
     count, size = problem.scenarios.shape[1], group.kept.shape[1]
-    wind = solution.sources[:, host.unit_count :]
     watched = _lines_to_watch(problem, group, solution.sources)
-    if size < count:
-        _, worst_left_out = kernels.rank_scenarios(problem, group.members, wind, group.kept, size)
-        missed_scenario = worst_left_out.sub_(attempt.eta) > ROUNDING * host.power_scale * host.price_scale
-    else:
-        missed_scenario = torch.zeros_like(solution.status, dtype=torch.bool)
+    missed_scenario = attempt.excess > ROUNDING * host.power_scale * host.price_scale
     if watched is group.watched and not missed_scenario.any():
         return None, []
 
@@ -232,7 +228,8 @@ def _review(
     if len(growing):
         grown = select(following, growing)
         if 2 * size < 0.8 * count:
-            kept, _ = kernels.rank_scenarios(problem, grown.members, wind[growing], grown.kept, 2 * size)
+            wind = solution.sources[growing, host.unit_count :]
+            kept, _ = kernels.rank_scenarios(problem, grown.members, wind, grown.kept, 2 * size)
             regrouped.append(replace(grown, kept=kept))
         else:
             regrouped.append(_with_all(grown, count))

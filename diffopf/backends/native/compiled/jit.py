@@ -24,6 +24,7 @@ _SLICES_PER_THREAD = 8
 _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 allocating: Any = numba.njit(**_INNER)
 # Loops only borrow their arrays. Counting references to them would take a third of a step's time.
+# So a loop may return an array to another loop only: any other caller would release it once too often.
 loop: Any = numba.njit(**(_INNER | {"_nrt": False}))
 
 

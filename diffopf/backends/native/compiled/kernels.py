@@ -1,7 +1,8 @@
-"""The compiled kernels' entry points: tensors in, tensors out."""
+"""The compiled twins of the functions in ``native/kernels.py``: tensors in, tensors out."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -9,147 +10,93 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.backends.native.compiled import interior_point, ranking
-from diffopf.backends.native.compiled.jit import Kernel, sources_digest
-from diffopf.backends.native.compiled.member import Member, Point, allocate, table, vector
+from diffopf.backends.native.compiled.batches import rank_members, solve_members
 from diffopf.backends.native.iterate import Iterate, Outcome
-from diffopf.backends.native.settings import Settings
-from diffopf.backends.native.subproblem import Subproblem
+from diffopf.backends.native.settings import Settings, rough
+from diffopf.backends.native.statement import Statement
+from diffopf.backends.native.subproblem import Frame, Shared
 from diffopf.backends.problem import Problem
 
 
-def _compile(digest: str) -> tuple[Kernel, Kernel]:
-    def solve_members(first: int, last: int, shared: Any, data: Any, settings: Settings, results: Any) -> str:
-        matrix, linear, curvature, has_budget, farms, power_scale, price_scale = shared
-        row_on, lower, upper, rhs, threshold, slope, eta_cost, excess_cost, mean_cost, softness, weight = data
-        x, y, mu, slack, dual, converged, steps, sizes = results
-        all_rows, variables = matrix.shape
-        _, hinges, count = threshold.shape
-        work = allocate(variables, all_rows, farms, hinges, count)
-        own_matrix, own_rhs = table(all_rows, variables), vector(all_rows)
-        own_slope, soft_c, own_y = table(hinges, count), vector(count), vector(all_rows + 1)
-        step = Point(vector(variables), vector(all_rows + 1), vector(slack.shape[1]), vector(slack.shape[1]))
-        for n in range(first, last):
-            rows = 0
-            for row in range(all_rows):
-                if row_on[n, row]:
-                    for i in range(variables):
-                        own_matrix[rows, i] = matrix[row, i]
-                    own_rhs[rows] = rhs[n, row]
-                    rows += 1
-            for index in range(hinges):
-                for s in range(count):
-                    own_slope[index, s] = slope[n, index, s if slope.shape[2] > 1 else 0]
-                    soft_c[s] = (soft_c[s] if index else 0.0) + softness[n, s] * own_slope[index, s] / farms
-            member = Member(
-                matrix=own_matrix[:rows],
-                rhs=own_rhs[:rows],
-                linear=linear,
-                curvature=curvature,
-                lower=lower[n],
-                upper=upper[n],
-                threshold=threshold[n],
-                slope=own_slope,
-                excess_cost=excess_cost[n],
-                mean_cost=mean_cost[n],
-                softness=softness[n],
-                soft_c=soft_c,
-                eta_cost=eta_cost[n],
-                mu_or_budget=weight[n],
-                has_budget=has_budget,
-                farms=farms,
-                power_scale=power_scale,
-                price_scale=price_scale,
-            )
-            point = Point(x[n], own_y[: rows + 1], slack[n], dual[n])
-            converged[n], steps[n] = interior_point.solve(member, point, step, work, settings, sizes[n])
-            mu[n] = own_y[rows]
-            for row in range(all_rows - 1, -1, -1):
-                rows -= row_on[n, row]
-                y[n, row] = own_y[rows] if row_on[n, row] else 0.0
-        return digest
-
-    def rank_members(
-        first: int, last: int, data: Any, members: Any, wind: Any, kept: Any, results: Any
-    ) -> str:
-        scenarios, price, surcharge, depth = data
-        chosen, worst = results
-        score, pool = vector(scenarios.shape[1]), vector(scenarios.shape[1])
-        for n in range(first, last):
-            member = members[n]
-            ranking.score_scenarios(
-                scenarios[member % len(scenarios)],
-                price[member % len(price)],
-                surcharge[member % len(surcharge)],
-                depth[0],
-                wind[n],
-                score,
-            )
-            for i in range(kept.shape[1]):
-                chosen[n, i] = kept[n, i]
-                score[kept[n, i]] = -math.inf
-            worst[n] = ranking.largest(score)
-            if chosen.shape[1] > kept.shape[1]:
-                ranking.choose_largest(score, chosen[n, kept.shape[1] :], pool)
-        return digest
-
-    return Kernel(solve_members), Kernel(rank_members)
+def scout(
+    statement: Statement, frame: Frame, members: Tensor, kept: Tensor, size: int, stride: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    guessing = kept.shape[1] == 0
+    chosen = np.empty((kept.shape[0], size), np.int64) if guessing else _array(kept).copy()
+    choice = (_array(members), chosen, stride, guessing, True)
+    x, *_, steps, _, _ = _solve(statement, frame, choice, rough(math.ceil(size / stride)))
+    return torch.from_numpy(x), torch.from_numpy(steps), torch.from_numpy(chosen)
 
 
-_solve_members, _rank_members = _compile(sources_digest())
-
-
-def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
-    shared = problem.shared
-    batch, tiers, farms, count = problem.threshold.shape
-    rows, variables = shared.matrix.shape
-    inequalities = 2 * (variables + count + tiers * farms * count)
-    shapes = [(variables,), (rows,), (), (inequalities,), (inequalities,)]
-    point = [np.empty((batch, *shape)) for shape in shapes]
-    outcome = [np.empty(batch, np.bool_), np.empty(batch, np.int64), np.empty((batch, 3))]
-    _solve_members(
-        batch,
-        10 * inequalities,
-        (
-            *_arrays_of(shared, lambda: map(_array, (shared.matrix, shared.linear, shared.curvature))),
-            *(shared.has_budget, farms, shared.power_scale, shared.price_scale),
-        ),
-        (
-            *map(_array, (problem.row_on, problem.lower, problem.upper, problem.rhs)),
-            *(
-                _array(hinges).reshape(batch, tiers * farms, -1)
-                for hinges in (problem.threshold, problem.slope)
-            ),
-            *map(_array, (problem.eta_cost, problem.excess_cost, problem.mean_cost)),
-            np.zeros((batch, count)) if problem.softness is None else _array(problem.softness),
-            _array(problem.mu_or_budget),
-        ),
-        settings,
-        (*point, *outcome),
+def solve(
+    statement: Statement, frame: Frame, members: Tensor, kept: Tensor, settings: Settings
+) -> tuple[Iterate, Outcome, Tensor]:
+    choice = (_array(members), _array(kept), 1, False, False)
+    *point, converged, steps, residuals, excess = map(
+        torch.from_numpy, _solve(statement, frame, choice, settings)
     )
-    return Iterate(*map(torch.from_numpy, point)), Outcome(*map(torch.from_numpy, outcome))
+    return Iterate(*point), Outcome(converged, steps, residuals), excess
+
+
+def _solve(statement: Statement, frame: Frame, choice: Any, settings: Settings) -> tuple[np.ndarray, ...]:
+    _, kept, stride, _, _ = choice
+    batch, count = len(kept), math.ceil(kept.shape[1] / stride)
+    rows, variables = frame.shared.matrix.shape
+    _, deeper_tiers, farms = statement.problem.depth.shape
+    inequalities = 2 * (variables + count + (deeper_tiers + 1) * farms * count)
+    point = [
+        np.empty((batch, *shape)) for shape in ((variables,), (rows,), (), (inequalities,), (inequalities,))
+    ]
+    outcome = np.empty(batch, np.bool_), np.empty(batch, np.int64), np.empty((batch, 3))
+    results = (*point, *outcome, np.empty(batch))
+    arrays = (*_shared(frame.shared), *map(_array, (frame.row_on, frame.lower, frame.upper, frame.rhs)))
+    solve_members(batch, 10 * inequalities, arrays, _stated(statement), choice, settings, results)
+    return results
 
 
 def rank_scenarios(
     problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
 ) -> tuple[Tensor, Tensor]:
-    count = wind.shape[0]
+    count, losses = wind.shape[0], _losses(problem)
     results = np.empty((count, size), np.int64), np.empty(count)
-    # What all members share is passed once, not expanded.
-    data = (problem.scenarios, problem.price, problem.surcharge, problem.depth)
-    arrays = _arrays_of(problem, lambda: (_array(part[:1] if part.stride(0) == 0 else part) for part in data))
-    _rank_members(count, arrays[0][0].size // 8, arrays, *map(_array, (members, wind, kept)), results)
+    rank_members(
+        count, losses[0][0].size // 8, losses, (_array(members), _array(wind), _array(kept)), results
+    )
     return torch.from_numpy(results[0]), torch.from_numpy(results[1])
 
 
-_converted: WeakKeyDictionary[object, tuple[np.ndarray, ...]] = WeakKeyDictionary()
+def _once(convert: Callable[[Any], tuple[Any, ...]]) -> Callable[[Any], tuple[Any, ...]]:
+    """Remember an unchanging object's arrays for as long as it lives."""
+    known: WeakKeyDictionary[Any, tuple[Any, ...]] = WeakKeyDictionary()
+
+    @wraps(convert)
+    def remembered(owner: Any) -> tuple[Any, ...]:
+        if (arrays := known.get(owner)) is None:
+            arrays = known[owner] = convert(owner)
+        return arrays
+
+    return remembered
 
 
-def _arrays_of(owner: object, convert: Callable[[], Iterable[np.ndarray]]) -> tuple[np.ndarray, ...]:
-    """Convert once for all the calls on one frozen ``owner``."""
-    if (arrays := _converted.get(owner)) is None:
-        arrays = _converted[owner] = tuple(convert())
-    return arrays
+@_once
+def _shared(shared: Shared) -> tuple[Any, ...]:
+    arrays = map(_array, (shared.matrix, shared.linear, shared.curvature))
+    return *arrays, shared.has_budget, shared.power_scale, shared.price_scale
+
+
+@_once
+def _losses(problem: Problem) -> tuple[Any, ...]:
+    """What all members share is passed once, not expanded."""
+    data = (problem.scenarios, problem.price, problem.surcharge, problem.depth)
+    return tuple(_array(part[:1] if part.stride(0) == 0 else part) for part in data)
+
+
+@_once
+def _stated(statement: Statement) -> tuple[Any, ...]:
+    weights = (statement.eta_cost, statement.mu_or_budget, statement.excess_cost, statement.mean_cost)
+    arrays = tuple(map(_array, weights))
+    softness = np.zeros((len(arrays[0]), 1)) if statement.softness is None else _array(statement.softness)
+    return _losses(statement.problem), *arrays, softness
 
 
 def _array(tensor: Tensor) -> np.ndarray:

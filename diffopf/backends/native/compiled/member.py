@@ -1,11 +1,11 @@
 """One member's subproblem, point and scratch space, as Numba sees them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from diffopf.backends.native.compiled.jit import allocating, loop
-from diffopf.grid.model import Floats
+from diffopf.grid.model import Bools, Floats, Ints
 
 
 class Member(NamedTuple):
@@ -29,6 +29,15 @@ class Member(NamedTuple):
     farms: int
     power_scale: float
     price_scale: float
+
+
+class Losses(NamedTuple):
+    """What one member's shortfall costs depend on, for all of its scenarios."""
+
+    scenarios: Floats  # [all, K]
+    price: Floats  # [all or 1, K]
+    surcharge: Floats  # [T - 1, K]
+    depth: Floats  # [T - 1, K]
 
 
 class Point(NamedTuple):
@@ -105,6 +114,54 @@ def allocate(variables: int, rows: int, farms: int, hinges: int, count: int) -> 
     for i in range(farms + 1):
         scratch.ones[i] = 1.0
     return scratch
+
+
+@allocating
+def losses_of(batch: Any, member: int) -> Losses:
+    """A batch axis of 1 is shared by all members."""
+    scenarios, price, surcharge, depth = batch
+    return Losses(
+        scenarios[member % len(scenarios)],
+        price[member % len(price)],
+        surcharge[member % len(surcharge)],
+        depth[0],
+    )
+
+
+@loop
+def gather_rows(member: Member, matrix: Floats, rhs: Floats, row_on: Bools) -> None:
+    filled = 0
+    for row in range(len(row_on)):
+        if row_on[row]:
+            for i in range(matrix.shape[1]):
+                member.matrix[filled, i] = matrix[row, i]
+            member.rhs[filled] = rhs[row]
+            filled += 1
+
+
+@loop
+def gather_scenarios(member: Member, losses: Losses, weights: Any, kept: Ints, stride: int) -> None:
+    """Fill in what ``Statement.subproblem`` picks."""
+    excess_cost, mean_cost, softness = weights
+    farms, count = member.farms, len(member.softness)
+    stands_for = len(kept) / count
+    for s in range(count):
+        at = kept[s * stride]
+        member.excess_cost[s] = excess_cost[min(at, len(excess_cost) - 1)] * stands_for
+        member.mean_cost[s] = mean_cost[min(at, len(mean_cost) - 1)] * stands_for
+        member.softness[s] = softness[min(at, len(softness) - 1)] / stands_for
+        priced, total = min(at, len(losses.price) - 1), 0.0
+        for farm in range(farms):
+            member.threshold[farm, s] = losses.scenarios[at, farm]
+            member.slope[farm, s] = losses.price[priced, farm]
+            total += losses.price[priced, farm]
+        for tier in range(len(losses.depth)):
+            for farm in range(farms):
+                index = (tier + 1) * farms + farm
+                member.threshold[index, s] = losses.scenarios[at, farm] + losses.depth[tier, farm]
+                member.slope[index, s] = losses.surcharge[tier, farm]
+                total += losses.surcharge[tier, farm]
+        member.soft_c[s] = member.softness[s] * total / farms
 
 
 @loop

@@ -2,14 +2,24 @@
 
 import math
 
+from diffopf.backends.native.compiled.algebra import add_scaled, fill
 from diffopf.backends.native.compiled.jit import larger, loop
+from diffopf.backends.native.compiled.member import Losses
+from diffopf.backends.native.settings import GUESS_SCENARIOS
 from diffopf.grid.model import Floats, Ints
 
 
 @loop
-def score_scenarios(
-    scenarios: Floats, price: Floats, surcharge: Floats, depth: Floats, wind: Floats, score: Floats
-) -> None:
+def guess_wind(losses: Losses, wind: Floats) -> None:
+    count = min(len(losses.scenarios), GUESS_SCENARIOS)
+    fill(wind, 0.0)
+    for s in range(count):
+        add_scaled(wind, 1 / count, losses.scenarios[s])
+
+
+@loop
+def score_scenarios(losses: Losses, wind: Floats, score: Floats) -> None:
+    scenarios, price, surcharge, depth = losses
     count, farms = scenarios.shape
     for s in range(count):
         priced = s if len(price) > 1 else 0
@@ -68,7 +78,10 @@ def _nth_largest(pool: Floats, rank: int) -> float:
 
 
 @loop
-def largest(score: Floats) -> float:
+def largest_outside(score: Floats, kept: Ints) -> float:
+    """Also strikes ``kept`` from ``score``."""
+    for i in range(len(kept)):
+        score[kept[i]] = -math.inf
     most = -math.inf
     for s in range(len(score)):
         most = larger(most, score[s])
