@@ -172,7 +172,7 @@ def try_layers(work: Workload, expected: Tensor, batch: int, with_slope: bool) -
             layer = CvxpyLayer(
                 direct.problem, list(direct.parameters), [direct.sources], solver, solver_args=options
             )
-            seconds, best = np.inf, min((trial.seconds for trial in trials if trial.right), default=np.inf)
+            seconds, best = np.inf, min([np.inf, *(trial.seconds for trial in trials if trial.right)])
             with warnings.catch_warnings(action="ignore"):
                 for _ in range(3):
                     scenarios = work.scenarios[:batch].clone().requires_grad_()
