@@ -6,11 +6,25 @@ counted, mixing in a host tensor raises as CUDA would, and each point where a GP
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 DEVICE = torch.device("meta")
 WAITING = {"_local_scalar_dense", "nonzero", "_unique2", "masked_select", "equal", "_linalg_check_errors"}
+
+
+def mapped(function, value):
+    """Apply to each tensor. Quicker than torch's general pytrees."""
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(mapped(function, item) for item in value)
+    if isinstance(value, dict):
+        return {key: mapped(function, item) for key, item in value.items()}
+    return function(value) if isinstance(value, torch.Tensor) else value
+
+
+def tensors_in(value):
+    found = []
+    mapped(found.append, value)
+    return found
 
 
 class OnDevice(torch.Tensor):
@@ -45,7 +59,7 @@ class Recorder(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
         name = func.overloadpacket.__name__
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        tensors = tensors_in((args, kwargs))
         from_device = any(isinstance(tensor, OnDevice) for tensor in tensors)
         to_device = kwargs["device"] == DEVICE if kwargs.get("device") else from_device
         if not (from_device or to_device):
@@ -56,9 +70,7 @@ class Recorder(TorchDispatchMode):
         if from_device and any(not isinstance(tensor, OnDevice) and tensor.ndim for tensor in tensors):
             raise AssertionError(f"{func} mixes devices")
         masks = name.startswith("index") and any(
-            tensor.dtype == torch.bool
-            for tensor in tree_leaves(args[1:2])
-            if isinstance(tensor, torch.Tensor)
+            tensor.dtype == torch.bool for tensor in tensors_in(args[1:2])
         )
         uploads = name == "_to_copy" and not from_device
         self.waits += name in WAITING or masks or uploads or not to_device
@@ -70,14 +82,12 @@ class Recorder(TorchDispatchMode):
         wrappers = {id(tensor.held): tensor for tensor in tensors if isinstance(tensor, OnDevice)}
 
         def wrap(value):
-            if not (isinstance(value, torch.Tensor) and to_device):
+            if not to_device:
                 return value
             self.largest_tensor = max(self.largest_tensor, value.untyped_storage().nbytes())
             return (
                 wrappers[id(value)] if func._schema.is_mutable and id(value) in wrappers else OnDevice(value)
             )
 
-        args, kwargs = tree_map(
-            lambda leaf: leaf.held if isinstance(leaf, OnDevice) else leaf, (args, kwargs)
-        )
-        return tree_map(wrap, func(*args, **kwargs))
+        args, kwargs = mapped(lambda leaf: leaf.held if isinstance(leaf, OnDevice) else leaf, (args, kwargs))
+        return mapped(wrap, func(*args, **kwargs))

@@ -1,6 +1,7 @@
 """Why one member's network constraints cannot be met, in MW."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -99,6 +100,11 @@ def _least_violation(
         [clarabel.ZeroConeT(len(right_side)), clarabel.NonnegativeConeT(len(bounds) + 2 * len(limits))],
         settings,
     ).solve()
-    if "Solved" not in str(answer.status) or min(answer.obj_val, answer.obj_val_dual) <= TOLERANCE_MW:
-        return None
-    return sides.T @ np.array(answer.x)[len(lower) :]
+    return sides.T @ np.array(answer.x)[len(lower) :] if _shows_violation(answer) else None
+
+
+def _shows_violation(answer: Any) -> bool:
+    """On huge grids rounding stops Clarabel early. A feasible dual point still bounds the violation."""
+    low, high = sorted([answer.obj_val, answer.obj_val_dual])
+    nearly_solved = answer.r_prim < 1e-6 and answer.r_dual < 1e-8 and high - low < 0.02 * low
+    return ("Solved" in str(answer.status) or nearly_solved) and low > TOLERANCE_MW
