@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.backends.feasibility import TOLERANCE_MW, Imbalance, Overloads, find_obstacle
+from diffopf.backends.feasibility import SEARCH_SECONDS, TOLERANCE_MW, Imbalance, Overloads, find_obstacle
 from diffopf.backends.problem import Problem, Solution, Status, select
 from diffopf.errors import InfeasibleError, SolverError
 from diffopf.grid.model import Grid
 from diffopf.grid.network import Network
 
 _LINES_NAMED = 5
-_OPT_OUT = " To get a status for each member instead of this error, use on_failure='status'."
+OPT_OUT = " To get a status for each member instead of this error, use on_failure='status'."
 
 # Solves a problem without smoothing, and returns its solution and each member's risk.
 ExactSolver = Callable[[Problem], tuple[Solution, Tensor]]
@@ -63,8 +63,9 @@ def diagnose(
             None,
         )
     cause = (
-        "the solver did not converge, and no cause of infeasibility was found. "
-        "Look for extreme numbers in the input, or try another backend."
+        "the solver did not converge, and no cause of infeasibility was found in the "
+        f"{SEARCH_SECONDS} s allowed. On a very large grid, shed_price shows whether load cannot be served. "
+        "Otherwise look for extreme numbers in the input, or try another backend."
     )
     return Status.FAILED, cause, None
 
@@ -72,7 +73,7 @@ def diagnose(
 def error_for(index: tuple[int, ...], status: Status, cause: str, least_budget: float | None) -> Exception:
     subject = f"Batch member {list(index)}" if index else "The dispatch"
     message = f"{subject} {'is infeasible' if status == Status.INFEASIBLE else 'has no solution'}: {cause}"
-    message += _OPT_OUT if index else ""
+    message += OPT_OUT if index else ""
     return (
         InfeasibleError(message, index, least_budget) if status == Status.INFEASIBLE else SolverError(message)
     )

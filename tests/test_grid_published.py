@@ -51,9 +51,10 @@ def test_pglib(name, published):
     assert solve(load_grid(pglib(name), "powermodels")).objective.item() == approx(published, rel=1e-4)
 
 
-def test_pglib_infeasible():
+@pytest.mark.parametrize("name", ["case14_ieee__sad", "case2383wp_k__sad", "case2853_sdet__sad"])
+def test_pglib_infeasible(name):
     with pytest.raises(InfeasibleError):
-        solve(load_grid(pglib("case14_ieee__sad"), "powermodels"))
+        solve(load_grid(pglib(name), "powermodels"))
 
 
 def test_conventions_differ():

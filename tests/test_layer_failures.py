@@ -1,7 +1,6 @@
 """Bad input and unsolvable members are named, and never give a number."""
 
 import pickle
-from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -12,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import diffopf
 from diffopf import InfeasibleError, InputError, SolverError, Status
-from diffopf.backends import feasibility
 from diffopf.backends.native import working_sets
 
 GRID = diffopf.load_grid(
@@ -200,14 +198,3 @@ def test_an_unconverged_iterate_is_never_returned(backend, monkeypatch):
         monkeypatch.setattr(working_sets, name, getattr(working_sets, name)._replace(max_steps=3))
     with pytest.raises(SolverError, match="did not converge"):
         diffopf.DispatchLayer(GRID, FARMS, backend)(WIND)
-
-
-@pytest.mark.parametrize(
-    ("changes", "shown"),
-    [({}, True), ({"obj_val_dual": 20.0}, False), ({"r_dual": 1e-3}, False), ({"obj_val": np.nan}, False)],
-)
-def test_a_diagnosis_that_stops_early_counts_only_if_its_bounds_meet(changes, shown):
-    # Clarabel's last point on MATPOWER's 82,000-bus case, which is too slow to solve here.
-    last = {"obj_val": 145.18, "obj_val_dual": 143.85, "r_prim": 1.4e-7, "r_dual": 5.8e-10}
-    answer = SimpleNamespace(status="NumericalError", **last | changes)
-    assert feasibility._shows_violation(answer) == shown

@@ -1,7 +1,6 @@
 """Why one member's network constraints cannot be met, in MW."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,11 +8,10 @@ from scipy import sparse
 from diffopf.backends.problem import Problem
 from diffopf.grid.model import Floats
 from diffopf.grid.network import Network
-from diffopf.grid.power_flow import one_sided
 
 # Violations below this many MW are rounding, not a cause.
 TOLERANCE_MW = 1e-7
-_SECONDS = 120
+SEARCH_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -80,31 +78,25 @@ def _least_violation(
     upper: Floats,
 ) -> Floats | None:
     """By how much each row must leave its range, signed, when their sum is least. None if none must."""
-    import clarabel  # only needed after a failure
+    from scipy.optimize import linprog  # slow to import, and only needed after a failure
 
     (matrix, right_side), (rows, low, high) = equations, ranges
-    sides, limits = one_sided(low, high)
-    box, bounds = one_sided(lower, upper)
-    excess = -sparse.eye_array(len(limits))
-    system = sparse.block_array(
-        [[matrix, None], [box, None], [sides @ rows, excess], [None, excess]], format="csc"
+    limited = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+    if (count := len(limited)) == 0:
+        return None
+    # After the given variables come each row's value within its range, and its excess above and below.
+    one, zeros = sparse.eye_array(count), np.zeros(count)
+    least, most = np.r_[lower, low[limited], zeros, zeros], np.r_[upper, high[limited], [np.inf] * 2 * count]
+    answer = linprog(
+        np.repeat([0.0, 1.0], [len(lower) + count, 2 * count]),
+        A_eq=sparse.block_array([[matrix, None, None, None], [rows.tocsr()[limited], -one, -one, one]]),
+        b_eq=np.concatenate([right_side, zeros]),
+        bounds=np.c_[least, most],
+        method="highs-ipm",  # ends on a vertex; Clarabel's answer can be far off on large grids
+        options={"time_limit": SEARCH_SECONDS, "primal_feasibility_tolerance": 1e-9},
     )
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit = False, _SECONDS
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
-    answer = clarabel.DefaultSolver(
-        sparse.csc_array((system.shape[1],) * 2),
-        np.repeat([0.0, 1.0], [len(lower), len(limits)]),
-        system,
-        np.concatenate([right_side, bounds, limits, 0 * limits]),
-        [clarabel.ZeroConeT(len(right_side)), clarabel.NonnegativeConeT(len(bounds) + 2 * len(limits))],
-        settings,
-    ).solve()
-    return sides.T @ np.array(answer.x)[len(lower) :] if _shows_violation(answer) else None
-
-
-def _shows_violation(answer: Any) -> bool:
-    """On huge grids rounding stops Clarabel early. A feasible dual point still bounds the violation."""
-    low, high = sorted([answer.obj_val, answer.obj_val_dual])
-    nearly_solved = answer.r_prim < 1e-6 and answer.r_dual < 1e-8 and high - low < 0.02 * low
-    return ("Solved" in str(answer.status) or nearly_solved) and low > TOLERANCE_MW
+    if not answer.success or answer.fun <= TOLERANCE_MW:
+        return None
+    excess = np.zeros(len(low))
+    excess[limited] = answer.x[-2 * count : -count] - answer.x[-count:]
+    return excess

@@ -156,7 +156,7 @@ def try_solvers(work: Workload, expected: Tensor) -> list[Trial]:
                     break
                 if direct.problem.status != cp.OPTIMAL:
                     break
-                seconds = min(seconds, direct.problem.solver_stats.solve_time)
+                seconds = min(seconds, direct.problem.solver_stats.solve_time or np.inf)
                 error = direct.objective_error(torch.tensor(direct.sources.value)[None], expected)
                 if seconds > 2:
                     break
