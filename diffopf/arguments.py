@@ -15,6 +15,7 @@ from diffopf.backends.problem import Problem
 from diffopf.errors import InputError
 from diffopf.grid.model import Grid
 from diffopf.grid.network import Network
+from diffopf.labels import in_bus_order
 from diffopf.wind.farms import WindFarms
 
 MAX_FARMS = 2_000
@@ -96,7 +97,12 @@ def check_arguments(grid: Grid, farms: WindFarms, given: dict[str, Any]) -> Argu
     shapes: dict[str, tuple[int, ...]] = {}
 
     def take(name: str, axes: dict[str, int], *limits: float, **options: Any) -> Tensor:
-        value = checks.as_float64(name, given[name], device)
+        value = given[name]
+        if "farms" in axes:
+            value = farms._in_order(name, value, list(axes).index("farms") - len(axes))
+        elif "buses" in axes:
+            value = in_bus_order(name, value, grid.buses.number)
+        value = checks.as_float64(name, value, device)
         checks.require_trailing_axes(name, value, axes)
         checks.require_range(name, value, *limits, **options)
         shapes[name] = value.shape[: value.ndim - len(axes)]
@@ -158,7 +164,7 @@ def _is_zero(value: Any) -> bool:
 
 
 def _scenarios(value: Any, farms: WindFarms, device: torch.device) -> Tensor:
-    scenarios = checks.as_float64("scenarios", in_farm_order(value, farms), device)
+    scenarios = checks.as_float64("scenarios", farms._in_order("scenarios", value), device)
     if scenarios.ndim < 2 or scenarios.shape[-1] != len(farms) or scenarios.shape[-2] == 0:
         raise InputError(
             f"scenarios must have shape [..., S, {len(farms)} farms] with S >= 1, "
@@ -172,14 +178,6 @@ def _scenarios(value: Any, farms: WindFarms, device: torch.device) -> Tensor:
         )
     checks.require_range("scenarios", scenarios, 0, remedy="Wind cannot be negative: clip it at zero.")
     return scenarios
-
-
-def in_farm_order(table: Any, farms: WindFarms) -> Any:
-    """A DataFrame whose columns are the farms' names is read by name; anything else by position."""
-    labels = [str(label) for label in getattr(table, "columns", ())]
-    if sorted(labels) != sorted(farms.name):
-        return table
-    return table.iloc[:, [labels.index(name) for name in farms.name]]
 
 
 def _require_within_capacity(fixed_wind: Tensor, farms: WindFarms) -> None:

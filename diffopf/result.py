@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from diffopf import checks
-from diffopf.arguments import in_farm_order
 from diffopf.backends.problem import Status
 from diffopf.errors import InputError
 from diffopf.grid.model import Grid
@@ -91,7 +90,7 @@ class Dispatch:
         return torch.where(self.ok, cost, 0.0)
 
     def _per_farm(self, name: str, value: Any) -> Tensor:
-        value = value if self.farms is None else in_farm_order(value, self.farms)
+        value = value if self.farms is None else self.farms._in_order(name, value)
         tensor = checks.as_float64(name, value, self.wind.device)
         checks.require_trailing_axes(name, tensor, {"farms": self.wind.shape[-1]})
         checks.require_range(name, tensor, 0, remedy="Clip it at zero.")

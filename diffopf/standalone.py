@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from diffopf import checks
-from diffopf.arguments import Arguments, check_arguments, in_farm_order
+from diffopf.arguments import Arguments, check_arguments
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.grid.model import Grid
 from diffopf.layer import DispatchLayer
@@ -17,6 +17,8 @@ from diffopf.result import Dispatch, Settlement
 from diffopf.wind.farms import WindFarms
 
 _OVERCOMMITMENT_MW = 1e-4
+# A capacity may be a bound well below the nameplate, but hardly by this factor.
+_OVER_CAPACITY = 50
 
 
 @torch.no_grad()
@@ -80,12 +82,15 @@ def solve(
     dispatch = layer._dispatch(arguments)
     if farms is None:
         return _without_farms(dispatch)
+    _warn_of_odd_unit(farms, arguments)
     _warn_of_overcommitment(dispatch, farms, arguments)
     return dispatch
 
 
 def _as_certain(farms: WindFarms, fixed_wind: Any) -> torch.Tensor:
-    wind = checks.as_float64("fixed_wind", in_farm_order(fixed_wind, farms), checks.device_of(fixed_wind))
+    wind = checks.as_float64(
+        "fixed_wind", farms._in_order("fixed_wind", fixed_wind), checks.device_of(fixed_wind)
+    )
     checks.require_trailing_axes("fixed_wind", wind, {"farms": len(farms)})
     checks.require_range("fixed_wind", wind, 0)
     return wind[..., None, :].to(checks.result_dtype(fixed_wind))
@@ -104,6 +109,17 @@ def _without_farms(dispatch: Dispatch) -> Dispatch:
     return replace(dispatch, farms=None, wind=dispatch.wind[..., :0], _settlement=settlement)
 
 
+def _warn_of_odd_unit(farms: WindFarms, arguments: Arguments) -> None:
+    mean = arguments.tensors["scenarios"].flatten(0, -2).mean(0).cpu().numpy()
+    for farm in np.flatnonzero((mean > _OVER_CAPACITY * farms.capacity) & (farms.capacity > 0))[:1]:
+        warnings.warn(
+            f"The scenarios of {farms.name[farm]} average {mean[farm]:,g} MW, but its capacity is "
+            f"{farms.capacity[farm]:,g} MW. Check that they are in MW.",
+            DiffopfWarning,
+            stacklevel=4,
+        )
+
+
 def _warn_of_overcommitment(dispatch: Dispatch, farms: WindFarms, arguments: Arguments) -> None:
     wind = dispatch._settlement.wind.reshape(-1, len(farms))
     most = arguments.tensors["scenarios"].amax(-2).expand(*arguments.batch, -1).reshape_as(wind)
@@ -116,10 +132,12 @@ def _warn_of_overcommitment(dispatch: Dispatch, farms: WindFarms, arguments: Arg
         for farm in (excess > _OVERCOMMITMENT_MW).nonzero()[:, 0].tolist()
     ]
     if cases:
+        unbounded = np.isinf(farms.capacity[(excess > _OVERCOMMITMENT_MW).cpu().numpy()]).any()
+        note = " The paper's model allows this; a farm's capacity limits it." if unbounded else ""
         more = f"; and {len(cases) - 3} more farms" if len(cases) > 3 else ""
         warnings.warn(
-            f"{'; '.join(cases[:3])}{more}. The gap is bought at the shortfall price in every scenario. "
-            "If that is not meant, bound the farm with a capacity, or raise mu or its price.",
+            f"{'; '.join(cases[:3])}{more}. The gap is bought at the shortfall price in every scenario."
+            f"{note} To avoid it, raise mu or the farm's price.",
             DiffopfWarning,
             stacklevel=4,
         )

@@ -24,10 +24,10 @@ def run(tmp_path, monkeypatch, capsys):
         day = pd.read_csv(f"{name}.csv", index_col=0, parse_dates=True).tail(24).shift(365, "D")
         day.iloc[:, ::-1].to_csv(f"new_{name}.csv", sep=";", decimal=",")
 
-    def call(command, status=0):
+    def call(command, status=0, warned=False):
         assert main(command.split()) == status
         printed = capsys.readouterr()
-        return printed.err if status else printed.out
+        return printed.err if status or warned else printed.out
 
     return call
 
@@ -64,6 +64,33 @@ def test_solve_dispatches_new_forecasts(run):
     assert run("solve study.toml --checkpoint given.pt --day 2021-03-02").count("2021-03-02") == 24
 
 
+def test_a_load_in_gigawatts_is_warned_of(run):
+    (pd.read_csv("load.csv", index_col=0) / 1000).to_csv("gw.csv")
+    command = "solve study.toml --checkpoint given.pt --day 2021-03-02"
+    assert run(command, warned=True) == ""
+    assert "gw.csv: the load averages 0.1" in run(f"{command} --load gw.csv", warned=True)
+    shutil.copy("gw.csv", "load.csv")
+    assert "[load]: the load averages 0.1" in run(command, warned=True)
+
+
+def test_a_changed_capacity_is_warned_of(run):
+    Path("study.toml").write_text(Path("study.toml").read_text().replace("30.0", "60.0", 1))
+    assert "north with up to 30 MW" in run("solve study.toml --checkpoint given.pt", warned=True)
+
+
+def test_an_infeasible_hour_is_named(run):
+    (9 * pd.read_csv("load.csv", index_col=0)).to_csv("load.csv")
+    message = run("solve study.toml --checkpoint given.pt", status=1)
+    assert "2021-03-20 00:00:00 has no dispatch: too little capacity" in message
+    assert "on_failure" not in message
+
+
+def test_tune_keeps_the_policy_of_the_run_it_starts_from(run):
+    Path("run").mkdir()
+    shutil.copy(CHECKPOINT, "run/policy.pt")
+    assert "one of the inputs" in run("tune study.toml --checkpoint run --out run/policy.pt", status=2)
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -76,6 +103,7 @@ def test_solve_dispatches_new_forecasts(run):
         ("evaluate study.toml --out actual.csv", "one of the inputs"),
         ("evaluate study.toml given.pt ./given.pt", "both be called"),
         ("evaluate study.toml given.pt --baseline other", "'given'"),
+        ("solve study.toml --checkpoint given.pt --day 2021-13-01", "--day must be a date"),
         ("evaluate ieee30", "no series of actual wind"),
         ("tune study.toml --hourly", "--out"),
         ("tune study.toml --checkpoint given.pt --out given.pt", "one of the inputs"),

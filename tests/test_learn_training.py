@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -110,6 +111,23 @@ def test_a_killed_run_resumes_to_the_same_weights(study, tmp_path, killed_at, re
     np.testing.assert_array_equal(weights(run(tmp_path, finished)), whole)
     np.testing.assert_array_equal(weights(learn.Policy.load(tmp_path)), whole)
     assert (resumed.steps, finished.steps) == (redone, 0)
+
+
+def test_ctrl_c_stays_an_interrupt_and_keeps_working(study, tmp_path):
+    class Interrupt(lightning.Callback):
+        def on_train_batch_end(self, *_):
+            raise KeyboardInterrupt
+
+    handler = signal.getsignal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt, match="resume"):
+        learn.train(study, folder=tmp_path, trainer_options={"callbacks": [Interrupt()]}, **QUICK)
+    assert signal.getsignal(signal.SIGINT) == handler
+
+
+@pytest.mark.parametrize("function", [learn.train, learn.tune, learn.evaluate, learn.features])
+def test_a_name_in_place_of_a_study_is_explained(function):
+    with pytest.raises(InputError, match="load_study"):
+        function("rts-gmlc")
 
 
 def test_a_run_that_stopped_early_stays_stopped(study, tmp_path):

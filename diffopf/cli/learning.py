@@ -65,6 +65,10 @@ def check_output(path: str | None, suffixes: Collection[str], study: str, *other
     from diffopf.study.document import read_document
     from diffopf.study.loading import locate
 
-    inputs = [*_files_of(read_document(locate(study))), *(Path(other) for other in others if other)]
+    inputs = [
+        *_files_of(read_document(locate(study))),
+        *(Path(other).expanduser() for other in others if other),
+    ]
+    inputs = [source / "policy.pt" if source.is_dir() else source for source in inputs]
     if any(source.exists() and os.path.samefile(target, source) for source in inputs):
         raise InputError(f"Cannot write {target}: it is one of the inputs. Choose another name.")

@@ -51,8 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         _say("error", "Out of memory. Use fewer scenarios or a smaller batch.")
         return NO_SOLUTION
-    except KeyboardInterrupt:
-        _say("error", "Interrupted.")
+    except KeyboardInterrupt as interrupt:
+        _say("error", f"Interrupted. {interrupt}".rstrip())
         return INTERRUPTED
     return 0
 

@@ -97,7 +97,10 @@ def _times(study: "Study", new: dict[str, "pd.DataFrame"], day: str | None) -> "
     times = pd.DatetimeIndex(leader.index, name="time")
     if day is not None or not new:
         days = calendar_days(times)
-        chosen = days[-1] if day is None else parse_time(day, None).normalize()
+        try:
+            chosen = days[-1] if day is None else parse_time(day, None).normalize()
+        except InputError:
+            raise InputError(f"--day must be a date such as 2020-07-09, but is {day!r:.60}.") from None
         if chosen not in days:
             raise InputError(f"There is no hour on {day}: the series run from {times[0]} to {times[-1]}.")
         times = times[days == chosen]
@@ -105,5 +108,6 @@ def _times(study: "Study", new: dict[str, "pd.DataFrame"], day: str | None) -> "
         try:
             rows_at(frame, times, kind)
         except InputError as error:
-            raise InputError(f"{error} Give the missing hours with --{kind} FILE.") from None
+            where = f"in the --{kind} file" if kind in new else f"with --{kind} FILE"
+            raise InputError(f"{error} Give the missing hours {where}.") from None
     return times

@@ -1,4 +1,4 @@
-"""Checks of the plain numbers and words that tuning, training and backtests take."""
+"""Checks of the plain arguments that tuning, training and backtests take."""
 
 import math
 from collections.abc import Collection
@@ -6,6 +6,12 @@ from numbers import Integral, Real
 from typing import Any
 
 from diffopf.errors import InputError
+from diffopf.study import Study
+
+
+def require_study(study: Any) -> None:
+    if not isinstance(study, Study):
+        raise InputError(f"study must be a Study, but is {study!r:.60}. Make one with diffopf.load_study.")
 
 
 def require_whole(least: int, **values: Any) -> None:

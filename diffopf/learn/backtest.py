@@ -14,7 +14,7 @@ from tqdm import tqdm
 from diffopf.errors import InputError
 from diffopf.files import check_destination, csv_text, json_text, write_atomically
 from diffopf.learn import bootstrap
-from diffopf.learn.arguments import require_choice, require_within
+from diffopf.learn.arguments import require_choice, require_study, require_within
 from diffopf.learn.history import History, Hours
 from diffopf.learn.policy import CHUNK, Origin, Policy, layer_of, solve_hours
 from diffopf.learn.risk_settings import RiskSettings, merged
@@ -129,6 +129,7 @@ def evaluate(
     study's raw forecast, if it has one, and perfect foresight are added. ``split`` defaults to the policies'
     own, and cannot put a day that one of them has seen into the test period. ``hours`` caps the hours used.
     """
+    require_study(study)
     require_choice("period", period, ("test", "validation"))
     require_within("[0, 1)", tail_level=tail_level)
     methods = _methods(policies)

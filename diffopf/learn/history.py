@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from diffopf.errors import DiffopfWarning, InputError
-from diffopf.learn.arguments import require_whole
+from diffopf.learn.arguments import require_study, require_whole
 from diffopf.learn.inputs import calendar_days, features
 from diffopf.study import Study
 
@@ -55,6 +55,7 @@ class History:
     """The hours that have both inputs and actual wind. ``hours`` caps each period by a fixed random draw."""
 
     def __init__(self, study: Study, split: Sequence[Any] | None = None, hours: int | None = None) -> None:
+        require_study(study)
         if study.actual is None:
             raise InputError(
                 f"The study {study.name!r} has no series of actual wind to learn from or to test on. "

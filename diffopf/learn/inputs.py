@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from diffopf.errors import DiffopfWarning, InputError
+from diffopf.learn.arguments import require_study
 from diffopf.study import Study
 
 # Forecasts get a front's timing wrong by a few hours, so the neighbouring hours carry information.
@@ -22,6 +23,7 @@ def features(study: Study) -> pd.DataFrame:
     The first columns are the study's forecast, if it has one, and its features. Then come their means over
     the three hours before, the three hours after and the whole day; the time of day; and the total load.
     """
+    require_study(study)
     given = known_series(study)
     times = pd.DatetimeIndex(given.index)
     values = given.to_numpy(np.float64)

@@ -228,10 +228,17 @@ def fit(
         if saved is not None and saved["diffopf"]["ended"]:
             module.load_state_dict(saved["state_dict"])
         else:
+            on_interrupt = signal.getsignal(signal.SIGINT)
             try:
                 trainer.fit(module, ckpt_path=last if saved else None, weights_only=True)
             except SIGTERMException:  # as it is, it would end the process with the status of a success
                 raise SystemExit(128 + signal.SIGTERM) from None
+            except SystemExit as stop:
+                if not isinstance(stop.__context__, KeyboardInterrupt):
+                    raise
+                # Lightning turns Ctrl-C into exit(1), and ignores the key from then on.
+                signal.signal(signal.SIGINT, on_interrupt)
+                raise KeyboardInterrupt("" if folder is None else "Repeat the run to resume it.") from None
     warn_of_skipped(module.skipped)
     policy.load_state_dict(module.best.state_dict())
     policy.zero_grad()

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from diffopf.errors import DiffopfWarning, InfeasibleError, InputError, SolverError
+from diffopf.failures import OPT_OUT
 from diffopf.layer import DispatchLayer
-from diffopf.learn.forecasters import Scaler
+from diffopf.learn.forecasters import PointForecaster, Scaler, ScenarioForecaster
 from diffopf.learn.history import Hours, Split, before, hours_of
 from diffopf.learn.inputs import features, warn_of_partial_days
 from diffopf.learn.risk_settings import RiskSettings, context_of, merged
@@ -135,6 +136,16 @@ class Policy(nn.Module):
                 f"The policy and the study {study.name!r} have different inputs: {cause}. "
                 "Give the same forecast and feature columns as in training."
             )
+        top = capacity = study.farms.capacity
+        if isinstance(self.forecaster, PointForecaster | ScenarioForecaster):
+            top = self.forecaster.top.cpu().numpy()
+        for farm in np.flatnonzero(np.isfinite(capacity) & ~np.isclose(top, capacity))[:1]:
+            warnings.warn(
+                f"The policy learned {origin.farms[farm]} with up to {top[farm]:,g} MW, but the study gives "
+                f"it a capacity of {capacity[farm]:,g} MW. Train anew if the farm has changed.",
+                DiffopfWarning,
+                stacklevel=4,
+            )
         if origin.timezone != timezone_of(table):
             raise InputError(
                 f"The policy learned the time of day in the zone {origin.timezone}, but the study's times "
@@ -182,10 +193,12 @@ def solve_hours(layer: DispatchLayer, hours: Hours, scenarios: Tensor, options: 
     try:
         return layer(scenarios, load=hours.load, **options)
     except InfeasibleError as error:
-        message = f"The hour {hours.time[error.index[0]]} has no dispatch. {error}"
+        cause = str(error).removesuffix(OPT_OUT).partition(": ")[2]
+        message = f"The hour {hours.time[error.index[0]]} has no dispatch: {cause}"
         raise InfeasibleError(message, error.index, error.least_budget) from None
     except SolverError as error:
-        raise SolverError(f"Among the hours from {hours.time[0]} to {hours.time[-1]}: {error}") from None
+        cause = str(error).removesuffix(OPT_OUT)
+        raise SolverError(f"Among the hours from {hours.time[0]} to {hours.time[-1]}: {cause}") from None
 
 
 def warn_of_skipped(count: int) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from diffopf.errors import InputError
-from diffopf.learn.arguments import require_choice, require_whole, require_within
+from diffopf.learn.arguments import require_choice, require_study, require_whole, require_within
 from diffopf.learn.cases import past_cases, sampled_cases
 from diffopf.learn.policy import CHUNK, Policy, layer_of, warn_of_skipped
 from diffopf.learn.risk_settings import RiskSettings, merged
@@ -97,6 +97,7 @@ def tuned(
 ) -> Tuned:
     """``tune``, with the costs before and after."""
     free = _checked_parameters(parameters)
+    require_study(study)
     require_whole(1, steps=steps, batch_size=batch_size)
     require_whole(0, seed=seed)
     require_within("[0, 1]", tail_weight=tail_weight)

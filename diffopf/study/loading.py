@@ -23,7 +23,10 @@ def load_study(source: str | os.PathLike[str]) -> Study:
     """Load the built-in study "ieee30" or "rts-gmlc", or a study file. Its paths start at its own folder."""
     path = locate(source)
     if path.suffix.lower() != ".toml":
-        raise InputError(f"{path}: a study file's name ends in .toml. For a case file use load_grid.")
+        raise InputError(
+            f"{path}: a study file's name ends in .toml. A case file has no wind: write a study for it with "
+            "'diffopf init --grid', or read the grid alone with load_grid."
+        )
     top = read_document(path)
     return build_study(top, read_grid(top))
 

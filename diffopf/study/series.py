@@ -1,7 +1,7 @@
 """The tables that name data files: which columns they take, and in which unit."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,8 @@ from diffopf.wind.series import read_series
 _HOUR = pd.Timedelta(hours=1)
 # Metered output passes the nameplate by a little; more than this points to a wrong unit.
 _OVER_CAPACITY = 1.05
+# No season takes the load this many times above or below the case file's.
+_LOAD_RANGE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +32,15 @@ class SeriesReader:
     def read(self, kind: str, path: Path | None = None) -> pd.DataFrame:
         """The series "forecast", "actual", "load" or "features", from ``path`` or the study's own file."""
         section = self.top.table(kind)
+        if path is not None:
+            section = replace(section, label=f"{section.label}, applied to {path}")
         if kind == "load":
             frame = _read_over_time(section, path, load_columns(section))
-            return frame * read_scale(section, frame.shape[1], base=self.spread(frame).base)
+            base = self.spread(frame).base
+            frame = frame * read_scale(section, frame.shape[1], base=base)
+            if path is not None or "scale" not in section:
+                _warn_of_odd_load(section, frame, float(base.sum()))
+            return frame
         if kind == "features":
             frame = _read_over_time(section, path, section.names("columns"))
             return frame * read_scale(section, frame.shape[1])
@@ -145,6 +153,15 @@ def _hourly_means(section: Section, frame: pd.DataFrame) -> pd.DataFrame:
     if incomplete := int(means.isna().any(axis=1).sum()):
         section.warn(f"{incomplete:,} of {len(means):,} hours lack some of their rows, and count as missing.")
     return means.rename_axis("time")
+
+
+def _warn_of_odd_load(section: Section, load: pd.DataFrame, base: float) -> None:
+    usual = load.sum(axis=1, skipna=False).mean()
+    if base > 0 and (usual < base / _LOAD_RANGE or usual > base * _LOAD_RANGE):
+        section.warn(
+            f"the load averages {usual:,.4g} MW, but the case file gives those buses {base:,.0f} MW. "
+            'Check the unit: scale = 1000 reads GW, scale = "base" shares of that, and scale = 1 MW.'
+        )
 
 
 def _warn_of_odd_wind(section: Section, wind: pd.DataFrame, farms: WindFarms) -> None:

@@ -8,6 +8,7 @@ import torch
 
 from diffopf.checks import as_array, require_range
 from diffopf.errors import InputError
+from diffopf.labels import in_farm_order
 from diffopf.wind.tiers import Tiers
 
 
@@ -34,16 +35,20 @@ class WindFarms:
         ):
             raise InputError(f"bus must be a list of whole bus numbers, one for each farm, but is {bus!r}.")
         self.bus = numbers.astype(np.int64)
+        self.name = _names(name, len(self))
+        price, capacity = self._in_order("price", price), self._in_order("capacity", capacity)
         self.tier_start, self.tier_price = _tier_table(price, len(self))
         if isinstance(capacity, list | tuple):
             capacity = [np.inf if bound is None else bound for bound in capacity]
         self.capacity = _per_farm("capacity", np.inf if capacity is None else capacity, len(self))
         require_range("capacity", torch.from_numpy(self.capacity).clamp(max=1e300), 0)
-        self.name = _names(name, len(self))
 
     @property
     def price(self) -> np.ndarray:
         return self.tier_price[:, 0].copy()
+
+    def _in_order(self, name: str, value: Any, axis: int = -1) -> Any:
+        return in_farm_order(name, value, self.name, self.bus, axis)
 
     def __len__(self) -> int:
         return len(self.bus)
