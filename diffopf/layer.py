@@ -214,7 +214,9 @@ class DispatchLayer(torch.nn.Module):
 
 def _with_batch_axes(flat: Tensor, batch: tuple[int, ...]) -> Tensor:
     """A copy, which is an ordinary tensor even if ``flat`` was made in inference mode."""
-    return flat.unflatten(0, batch).clone() if batch else torch.squeeze_copy(flat, 0)
+    if not batch:
+        return torch.squeeze_copy(flat, 0)
+    return (flat if len(batch) == 1 else flat.unflatten(0, batch)).clone()
 
 
 def _make_backend(

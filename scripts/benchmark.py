@@ -7,17 +7,18 @@ import argparse
 import math
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from bench import peers, workloads
 from bench.peers import Trial
 from bench.processes import command_seconds, time_and_memory
-from bench.timing import slope_error, time_layer
+from bench.timing import side_by_side, slope_error, time_layer
 from matplotlib.figure import Figure
 
 import diffopf
@@ -27,20 +28,27 @@ PACKAGES = ("torch", "numba", "cvxpylayers", "moreau", "diffcp", "clarabel", "pi
 PEER_BATCH = max(4, os.cpu_count() or 1)
 
 
+class Ratio(NamedTuple):
+    work: str
+    seconds: float
+    peer: str
+    peer_seconds: float
+
+
 @dataclass
 class Run:
     device: str
-    ratios: list[tuple[str, float, Trial]] = field(
-        default_factory=list
-    )  # the work, our seconds, the best peer
+    ratios: list[Ratio] = field(default_factory=list)
     by_batch: dict[str, dict[int, float]] = field(default_factory=dict)
     by_count: dict[str, dict[int, float]] = field(default_factory=dict)
 
-    def compare(self, work: str, seconds: float, trials: list[Trial]) -> None:
+    def compare(self, work: str, own: Callable[[], float], trials: list[Trial]) -> None:
         right = [trial for trial in trials if trial.right]
         if not right:
             sys.exit(f"{work}: no peer confirms diffopf's answer, so there is no ratio to report.")
-        self.ratios.append((work, seconds, min(right, key=lambda trial: trial.seconds)))
+        peer = min(right, key=lambda trial: trial.seconds)
+        seconds, peer_seconds = side_by_side(own, peer.run)
+        self.ratios.append(Ratio(work, seconds, peer.name, peer_seconds))
 
 
 def milliseconds(seconds: float) -> str:
@@ -64,22 +72,29 @@ def print_trials(title: str, trials: list[Trial]) -> None:
     print_table(title, ["Method", "ms a problem", "Objective error", "Gradient error"], map(row, trials))
 
 
+def objective_of(work: workloads.Workload, device: str, backend: str = "auto") -> torch.Tensor:
+    layer = diffopf.DispatchLayer(work.grid, work.farms, backend)
+    return layer(
+        work.scenarios.to(device), load=work.load.to(device), mu=work.mu, beta=work.beta
+    ).objective.cpu()
+
+
 def paper(run: Run) -> None:
     work, own = workloads.paper(256), []
-    expected = diffopf.DispatchLayer(work.grid, work.farms)(work.scenarios).objective
+    expected = objective_of(work, "cpu")
     for backend, batch in (("auto", 256), ("torch", 256), ("cvxpy", PEER_BATCH)):
         part = replace(work, scenarios=work.scenarios[:batch], load=work.load[:batch])
-        timing = time_layer(part, run.device, backend)
+        timed = partial(time_layer, part, run.device, backend)
         layer = diffopf.DispatchLayer(work.grid, work.farms, backend)
         slope = slope_error(partial(_committed, layer, part.scenarios.to(run.device)), batch)
-        error = float((timing.objective / expected[:batch] - 1).abs().max())
-        own.append(Trial(f'diffopf, `"{backend}"`', timing.seconds, error, slope))
+        error = float((objective_of(part, run.device, backend) / expected[:batch] - 1).abs().max())
+        own.append(Trial(f'diffopf, `"{backend}"`', timed(), error, slope, timed))
     trials = peers.try_layers(work, expected, PEER_BATCH, with_slope=True)
     print_trials("The paper's case, forward and backward", own + trials)
     if not all(trial.right for trial in own):
         sys.exit("diffopf's backends disagree.")
-    run.compare("Paper's case, batch 256, forward and backward", own[0].seconds, trials)
-    run.compare('The same, `"torch"`', own[1].seconds, trials)
+    run.compare("Paper's case, batch 256, forward and backward", own[0].run, trials)
+    run.compare('The same, `"torch"`', own[1].run, trials)
 
 
 def _committed(layer: diffopf.DispatchLayer, scenarios: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
@@ -87,10 +102,9 @@ def _committed(layer: diffopf.DispatchLayer, scenarios: torch.Tensor, mu: torch.
 
 
 def against_solvers(run: Run, title: str, work: workloads.Workload) -> None:
-    timing = time_layer(work, run.device, backward=False)
-    trials = peers.try_solvers(work, timing.objective)
+    trials = peers.try_solvers(work, objective_of(work, run.device))
     print_trials(title, trials)
-    run.compare(title, timing.seconds, trials)
+    run.compare(title, partial(time_layer, work, run.device, backward=False), trials)
 
 
 def single(run: Run) -> None:
@@ -99,10 +113,9 @@ def single(run: Run) -> None:
 
 def rts_gmlc(run: Run) -> None:
     title, work = "`rts-gmlc`, S = 200, batch 64, forward and backward", workloads.rts_gmlc()
-    timing = time_layer(work, run.device)
-    trials = peers.try_layers(work, timing.objective, 4 * PEER_BATCH, with_slope=False)
+    trials = peers.try_layers(work, objective_of(work, run.device), 4 * PEER_BATCH, with_slope=False)
     print_trials(title, trials)
-    run.compare(title, timing.seconds, trials)
+    run.compare(title, partial(time_layer, work, run.device), trials)
 
 
 def large_grid(run: Run) -> None:
@@ -115,8 +128,11 @@ def models(run: Run) -> None:
     tiered = replace(work, farms=diffopf.WindFarms(work.farms.bus, tiers))
     rng = torch.Generator().manual_seed(0)
     factor = 0.5 + torch.rand(work.scenarios.shape, generator=rng, dtype=torch.float64)
-    timed = partial(time_layer, device=run.device)
-    timings = {
+
+    def timed(work: workloads.Workload, **options: Any) -> Callable[[], float]:
+        return partial(time_layer, work, run.device, **options)
+
+    variants = {
         "Plain AP1": timed(work),
         "`smoothing=0.3`": timed(work, smoothing=0.3),
         "`budget=120`": timed(work, budget=120.0),
@@ -126,9 +142,10 @@ def models(run: Run) -> None:
         "`beta=0`": timed(work, beta=0.0),
         "`mean_weight=0.5`": timed(work, mean_weight=0.5),
     }
-    plain = timings["Plain AP1"].seconds
+    times = side_by_side(*variants.values())
     rows = [
-        [name, milliseconds(seconds), f"{seconds / plain:.1f}x"] for name, (seconds, _) in timings.items()
+        [name, milliseconds(seconds), f"{seconds / times[0]:.1f}x"]
+        for name, seconds in zip(variants, times, strict=True)
     ]
     print_table("Risk models", ["Model", "ms a problem", "Against plain"], rows)
 
@@ -173,9 +190,10 @@ def plot(run: Run, path: Path) -> None:
             axes.loglog(list(curve), [1e3 * seconds for seconds in curve.values()], "o-", label=name)
         axes.set(xlabel=label, ylabel="ms a problem, forward and backward")
         axes.grid(alpha=0.3)
-    peer = run.ratios[0][2]
-    left.axhline(1e3 * peer.seconds, color="0.3", linestyle="--", label="Fastest cvxpylayers solver")
-    left.legend(loc="center right")
+    left.axhline(
+        1e3 * run.ratios[0].peer_seconds, color="0.3", linestyle="--", label="Fastest cvxpylayers solver"
+    )
+    left.legend(loc="upper right", bbox_to_anchor=(1, 0.93))
     right.legend()
     figure.savefig(path, dpi=110)
 
@@ -200,14 +218,8 @@ def main() -> None:
     for name in options.only or parts:
         parts[name](run)
     rows = [
-        [
-            work,
-            milliseconds(seconds),
-            peer.name,
-            milliseconds(peer.seconds),
-            f"{peer.seconds / seconds:,.0f}x",
-        ]
-        for work, seconds, peer in run.ratios
+        [work, milliseconds(own), peer, milliseconds(other), f"{other / own:,.0f}x"]
+        for work, own, peer, other in run.ratios
     ]
     if rows:
         print_table("Ratios", ["Work", "diffopf, ms a problem", "Fastest right peer", "ms", "Ratio"], rows)

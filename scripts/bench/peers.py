@@ -5,7 +5,7 @@ Each peer is tried on each formulation and setting. Its best time counts among t
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -60,11 +60,12 @@ class Trial:
     name: str
     seconds: float  # for each problem
     objective_error: float
-    slope_error: float | None = None
+    slope_error: float | None
+    run: Callable[[], float]  # once more, for its seconds
 
     @property
     def right(self) -> bool:
-        return self.objective_error <= RIGHT_OBJECTIVE
+        return self.objective_error <= RIGHT_OBJECTIVE and self.seconds < np.inf
 
 
 class DirectAP1:
@@ -137,55 +138,69 @@ def _formulations(work: Workload) -> Iterator[tuple[str, DirectAP1]]:
 
 
 def try_solvers(work: Workload, expected: Tensor) -> list[Trial]:
-    """The solvers' own reported time on the first problem, without CVXPY's. The least of up to three runs."""
+    """The solvers' own reported time on the first problem, without CVXPY's."""
     trials: list[Trial] = []
     for form, direct in _formulations(work):
-        for parameter, value in zip(
-            direct.parameters, (work.scenarios[0].numpy(), work.load[0].numpy(), work.mu), strict=True
-        ):
+        values = (work.scenarios[0].numpy(), work.load[0].numpy(), work.mu)
+        for parameter, value in zip(direct.parameters, values, strict=True):
             parameter.value = value
         for name, (solver, options) in SOLVERS.items():
-            best = min((trial.seconds for trial in trials if trial.right), default=300.0)
-            limit = {} if solver == cp.PIQP else {"time_limit": 2 * best + 1}
-            seconds, error = np.inf, np.inf
-            for _ in range(3):
-                try:
-                    with warnings.catch_warnings(action="ignore"):
-                        direct.problem.solve(solver, warm_start=False, ignore_dpp=True, **options, **limit)
-                except cp.SolverError:
-                    break
-                if direct.problem.status != cp.OPTIMAL:
-                    break
-                seconds = min(seconds, direct.problem.solver_stats.solve_time or np.inf)
+            best = _best(trials)
+            limit = {} if solver == cp.PIQP else {"time_limit": 3 * best + 1}
+            run = partial(_solve, direct, solver, options | limit)
+            seconds, error = _least(run, best), np.inf
+            if direct.problem.status == cp.OPTIMAL:
                 error = direct.objective_error(torch.tensor(direct.sources.value)[None], expected)
-                if seconds > 2:
-                    break
-            trials.append(Trial(f"{name}, {form}", seconds, error))
+            trials.append(Trial(f"{name}, {form}", seconds, error, None, run))
     return trials
+
+
+def _solve(direct: DirectAP1, solver: str, options: dict[str, Any]) -> float:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            direct.problem.solve(solver, warm_start=False, ignore_dpp=True, **options)
+    except cp.SolverError:
+        return np.inf
+    return (direct.problem.status == cp.OPTIMAL and direct.problem.solver_stats.solve_time) or np.inf
 
 
 def try_layers(work: Workload, expected: Tensor, batch: int, with_slope: bool) -> list[Trial]:
-    """Forward and backward on the first ``batch`` problems. The least of up to three runs."""
+    """Forward and backward on the first ``batch`` problems."""
     trials: list[Trial] = []
     for form, direct in _formulations(work):
         for name, (solver, options) in LAYERS.items():
-            layer = CvxpyLayer(
-                direct.problem, list(direct.parameters), [direct.sources], solver, solver_args=options
-            )
-            seconds, best = np.inf, min([np.inf, *(trial.seconds for trial in trials if trial.right)])
+            parameters = list(direct.parameters)
+            layer = CvxpyLayer(direct.problem, parameters, [direct.sources], solver, solver_args=options)
+            answers: list[Tensor] = []
+            run = partial(_differentiate, layer, work, batch, answers)
+            seconds = _least(run, _best(trials))
             with warnings.catch_warnings(action="ignore"):
-                for _ in range(3):
-                    scenarios = work.scenarios[:batch].clone().requires_grad_()
-                    mu = torch.full((batch,), work.mu, dtype=torch.float64, requires_grad=True)
-                    begin = time.perf_counter()
-                    (sources,) = layer(scenarios, work.load[:batch], mu)
-                    sources[:, -len(work.farms) :].sum().backward()
-                    seconds = min(seconds, (time.perf_counter() - begin) / batch)
-                    if seconds > 2 * best:
-                        break
-                error = slope_error(partial(_committed, layer, work), batch) if with_slope else None
-            trials.append(Trial(f"{name}, {form}", seconds, direct.objective_error(sources, expected), error))
+                slope = slope_error(partial(_committed, layer, work), batch) if with_slope else None
+            trials.append(
+                Trial(f"{name}, {form}", seconds, direct.objective_error(answers[0], expected), slope, run)
+            )
     return trials
+
+
+def _differentiate(layer: CvxpyLayer, work: Workload, batch: int, answers: list[Tensor]) -> float:
+    scenarios = work.scenarios[:batch].clone().requires_grad_()
+    mu = torch.full((batch,), work.mu, dtype=torch.float64, requires_grad=True)
+    begin = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        (sources,) = layer(scenarios, work.load[:batch], mu)
+        sources[:, -len(work.farms) :].sum().backward()
+    answers.append(sources.detach())
+    return (time.perf_counter() - begin) / batch
+
+
+def _best(trials: list[Trial]) -> float:
+    return min([300.0, *(trial.seconds for trial in trials if trial.right)])
+
+
+def _least(run: Callable[[], float], best: float) -> float:
+    """Of three runs, or of one that is far slower than the best so far."""
+    first = run()
+    return first if first > 2 * best else min(first, run(), run())
 
 
 def _committed(layer: CvxpyLayer, work: Workload, mu: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ def time_and_memory(batch: int, count: int, device: str, backend: str = "auto") 
 
 
 def _measure(batch: int, count: int, device: str, backend: str) -> tuple[float, float]:
-    seconds = time_layer(workloads.paper(batch, count), device, backend).seconds
+    seconds = time_layer(workloads.paper(batch, count), device, backend)
     return seconds, (
         _peak_resident_bytes() if device == "cpu" else torch.cuda.max_memory_allocated(device)
     ) / 2**30

@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,12 +14,7 @@ from bench.workloads import Workload
 # In the paper's case at this mu, the farm at bus 7 sets the price, 2.65 mu, and three generators follow it.
 _SLOPE_MU = 0.9
 _SLOPE = -2.65 * (1 / 0.04 + 1 / 0.035 + 1 / 0.125)
-_LEAST_RUNS, _LEAST_SECONDS = 5, 3.0
-
-
-class Timing(NamedTuple):
-    seconds: float  # for each problem
-    objective: Tensor  # [B]
+_LEAST_RUNS, _LEAST_SECONDS, _ROUNDS = 3, 1.5, 5
 
 
 def time_layer(
@@ -29,8 +24,8 @@ def time_layer(
     smoothing: float = 0.0,
     backward: bool = True,
     **options: Any,
-) -> Timing:
-    """The median of whole calls, with all checks and results, after one that warms up."""
+) -> float:
+    """Seconds for each problem: the median of whole calls, after one that warms up."""
     layer = diffopf.DispatchLayer(work.grid, work.farms, backend, smoothing)
     load, batch = work.load.to(device), len(work.load)
     options = {
@@ -46,7 +41,13 @@ def time_layer(
         if backward:
             out.wind.sum().backward()
         runs.append(_clock(device) - begin)
-    return Timing(statistics.median(runs[1:]) / batch, out.objective.detach().cpu())
+    return statistics.median(runs[1:]) / batch
+
+
+def side_by_side(*runs: Callable[[], float]) -> list[float]:
+    """Each one's median seconds over rounds in which they take turns, so that all meet the same machine."""
+    rounds = [[run() for run in runs] for _ in range(_ROUNDS)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
 def _clock(device: str) -> float:
