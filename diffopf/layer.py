@@ -29,7 +29,7 @@ class Backend(Protocol):
 
     def rank_scenarios(
         self, problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
-    ) -> tuple[Tensor, Tensor]: ...
+    ) -> Tensor: ...
 
 
 class DispatchLayer(torch.nn.Module):

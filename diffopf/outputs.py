@@ -11,7 +11,7 @@ from diffopf.backends.first_order import off_graph
 from diffopf.backends.problem import Problem, Solution, of_scenarios
 from diffopf.risk import tail_measures
 
-RankScenarios = Callable[[Problem, Tensor, Tensor, Tensor, int], tuple[Tensor, Tensor]]
+RankScenarios = Callable[[Problem, Tensor, Tensor, Tensor, int], Tensor]
 
 
 def measure_risk(
@@ -24,7 +24,7 @@ def measure_risk(
         # Only the tail joins the autograd graph.
         members = torch.arange(batch, device=wind.device)
         with off_graph():
-            worst, _ = rank(problem, members, wind, members.new_empty(batch, 0), needed)
+            worst = rank(problem, members, wind, members.new_empty(batch, 0), needed)
         scenarios, price = (of_scenarios(part, members, worst) for part in (problem.scenarios, problem.price))
         problem = replace(problem, scenarios=scenarios, price=price)
     ranked, order = problem.losses(wind).sort(descending=True, stable=True)

@@ -57,25 +57,22 @@ def tail_measures(
     The n losses must reach past the tail, or be all there are.
     """
     cumulative, tail = probability.detach().cumsum(-1), tail.unsqueeze(-1)
-    before_last = cumulative < cumulative[..., -1:]
-    inside = (cumulative <= tail) & before_last
+    inside = _inside(cumulative, tail)
     edge = ranked.gather(-1, inside.sum(-1, keepdim=True))
     conditional = edge.addcdiv((probability * inside * (ranked - edge)).sum(-1, keepdim=True), tail)
     # A loss that fills the tail exactly lies inside it, which makes VaR the left endpoint.
-    position = ((cumulative <= tail + rounding) & before_last).sum(-1, keepdim=True)
+    position = _inside(cumulative, tail + rounding).sum(-1, keepdim=True)
     return ranked.gather(-1, position).squeeze(-1), conditional.squeeze(-1)
 
 
 def tail_weights(probability: Tensor, tail: Tensor) -> Tensor:
     """The weights [..., n] that turn losses in descending order into their CVaR."""
-    edge = _edge_position(probability, tail)
+    edge = _inside(probability.detach().cumsum(-1), tail[..., None]).sum(-1, keepdim=True)
     position = torch.arange(probability.shape[-1], device=probability.device)
     inside = probability * (position < edge) / tail[..., None]
     return inside + (position == edge) * (1 - inside.sum(-1, keepdim=True))
 
 
-def _edge_position(probability: Tensor, tail: Tensor) -> Tensor:
-    """The position [..., 1] of the first possible loss that does not lie wholly in the tail."""
-    cumulative = probability.detach().cumsum(-1)
-    inside = (cumulative <= tail[..., None]) & (cumulative < cumulative[..., -1:])
-    return inside.sum(-1, keepdim=True)
+def _inside(cumulative: Tensor, tail: Tensor) -> Tensor:
+    """Which losses [..., n] lie wholly in ``tail`` [..., 1]. The last possible one never counts."""
+    return (cumulative <= tail) & (cumulative < cumulative[..., -1:])

@@ -121,7 +121,8 @@ class DeviceNetwork:
         self.reading_min, self.reading_max = placed(flow.reading_min), placed(flow.reading_max)
         self.tolerated_min = placed(flow.reading_min - ROUNDING * host.power_scale)
         self.tolerated_max = placed(flow.reading_max + ROUNDING * host.power_scale)
-        self._at_rest = placed(flow.at_rest())
+        at_rest = flow.at_rest()
+        self._at_rest = placed(at_rest)
         self.reading_at_rest = self._at_rest[host.bus_count :]
         self._element, self._fixed_output = placed(units.element), placed(units.fixed)
         self._cost = [placed(part) for part in (cost.constant, cost.linear, cost.quadratic)]
@@ -130,7 +131,7 @@ class DeviceNetwork:
         if sum(host.placement.shape) * len(self._at_rest) <= DENSE_RESPONSE_ENTRIES:
             response = flow.respond(np.eye(host.bus_count))
             self._response, self._source_response = placed(response), placed(host.placement.T @ response)
-            self._idle_response = placed(flow.at_rest() + host.fixed_injection @ response)
+            self._idle_response = placed(at_rest + host.fixed_injection @ response)
 
     def per_source(self, per_bus: Tensor) -> Tensor:
         """Coefficients on bus injections [n, buses] as coefficients on the sources [n, sources]."""

@@ -20,7 +20,6 @@ from torch import Tensor
 import diffopf
 from bench.timing import slope_error
 from bench.workloads import Workload
-from diffopf.grid.network import Network
 from diffopf.grid.power_flow import one_sided
 
 RIGHT_OBJECTIVE = 1e-6
@@ -70,8 +69,7 @@ class Trial:
 
 class DirectAP1:
     def __init__(self, work: Workload, ptdf: bool) -> None:
-        row_of = {number: row for row, number in enumerate(work.grid.buses.number)}
-        self.network = network = Network(work.grid, np.array([row_of[bus] for bus in work.farms.bus]), None)
+        self.network = network = diffopf.DispatchLayer(work.grid, work.farms)._network
         flow, units, (_, count, farms) = network.flow, network.units, work.scenarios.shape
         self.work = work
         self.parameters = scenarios, load, mu = (

@@ -24,10 +24,10 @@ def scout(
     problem, nothing = statement.problem, kept[:, :0]
     if kept.shape[1] == 0:
         wind = of_members(problem.scenarios[:, :GUESS_SCENARIOS].mean(1), members)
-        kept, _ = rank_scenarios(problem, members, wind, nothing, size)
+        kept = rank_scenarios(problem, members, wind, nothing, size)
     reduced = statement.subproblem(frame, members, kept, stride)
     point, outcome = interior_point.solve(reduced, rough(math.ceil(size / stride)))
-    kept, _ = rank_scenarios(problem, members, point.x[:, reduced.wind], nothing, size)
+    kept = rank_scenarios(problem, members, point.x[:, reduced.wind], nothing, size)
     return point.x, outcome.steps, kept
 
 
@@ -40,17 +40,20 @@ def solve(
     point, outcome = interior_point.solve(reduced, settings)
     if size == problem.scenarios.shape[1]:
         return point, outcome, torch.full_like(point.mu, -torch.inf)
-    _, worst = rank_scenarios(problem, members, point.x[:, reduced.wind], kept, size)
+    worst = _scores_outside(problem, members, point.x[:, reduced.wind], kept).amax(1)
     return point, outcome, worst - point.x[:, -1]
 
 
-def rank_scenarios(
-    problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
-) -> tuple[Tensor, Tensor]:
-    """Fill ``kept`` [n, fewer] up to ``size`` with the worst other scenarios under ``wind`` [n, K].
+def rank_scenarios(problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int) -> Tensor:
+    """Fill ``kept`` [n, fewer] up to [n, size] with the worst other scenarios under ``wind`` [n, K]."""
+    score = _scores_outside(problem, members, wind, kept)
+    return torch.cat([kept, score.topk(size - kept.shape[1], sorted=False).indices], 1)
 
-    Returns those indices [n, size] and the worst score [n] outside ``kept``. A score is the scenario's loss,
-    or, if nothing is short, minus the smallest surplus, so that near misses come next.
+
+def _scores_outside(problem: Problem, members: Tensor, wind: Tensor, kept: Tensor) -> Tensor:
+    """Each scenario's loss [n, S], or minus infinity if it is ``kept``.
+
+    Where nothing is short, the score is minus the smallest surplus, so that near misses come next.
     """
     gap = problem.scenarios.index_select(0, members).neg_().add_(wind[:, None])
     nearest_miss = gap.amax(2).clamp_(max=0)
@@ -59,7 +62,4 @@ def rank_scenarios(
         score = shortfall_cost(gap, price, problem.surcharge[members, None], problem.depth[:1, None])
     else:
         score = (price @ gap.relu_().mT)[:, 0]
-    score = score.add_(nearest_miss).scatter_(1, kept, -torch.inf)
-    if size > kept.shape[1]:
-        kept = torch.cat([kept, score.topk(size - kept.shape[1], sorted=False).indices], 1)
-    return kept, score.amax(1)
+    return score.add_(nearest_miss).scatter_(1, kept, -torch.inf)

@@ -1,12 +1,12 @@
 """From a problem to the numbers of its quadratic program, for both kernels and for autograd."""
 
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from diffopf.backends.native.once import once
 from diffopf.backends.native.subproblem import Frame, Shared, Subproblem
 from diffopf.backends.problem import Problem, of_members, of_scenarios
 from diffopf.grid.network import DeviceNetwork
@@ -14,26 +14,23 @@ from diffopf.grid.network import DeviceNetwork
 # Zero weights would leave the duals of a scenario no interior.
 _LEAST_WEIGHT = 1e-9
 
-_shared_of: WeakKeyDictionary[DeviceNetwork, tuple[Shared, Shared]] = WeakKeyDictionary()
 
-
+@once
+@torch.inference_mode(False)  # these may serve a later training step
 def _without_lines(network: DeviceNetwork) -> tuple[Shared, Shared]:
     """The islands' rows: without a budget, and with one."""
-    if network not in _shared_of:
-        with torch.inference_mode(False):  # these may serve a later training step
-            per_bus = (network.island == network.supplied[:, None]).double()
-            shared = Shared(
-                matrix=pad(network.per_source(per_bus), (0, 1)),
-                linear=pad(network.linear, (0, 1)),
-                curvature=pad(network.curvature, (0, 1)),
-                per_bus=per_bus,
-                island_count=len(per_bus),
-                power_scale=network.host.power_scale,
-                price_scale=network.host.price_scale,
-                has_budget=False,
-            )
-        _shared_of[network] = shared, replace(shared, has_budget=True)
-    return _shared_of[network]
+    per_bus = (network.island == network.supplied[:, None]).double()
+    shared = Shared(
+        matrix=pad(network.per_source(per_bus), (0, 1)),
+        linear=pad(network.linear, (0, 1)),
+        curvature=pad(network.curvature, (0, 1)),
+        per_bus=per_bus,
+        island_count=len(per_bus),
+        power_scale=network.host.power_scale,
+        price_scale=network.host.price_scale,
+        has_budget=False,
+    )
+    return shared, replace(shared, has_budget=True)
 
 
 class Statement:

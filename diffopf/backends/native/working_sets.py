@@ -53,7 +53,7 @@ class Kernels(Protocol):
 
     def rank_scenarios(
         self, problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
-    ) -> tuple[Tensor, Tensor]: ...
+    ) -> Tensor: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,7 +229,7 @@ def _review(
         grown = select(following, growing)
         if 2 * size < 0.8 * count:
             wind = solution.sources[growing, host.unit_count :]
-            kept, _ = kernels.rank_scenarios(problem, grown.members, wind, grown.kept, 2 * size)
+            kept = kernels.rank_scenarios(problem, grown.members, wind, grown.kept, 2 * size)
             regrouped.append(replace(grown, kept=kept))
         else:
             regrouped.append(_with_all(grown, count))

@@ -84,17 +84,15 @@ def _compile(digest: str) -> tuple[Kernel, Kernel]:
                     excess[n] = ranking.largest_outside(score, kept[n]) - x[n, -1]
         return digest
 
-    def rank_members(first: int, last: int, batch_losses: Any, choice: Any, results: Any) -> str:
+    def rank_members(first: int, last: int, batch_losses: Any, choice: Any, chosen: Any) -> str:
         members, wind, kept = choice
-        chosen, worst = results
         score, pool = vector(batch_losses[0].shape[1]), vector(batch_losses[0].shape[1])
         for n in range(first, last):
             ranking.score_scenarios(losses_of(batch_losses, members[n]), wind[n], score)
-            worst[n] = ranking.largest_outside(score, kept[n])
             for i in range(kept.shape[1]):
                 chosen[n, i] = kept[n, i]
-            if chosen.shape[1] > kept.shape[1]:
-                ranking.choose_largest(score, chosen[n, kept.shape[1] :], pool)
+                score[kept[n, i]] = -math.inf
+            ranking.choose_largest(score, chosen[n, kept.shape[1] :], pool)
         return digest
 
     return Kernel(solve_members), Kernel(rank_members)

@@ -1,10 +1,7 @@
 """The compiled twins of the functions in ``native/kernels.py``: tensors in, tensors out."""
 
 import math
-from collections.abc import Callable
-from functools import wraps
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -12,6 +9,7 @@ from torch import Tensor
 
 from diffopf.backends.native.compiled.batches import rank_members, solve_members
 from diffopf.backends.native.iterate import Iterate, Outcome
+from diffopf.backends.native.once import once
 from diffopf.backends.native.settings import Settings, rough
 from diffopf.backends.native.statement import Statement
 from diffopf.backends.native.subproblem import Frame, Shared
@@ -54,44 +52,27 @@ def _solve(statement: Statement, frame: Frame, choice: Any, settings: Settings) 
     return results
 
 
-def rank_scenarios(
-    problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
-) -> tuple[Tensor, Tensor]:
+def rank_scenarios(problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int) -> Tensor:
     count, losses = wind.shape[0], _losses(problem)
-    results = np.empty((count, size), np.int64), np.empty(count)
-    rank_members(
-        count, losses[0][0].size // 8, losses, (_array(members), _array(wind), _array(kept)), results
-    )
-    return torch.from_numpy(results[0]), torch.from_numpy(results[1])
+    chosen = np.empty((count, size), np.int64)
+    rank_members(count, losses[0][0].size // 8, losses, (_array(members), _array(wind), _array(kept)), chosen)
+    return torch.from_numpy(chosen)
 
 
-def _once(convert: Callable[[Any], tuple[Any, ...]]) -> Callable[[Any], tuple[Any, ...]]:
-    """Remember an unchanging object's arrays for as long as it lives."""
-    known: WeakKeyDictionary[Any, tuple[Any, ...]] = WeakKeyDictionary()
-
-    @wraps(convert)
-    def remembered(owner: Any) -> tuple[Any, ...]:
-        if (arrays := known.get(owner)) is None:
-            arrays = known[owner] = convert(owner)
-        return arrays
-
-    return remembered
-
-
-@_once
+@once
 def _shared(shared: Shared) -> tuple[Any, ...]:
     arrays = map(_array, (shared.matrix, shared.linear, shared.curvature))
     return *arrays, shared.has_budget, shared.power_scale, shared.price_scale
 
 
-@_once
+@once
 def _losses(problem: Problem) -> tuple[Any, ...]:
     """What all members share is passed once, not expanded."""
     data = (problem.scenarios, problem.price, problem.surcharge, problem.depth)
     return tuple(_array(part[:1] if part.stride(0) == 0 else part) for part in data)
 
 
-@_once
+@once
 def _stated(statement: Statement) -> tuple[Any, ...]:
     weights = (statement.eta_cost, statement.mu_or_budget, statement.excess_cost, statement.mean_cost)
     arrays = tuple(map(_array, weights))
