@@ -135,6 +135,19 @@ def test_a_version_1_checkpoint_still_gives_its_dispatch(study, policy):
     np.testing.assert_allclose(out.multiplier[0], 0.61156, atol=1e-4)
 
 
+def test_a_version_2_checkpoint_still_gives_its_dispatch(study):
+    assert torch.load(FIXTURES / "policy-v2.pt", weights_only=True)["version"] == 2
+    out = learn.Policy.load(FIXTURES / "policy-v2.pt").dispatch(study, ["2021-03-20 12:00"])
+    np.testing.assert_allclose(out.wind[0], [8.021, 11.2342], atol=1e-3)
+
+
+def test_a_version_1_checkpoint_is_saved_again_whole(study, policy, tmp_path):
+    policy.save(tmp_path / "again.pt")
+    times = study.actual.index[-24:]
+    again = learn.Policy.load(tmp_path / "again.pt")
+    assert torch.equal(again.dispatch(study, times).wind, policy.dispatch(study, times).wind)
+
+
 def test_a_part_of_a_day_is_dispatched_with_a_warning(study, policy):
     with pytest.warns(diffopf.DiffopfWarning, match="2021-03-20 has inputs for 4 of its usual 24"):
         policy.dispatch(replace(study, forecast=study.forecast[:-20]), ["2021-03-20 01:00"])
@@ -157,7 +170,9 @@ def test_foreign_checkpoints_are_refused_and_never_run(tmp_path):
     assert not (tmp_path / "ran").exists()
     content = torch.load(FIXTURES / "policy-v1.pt", weights_only=True)
     for change, message in (
-        ({"version": 2}, "Upgrade"),
+        ({"version": 3}, "Upgrade"),
+        ({"version": 2}, "damaged"),
+        ({"version": 2, "columns": {"common": [0], "own": [[1], [99]]}}, "names a column"),
         ({"inputs": ["a"]}, "damaged"),
         ({"kind": 5}, "damaged"),
     ):

@@ -15,6 +15,7 @@ from torch import nn
 
 from diffopf import DiffopfWarning, InfeasibleError, InputError, learn
 from diffopf.learn import scores, training
+from diffopf.learn.columns import Columns
 from diffopf.learn.forecasters import ScenarioForecaster
 
 
@@ -38,6 +39,16 @@ def test_cost_training_beats_mse_when_shortfall_is_dear(long_study):
     assert table.rmse["focused"] > table.rmse["mse"]
 
 
+def test_each_tail_objective_wins_on_its_own_measure(long_study):
+    mse = learn.train(long_study, "point", score_epochs=15, cost_epochs=0, progress=False)
+    tail = {"tail_weight": 1, "tail_level": 0.9, "cost_epochs": 4, "learning_rate": 0.01, "progress": False}
+    policies = {name: learn.train(long_study, mse, tail_of=name, **tail) for name in ("cost", "regret")}
+    table = learn.evaluate(long_study, {"mse": mse, **policies}, tail_level=0.9, progress=False).table
+    assert table.cvar_regret["regret"] < 0.9 * table.cvar_regret["mse"]
+    assert table.cvar_regret["regret"] < table.cvar_regret["cost"]
+    assert table.cvar_cost["cost"] < table.cvar_cost["regret"]
+
+
 def test_scenarios_learn_the_spread_and_the_correlation(long_study):
     study = long_study
     policy = learn.train(study, score_epochs=20, cost_epochs=0, learning_rate=0.02, progress=False)
@@ -56,7 +67,8 @@ def test_a_quantile_forecast_covers_its_level(study):
 @pytest.mark.parametrize("is_training", [True, False])
 def test_scenarios_stay_within_capacity(is_training):
     top = torch.tensor([9.57, 0.1, 847.0], dtype=torch.float64)
-    scenarios = ScenarioForecaster(5, top, 16).train(is_training)(1e4 * torch.randn(50, 5))
+    model = ScenarioForecaster(Columns([0, 1], [[2], [3], [4]]), top, 16)
+    scenarios = model.train(is_training)(1e4 * torch.randn(50, 5))
     assert scenarios.shape == (50, 16, 3)
     assert (scenarios >= 0).all()
     assert (scenarios <= top).all()
@@ -193,11 +205,12 @@ def test_any_module_plugs_in(study, tmp_path):
         learn.Policy.load(tmp_path, model=nn.Linear(2, 2))
 
 
-def test_infeasible_hours_are_skipped_aloud(study):
+@pytest.mark.parametrize("measure", ["cost", "regret"])
+def test_infeasible_hours_are_skipped_aloud(study, measure):
     load = study.load.copy()
     load.iloc[[3, 300]] = 1000.0  # one to train on and one to validate on
     with pytest.warns(DiffopfWarning, match="without 2 solves"):
-        policy = learn.train(replace(study, load=load), "point", **QUICK)
+        policy = learn.train(replace(study, load=load), "point", tail_weight=0.5, tail_of=measure, **QUICK)
     assert np.isfinite(weights(policy)).all()
     with pytest.raises(InfeasibleError, match="2021-03-13 00:00"):
         learn.train(replace(study, load=10 * study.load), "point", hours=96, **QUICK)
@@ -213,6 +226,7 @@ def test_infeasible_hours_are_skipped_aloud(study):
         ({"model": "point", "score": "mse", "quantile": 0.3}, "belongs to the pinball"),
         ({"model": "point", "quantile": 30}, r"quantile must be a number in \(0, 1\)"),
         ({"cost_weight": 0}, "set cost_epochs to 0"),
+        ({"tail_of": "loss"}, "'cost', 'regret'"),
         ({"batch_size": 0}, "batch_size"),
         ({"options": {"beta": 1}}, "beta"),
         ({"options": {"mu": 1, "budget": 5}}, "not both"),

@@ -1,13 +1,15 @@
+import json
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from learn_studies import small_study
+from learn_studies import small_study, write_study
 
 import diffopf
 from diffopf import InputError, learn
+from diffopf.cli.main import main
 from diffopf.learn.risk_settings import RiskSettings, merged
 
 
@@ -66,6 +68,15 @@ def test_the_tail_objective_buys_a_lower_tail_with_a_higher_mean(study):
     assert table.mean_cost["1"] > table.mean_cost["0"]
 
 
+@pytest.mark.parametrize("measure", ["cost", "regret"])
+def test_the_objective_is_the_backtests_cvar(study, measure, capsys, tmp_path):
+    flags = f"--tail-weight 1 --tail-level 0.9 --tail-of {measure} --count 8 --steps 5 --json --quiet".split()
+    main(["tune", str(write_study(tmp_path)), "--out", str(tmp_path / "tuned.pt"), *flags])
+    table = on_validation(study, learn.Policy.load(tmp_path / "tuned.pt"), tail_level=0.9)
+    reported = json.loads(capsys.readouterr().out)["tuned"]["cost"]
+    assert reported == pytest.approx(table[f"cvar_{measure}"]["policy"], rel=1e-6)
+
+
 def test_hourly_settings_beat_constants_and_survive_saving(study, tmp_path):
     """The sampler ignores that a high forecast is further too high, which an hourly mu can make up for."""
     study = replace(study, actual=study.actual.clip(upper=12))
@@ -106,6 +117,8 @@ def test_settings_stay_in_range(level):
         ({"parameters": ["gamma"]}, "'mu', 'beta'"),
         ({"parameters": []}, "'mu', 'beta'"),
         ({"hourly": True}, "no series of actual wind"),
+        ({"tail_of": "regret"}, "no series of actual wind"),
+        ({"tail_of": "loss"}, "'cost', 'regret'"),
         ({"smoothing": 0}, "smoothing"),
         ({"tail_level": 95}, "tail_level"),
         ({"options": {"mean_weight": 1}}, "beta has no effect"),

@@ -35,6 +35,11 @@ def add_fitting_arguments(parser: argparse.ArgumentParser, risk: Iterable[str]) 
         help="0 fits its mean (the default), 1 its CVaR, or a blend",
     )
     add("--tail-level", type=finite, metavar="X", help="the level of that CVaR (default 0.95)")
+    add(
+        "--tail-of",
+        choices=("cost", "regret"),
+        help="regret is the cost above perfect foresight's (default cost)",
+    )
     add = parser.add_argument_group("risk settings, instead of the study's or the checkpoint's").add_argument
     for name in risk:
         add(flag(name), type=finite, metavar="X", help=SETTINGS[name].partition(" (default")[0])
@@ -49,7 +54,7 @@ def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
-    shared = ("split", "hours", "tail_weight", "tail_level", "seed", "scenario_count", "smoothing")
+    shared = ("split", "hours", "tail_weight", "tail_level", "tail_of", "seed", "scenario_count", "smoothing")
     return {
         **given(args, *shared, "learning_rate", "batch_size"),
         "options": given(args, "mu", "budget", "beta", "mean_weight"),

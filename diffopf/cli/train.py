@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> None:
     if args.scenario_count is not None and (args.checkpoint is not None or args.model == "point"):
         raise InputError("--count applies only to a new scenarios model.")
     if args.cost_epochs == 0:
-        unused = ("cost_weight", "tail_weight", "tail_level", "smoothing")
+        unused = ("cost_weight", "tail_weight", "tail_level", "tail_of", "smoothing")
         refuse_flags(args, unused, "with --cost-epochs 0, which never dispatches")
     require_whole(1, **given(args, "devices", "num_nodes"))
     study = load_study(args.study)

@@ -72,7 +72,8 @@ def run(args: argparse.Namespace) -> None:
         return
     judged = "fresh scenarios" if result.policy._origin.split is None else "the validation days"
     measure = "mean" if not args.tail_weight else "CVaR" if args.tail_weight == 1 else "mean and CVaR"
-    note = f"cost is the {measure} of the exact dispatch's realized cost on {judged}, in $/h."
+    quantity = "regret" if args.tail_of == "regret" else "realized cost"
+    note = f"cost is the {measure} of the exact dispatch's {quantity} on {judged}, in $/h."
     if result.cost >= result.start_cost:
         note += " Nothing beat the start, so it is kept."
     rows = [

@@ -15,6 +15,7 @@ from diffopf.errors import InputError
 from diffopf.files import check_destination, csv_text, json_text, write_atomically
 from diffopf.learn import bootstrap
 from diffopf.learn.arguments import require_choice, require_study, require_within
+from diffopf.learn.foresight import CERTAIN
 from diffopf.learn.history import History, Hours
 from diffopf.learn.policy import CHUNK, Origin, Policy, layer_of, solve_hours
 from diffopf.learn.risk_settings import RiskSettings, merged
@@ -161,8 +162,7 @@ def evaluate(
 @torch.no_grad()
 def _settled(study: Study, layer: Any, policy: Policy | None, hours: Hours) -> pd.DataFrame:
     if policy is None:
-        # With the truth as its one scenario and mu = 1, the layer minimizes the realized cost itself.
-        scenarios, options = hours.actual[:, None], {"mu": 1.0, "beta": 0.0}
+        scenarios, options = hours.actual[:, None], CERTAIN
     else:
         scenarios = policy._fixed_scenarios(study, hours)
         options = policy._call_options(scenarios, hours)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from diffopf.errors import DiffopfWarning
 from diffopf.layer import DispatchLayer
+from diffopf.learn.foresight import measured
 from diffopf.learn.history import Hours
 from diffopf.learn.jumps import jump_term
 from diffopf.learn.policy import Origin, Policy, solve_hours
@@ -52,7 +53,7 @@ class _Past:
         if learns_mu := _learns_mu(options):
             options["mu"] = options["mu"].expand(len(hours))
         out = solve_hours(layer, hours, scenarios, options)
-        costs = out.realized_cost(hours.actual)
+        costs = out.realized_cost(hours.actual) - hours.floor
         if learns_mu:
             costs = costs + jump_term(out, scenarios, options["mu"], layer.smoothing)
         return costs[out.ok]
@@ -104,7 +105,13 @@ def sampled_cases(study: Study, count: int | None, seed: int) -> tuple[Policy, C
 
 
 def past_cases(
-    study: Study, policy: Policy | None, count: int | None, period: str, split: Any, hours: int | None
+    study: Study,
+    policy: Policy | None,
+    count: int | None,
+    period: str,
+    split: Any,
+    hours: int | None,
+    measure: str,
 ) -> tuple[Policy, Cases, Cases]:
     """The same from history: the hours of ``period`` are fitted, and those of validation judge."""
     history = history_for(study, policy, split, hours)
@@ -119,7 +126,7 @@ def past_cases(
     made._origin = replace(made._origin, split=history.split)
     cases = {}
     for name in dict.fromkeys((period, "validation")):
-        chosen = history.period(name)
+        chosen = measured(study, history.period(name), measure)
         cases[name] = _Past(made._fixed_scenarios(study, chosen), chosen)
     return made, cases[period], cases["validation"]
 

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,22 +12,24 @@ from torch import nn
 
 from diffopf.errors import InputError
 from diffopf.files import write_atomically
+from diffopf.learn.columns import Columns
 from diffopf.learn.forecasters import PointForecaster, ScenarioForecaster
 from diffopf.learn.history import parse_split
 from diffopf.learn.policy import Origin, Policy
 from diffopf.learn.risk_settings import RiskSettings, merged
 
-FORMAT, VERSION = "diffopf policy", 1
+FORMAT, VERSION = "diffopf policy", 2
 
 
 def save(policy: Policy, path: str | PathLike[str]) -> None:
-    origin, risk = policy._origin, policy._risk
+    origin, risk, model = policy._origin, policy._risk, policy.forecaster
     content = {
         "format": FORMAT,
         "version": VERSION,
         "kind": origin.kind,
         "farms": list(origin.farms),
         "inputs": list(origin.inputs),
+        "columns": asdict(model.columns) if isinstance(model, PointForecaster | ScenarioForecaster) else None,
         "scenario_count": int(origin.scenario_count),
         "split": None if origin.split is None else [f"{day:%Y-%m-%d}" for day in origin.split],
         "timezone": origin.timezone,
@@ -87,12 +90,22 @@ def _read(path: Path) -> dict[str, Any]:
             f"{path} is not a diffopf checkpoint, or is damaged. "
             "Give the policy.pt that `diffopf train` wrote, or the file from `diffopf tune --out`."
         )
-    if content.get("version") != VERSION:
+    if content.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path} has checkpoint version {content.get('version')}, "
-            f"but this diffopf reads version {VERSION}. Upgrade diffopf."
+            f"but this diffopf reads up to version {VERSION}. Upgrade diffopf."
         )
     return content
+
+
+def _columns(content: dict[str, Any]) -> Columns:
+    every = list(range(len(content["inputs"])))
+    if content["version"] == 1:  # its networks have no part for single farms
+        return Columns(every, [])
+    columns = Columns(**content["columns"])
+    if not set(every).issuperset(torch.tensor(columns.own).flatten().tolist() + columns.common):
+        raise ValueError("it names a column that its inputs do not have")
+    return columns
 
 
 def _skeleton(content: dict[str, Any], model: nn.Module | None) -> Policy:
@@ -106,9 +119,9 @@ def _skeleton(content: dict[str, Any], model: nn.Module | None) -> Policy:
     )
     top = torch.ones(len(origin.farms))
     if origin.kind == "point":
-        model = PointForecaster(len(origin.inputs), top)
+        model = PointForecaster(_columns(content), top)
     elif origin.kind == "scenarios":
-        model = ScenarioForecaster(len(origin.inputs), top, origin.scenario_count)
+        model = ScenarioForecaster(_columns(content), top, origin.scenario_count)
     elif origin.kind not in ("custom", "sampler"):
         raise ValueError(f"unknown kind {origin.kind!r}")
     hourly = content["hourly"]

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-WIDTH = 64
+from diffopf.learn.columns import Columns
+
+WIDTH, FARM_WIDTH = 64, 48
 # A quantile function is linear in the logit between these normal scores, and flat beyond them.
 _KNOTS, _LAST_SCORE = 9, 3.0
 
@@ -28,29 +30,45 @@ class Scaler(nn.Module):
         return (rows - self.center) / self.spread
 
 
+class _FarmNetwork(nn.Module):
+    """Applied to each farm's own columns in turn, so it learns from the hours of all farms."""
+
+    def __init__(self, farm_count: int, column_count: int, outputs: int) -> None:
+        super().__init__()
+        self.first = nn.Linear(column_count, FARM_WIDTH)
+        self.offset = nn.Parameter(torch.zeros(farm_count, FARM_WIDTH))
+        self.rest = nn.Sequential(
+            nn.SiLU(), nn.Linear(FARM_WIDTH, FARM_WIDTH), nn.SiLU(), nn.Linear(FARM_WIDTH, outputs)
+        )
+
+    def forward(self, own: Tensor) -> Tensor:
+        return self.rest(self.first(own) + self.offset)
+
+
 class _Network(nn.Module):
-    """Two hidden layers beside a linear path, with ``outputs`` numbers for each farm."""
+    """Two hidden layers, a linear path and the farm network add up to ``outputs`` numbers for each farm."""
 
     top: Tensor
 
-    def __init__(self, feature_count: int, top: Tensor, outputs: int) -> None:
+    def __init__(self, columns: Columns, top: Tensor, outputs: int) -> None:
         super().__init__()
+        self.columns, count = columns, len(columns.common)
         self.register_buffer("top", top.double())  # [K] MW, the largest output
-        self.hidden = nn.Sequential(
-            nn.Linear(feature_count, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU()
-        )
-        self.head = nn.Linear(WIDTH + feature_count, len(top) * outputs)
+        self.hidden = nn.Sequential(nn.Linear(count, WIDTH), nn.SiLU(), nn.Linear(WIDTH, WIDTH), nn.SiLU())
+        self.head = nn.Linear(WIDTH + count, len(top) * outputs)
+        self.farm = _FarmNetwork(len(top), len(columns.own[0]), outputs) if columns.own else None
 
     def per_farm(self, features: Tensor) -> Tensor:
-        joined = torch.cat([self.hidden(features), features], -1)
-        return self.head(joined).unflatten(-1, (len(self.top), -1))
+        common = features[..., self.columns.common]
+        raw = self.head(torch.cat([self.hidden(common), common], -1)).unflatten(-1, (len(self.top), -1))
+        return raw if self.farm is None else raw + self.farm(features[..., self.columns.own])
 
 
 class PointForecaster(_Network):
     """One value for each farm, as a single scenario."""
 
-    def __init__(self, feature_count: int, top: Tensor) -> None:
-        super().__init__(feature_count, top, 1)
+    def __init__(self, columns: Columns, top: Tensor) -> None:
+        super().__init__(columns, top, 1)
 
     def forward(self, features: Tensor) -> Tensor:
         return self.per_farm(features).mT.sigmoid() * self.top
@@ -65,8 +83,8 @@ class ScenarioForecaster(_Network):
 
     points: Tensor
 
-    def __init__(self, feature_count: int, top: Tensor, count: int) -> None:
-        super().__init__(feature_count, top, _KNOTS)
+    def __init__(self, columns: Columns, top: Tensor, count: int) -> None:
+        super().__init__(columns, top, _KNOTS)
         self.mixing = nn.Parameter(torch.eye(len(top)))
         ranks = (
             torch.quasirandom.SobolEngine(len(top), scramble=True, seed=0).draw(count).argsort(0).argsort(0)

@@ -27,16 +27,20 @@ class Hours:
     features: Tensor  # [N, F], unscaled
     load: Tensor  # [N, buses] MW
     actual: Tensor  # [N, K] MW; NaN for hours to come
+    floor: Tensor  # [N] $/h, from which a fit counts each hour's cost
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: Any) -> "Hours":
         rows = rows.cpu().numpy() if isinstance(rows, Tensor) else rows
-        return Hours(self.time[rows], self.features[rows], self.load[rows], self.actual[rows])
+        return Hours(
+            self.time[rows], self.features[rows], self.load[rows], self.actual[rows], self.floor[rows]
+        )
 
     def to(self, device: torch.device) -> "Hours":
-        return Hours(self.time, self.features.to(device), self.load.to(device), self.actual.to(device))
+        tensors = (self.features, self.load, self.actual, self.floor)
+        return Hours(self.time, *(tensor.to(device) for tensor in tensors))
 
     def batches(self, size: int) -> Iterator["Hours"]:
         return (self[start : start + size] for start in range(0, len(self), size))
@@ -47,7 +51,7 @@ def hours_of(study: Study, table: pd.DataFrame) -> Hours:
     time = pd.DatetimeIndex(table.index)
     unknown = np.full((len(time), len(study.farms)), np.nan)
     actual = unknown if study.actual is None else study.actual.reindex(time).to_numpy()
-    arrays = (table.to_numpy(), study.load_at(time), actual)
+    arrays = (table.to_numpy(), study.load_at(time), actual, np.zeros(len(time)))
     return Hours(time, *(torch.from_numpy(np.array(array, np.float64, order="C")) for array in arrays))
 
 

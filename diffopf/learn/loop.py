@@ -160,9 +160,9 @@ class StageModule(lightning.LightningModule):
         return score(self.stage.score, scenarios / unit, hours.actual / unit, self.stage.quantile)
 
     def _cost(self, layer: Any, policy: Policy, scenarios: Tensor, hours: Hours) -> list[Tensor]:
-        """The realized cost [B], and 1 where the hour was solved."""
+        """The realized cost [B] above the hours' floor, and 1 where the hour was solved."""
         out = layer(scenarios, load=hours.load, **policy._call_options(scenarios, hours))
-        return [out.realized_cost(hours.actual), out.ok.double()]
+        return [out.realized_cost(hours.actual) - hours.floor, out.ok.double()]
 
     def _blend(self, costs: Tensor) -> Tensor:
         return blend(costs, self.stage.tail_weight, self.stage.tail_level)

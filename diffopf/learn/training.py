@@ -15,7 +15,9 @@ from torch import Tensor, nn
 from diffopf.errors import InputError
 from diffopf.files import write_atomically
 from diffopf.learn.arguments import require_choice, require_whole, require_within
+from diffopf.learn.columns import columns_of
 from diffopf.learn.forecasters import PointForecaster, ScenarioForecaster
+from diffopf.learn.foresight import MEASURES, measured
 from diffopf.learn.history import History, Hours
 from diffopf.learn.policy import Origin, Policy, timezone_of
 from diffopf.learn.risk_settings import RiskSettings, merged
@@ -36,6 +38,7 @@ class Stage:
     cost_weight: float
     tail_weight: float
     tail_level: float
+    tail_of: str
     smoothing: float
     learning_rate: float
     weight_decay: float
@@ -55,6 +58,7 @@ def train(
     cost_weight: float = 1.0,
     tail_weight: float = 0.0,
     tail_level: float = 0.95,
+    tail_of: str = "cost",
     options: dict[str, float] | None = None,
     scenario_count: int = 64,
     smoothing: float = 0.0,
@@ -80,6 +84,7 @@ def train(
         cost_epochs: the most epochs through the dispatch layer after that.
         cost_weight: the realized cost's share of the loss in those epochs; the rest is the score.
         tail_weight: the share of that cost taken as its CVaR at ``tail_level`` rather than its mean.
+        tail_of: "cost", or "regret" to count each hour's cost from that of perfect foresight.
         options: mu or budget, beta and mean_weight. By default the policy's or the study's, but mu = 1
             for a single scenario.
         scenario_count: S of the built-in "scenarios" model.
@@ -98,6 +103,7 @@ def train(
     require_whole(1, batch_size=batch_size, patience=patience, scenario_count=scenario_count)
     require_within("[0, 1]", cost_weight=cost_weight, tail_weight=tail_weight)
     require_within("[0, 1)", tail_level=tail_level)
+    require_choice("tail_of", tail_of, MEASURES)
     require_within("[0, inf)", smoothing=smoothing, weight_decay=weight_decay)
     require_within("(0, inf)", learning_rate=learning_rate)
     if score_epochs + cost_epochs == 0:
@@ -106,7 +112,9 @@ def train(
         raise InputError("cost_weight is 0. To train on the score alone, set cost_epochs to 0 instead.")
 
     history = history_for(study, model if isinstance(model, Policy) else None, split, hours)
-    training, validation = history.period("train"), history.period("validation")
+    training, validation = (
+        measured(study, history.period(name), tail_of) for name in ("train", "validation")
+    )
     top = largest_output(study, training)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
@@ -126,6 +134,7 @@ def train(
         cost_weight=0.0,
         tail_weight=tail_weight,
         tail_level=tail_level,
+        tail_of=tail_of,
         smoothing=smoothing,
         learning_rate=learning_rate,
         weight_decay=weight_decay,
@@ -190,10 +199,11 @@ def _starting_policy(
     else:
         require_choice("model, unless it is a torch module,", model, ("point", "scenarios"))
         kind = model
+        columns = columns_of(history.table[history.day < history.split[0]], history.study.farms.name)
         if kind == "point":
-            forecaster = PointForecaster(len(inputs), top)
+            forecaster = PointForecaster(columns, top)
         else:
-            forecaster = ScenarioForecaster(len(inputs), top, scenario_count)
+            forecaster = ScenarioForecaster(columns, top, scenario_count)
     origin = Origin(
         kind=kind,
         farms=history.study.farms.name,

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from diffopf.errors import InputError
 from diffopf.learn.arguments import require_choice, require_study, require_whole, require_within
 from diffopf.learn.cases import past_cases, sampled_cases
+from diffopf.learn.foresight import MEASURES
 from diffopf.learn.policy import CHUNK, Policy, layer_of, warn_of_skipped
 from diffopf.learn.risk_settings import RiskSettings, merged
 from diffopf.learn.scores import blend
@@ -42,6 +43,7 @@ def tune(
     hourly: bool = False,
     tail_weight: float = 0.0,
     tail_level: float = 0.95,
+    tail_of: str = "cost",
     options: dict[str, float] | None = None,
     scenario_count: int | None = None,
     smoothing: float | None = None,
@@ -64,6 +66,7 @@ def tune(
         parameters: "mu", "beta" or both.
         hourly: also fit a small network that moves them with each hour's expected wind and load.
         tail_weight: the share of the cost taken as its CVaR at ``tail_level`` rather than its mean.
+        tail_of: "cost", or "regret" to count each hour's cost from that of perfect foresight.
         options: other values of mu, beta or mean_weight to start from.
         scenario_count: S drawn from the study; by default 100 for each hour, or the study's count without
             history.
@@ -83,6 +86,7 @@ def tuned(
     hourly: bool,
     tail_weight: float,
     tail_level: float,
+    tail_of: str,
     options: dict[str, float] | None,
     scenario_count: int | None,
     smoothing: float | None,
@@ -102,6 +106,7 @@ def tuned(
     require_whole(0, seed=seed)
     require_within("[0, 1]", tail_weight=tail_weight)
     require_within("[0, 1)", tail_level=tail_level)
+    require_choice("tail_of", tail_of, MEASURES)
     require_within("(0, inf)", learning_rate=learning_rate)
     require_choice("period", period, ("train", "validation"))
     if smoothing is not None:
@@ -111,10 +116,10 @@ def tuned(
         if policy is not None:
             raise InputError("A policy brings its own scenarios. Leave the scenario count out.")
 
-    if study.actual is None and not (policy or hourly or split or hours):
+    if study.actual is None and not (policy or hourly or split or hours or tail_of == "regret"):
         policy, fitted, judged = sampled_cases(study, scenario_count, seed)
     else:
-        policy, fitted, judged = past_cases(study, policy, scenario_count, period, split, hours)
+        policy, fitted, judged = past_cases(study, policy, scenario_count, period, split, hours, tail_of)
     start = merged(policy.options, options or {})
     if "mu" in free and "budget" in start:
         start = merged(start, {"mu": 1.0})
