@@ -8,9 +8,11 @@ import pytest
 import torch
 from cases import BACKENDS, pypower_case, quadratic
 from numpy.testing import assert_allclose
+from pypower.case118 import case118
 
 import diffopf
-from diffopf import InfeasibleError, InputError, SolverError, Status
+from diffopf import InfeasibleError, InputError, SolverError, Status, failures
+from diffopf.backends import feasibility
 from diffopf.backends.native import working_sets
 
 GRID = diffopf.load_grid(
@@ -128,6 +130,32 @@ def test_an_infeasible_member_gives_its_index_and_cause(backend, load, cause):
     with pytest.raises(InfeasibleError, match=rf"member \[1, 2\].*{cause}") as caught:
         diffopf.DispatchLayer(GRID, FARMS, backend)(WIND, load=loads)
     assert pickle.loads(pickle.dumps(caught.value)).index == (1, 2)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_huge_grids_search_finds_the_overload_of_the_ordinary_one(seed, monkeypatch):
+    case = case118()
+    case["branch"][:, 5] = np.random.default_rng(seed).uniform(10, 120, len(case["branch"]))
+    case["branch"][7, 9] = 5.0  # a phase shift, which moves flows without any injection
+    grid, totals = diffopf.load_grid(case), []
+
+    def record(grid, network, found):
+        totals.append(found.excess.sum())
+        return ""
+
+    monkeypatch.setattr(failures, "_describe_overloads", record)
+    monkeypatch.setattr(feasibility, "_ROWS_PER_ROUND", 5)
+    for most in (118, 0):
+        monkeypatch.setattr(feasibility, "MOST_BUSES_AT_ONCE", most)
+        with pytest.raises(InfeasibleError):
+            diffopf.solve(grid)
+    assert totals[1] == pytest.approx(totals[0], rel=1e-7)
+
+
+def test_a_huge_grids_search_blames_no_line_for_a_budget(monkeypatch):
+    monkeypatch.setattr(feasibility, "MOST_BUSES_AT_ONCE", 0)
+    with pytest.raises(InfeasibleError, match="the budget of 1 "):
+        diffopf.DispatchLayer(GRID, FARMS)(WIND, load=[0, 138], budget=1.0)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
