@@ -4,6 +4,10 @@
 class DiffopfError(Exception):
     """The base of every error that diffopf raises."""
 
+    # Which batch member failed and why, for callers who have a better name for that member.
+    _member: tuple[int, ...] = ()
+    _cause: str = ""
+
 
 class InputError(DiffopfError, ValueError):
     """An argument or a file cannot be used as given."""

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from diffopf.backends.feasibility import SEARCH_SECONDS, TOLERANCE_MW, Imbalance, Overloads, find_obstacle
 from diffopf.backends.problem import Problem, Solution, Status, select
-from diffopf.errors import InfeasibleError, SolverError
+from diffopf.errors import DiffopfError, InfeasibleError, SolverError
 from diffopf.grid.model import Grid
 from diffopf.grid.network import Network
 
 _LINES_NAMED = 5
-OPT_OUT = " To get a status for each member instead of this error, use on_failure='status'."
+_OPT_OUT = " To get a status for each member instead of this error, use on_failure='status'."
 
 # Solves a problem without smoothing, and returns its solution and each member's risk.
 ExactSolver = Callable[[Problem], tuple[Solution, Tensor]]
@@ -70,13 +70,14 @@ def diagnose(
     return Status.FAILED, cause, None
 
 
-def error_for(index: tuple[int, ...], status: Status, cause: str, least_budget: float | None) -> Exception:
+def error_for(index: tuple[int, ...], status: Status, cause: str, least_budget: float | None) -> DiffopfError:
     subject = f"Batch member {list(index)}" if index else "The dispatch"
     message = f"{subject} {'is infeasible' if status == Status.INFEASIBLE else 'has no solution'}: {cause}"
-    message += OPT_OUT if index else ""
-    return (
-        InfeasibleError(message, index, least_budget) if status == Status.INFEASIBLE else SolverError(message)
-    )
+    message += _OPT_OUT if index else ""
+    is_infeasible = status == Status.INFEASIBLE
+    error = InfeasibleError(message, index, least_budget) if is_infeasible else SolverError(message)
+    error._member, error._cause = index, cause
+    return error
 
 
 def _megawatts(value: float) -> str:

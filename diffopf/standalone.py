@@ -126,9 +126,18 @@ def _warn_of_overcommitment(dispatch: Dispatch, farms: WindFarms, arguments: Arg
     if len(wind) == 0:
         return
     excess, member = (wind - most).max(0)
+    mu = arguments.tensors.get("mu")
+
+    def setting(member: torch.Tensor) -> str:
+        return (
+            ""
+            if mu is None or mu.numel() == 1
+            else f" at mu {mu.expand(arguments.batch).flatten()[member]:g}"
+        )
+
     cases = [
-        f"{farms.name[farm]} at bus {farms.bus[farm]} commits {wind[member[farm], farm]:,.2f} MW, "
-        f"but no scenario delivers more than {most[member[farm], farm]:,.2f} MW"
+        f"{farms.name[farm]} at bus {farms.bus[farm]} commits {wind[member[farm], farm]:,.2f} MW"
+        f"{setting(member[farm])}, but no scenario delivers more than {most[member[farm], farm]:,.2f} MW"
         for farm in (excess > _OVERCOMMITMENT_MW).nonzero()[:, 0].tolist()
     ]
     if cases:

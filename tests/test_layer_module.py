@@ -167,6 +167,8 @@ def test_solve_warns_of_a_commitment_that_no_scenario_delivers(paper):
     with pytest.warns(diffopf.DiffopfWarning, match=r"bus 7 commits 11\d\.\d+ MW") as caught:
         diffopf.solve(paper.grid, paper.farms, paper.sample(1000, seed=0))
     assert caught[0].filename == __file__
+    with pytest.warns(diffopf.DiffopfWarning, match=r"bus 7 commits [\d.]+ MW at mu 0.95, but"):
+        diffopf.solve(paper.grid, paper.farms, paper.sample(1000, seed=0), mu=[[2.0, 0.95], [1.0, 3.0]])
 
 
 @pytest.fixture

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor, nn
 
 from diffopf.errors import DiffopfWarning, InfeasibleError, InputError, SolverError
-from diffopf.failures import OPT_OUT
 from diffopf.layer import DispatchLayer
 from diffopf.learn.forecasters import PointForecaster, Scaler, ScenarioForecaster
 from diffopf.learn.history import Hours, Split, before, hours_of
@@ -192,13 +191,10 @@ def solve_hours(layer: DispatchLayer, hours: Hours, scenarios: Tensor, options: 
     """Call the layer; a failure names its hour."""
     try:
         return layer(scenarios, load=hours.load, **options)
-    except InfeasibleError as error:
-        cause = str(error).removesuffix(OPT_OUT).partition(": ")[2]
-        message = f"The hour {hours.time[error.index[0]]} has no dispatch: {cause}"
-        raise InfeasibleError(message, error.index, error.least_budget) from None
-    except SolverError as error:
-        cause = str(error).removesuffix(OPT_OUT)
-        raise SolverError(f"Among the hours from {hours.time[0]} to {hours.time[-1]}: {cause}") from None
+    except (InfeasibleError, SolverError) as error:
+        if error._member:
+            error.args = (f"The hour {hours.time[error._member[0]]} has no dispatch: {error._cause}",)
+        raise
 
 
 def warn_of_skipped(count: int) -> None:
