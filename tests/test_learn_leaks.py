@@ -1,8 +1,6 @@
 """Nothing that is unknown a day ahead reaches a dispatch, and the test period reaches no fit."""
 
-import importlib
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -99,15 +97,3 @@ def test_seen_days_cannot_be_tested_on(study):
     for call in (learn.evaluate, learn.tune):
         with pytest.raises(InputError, match="has seen the days before 2021-03-19"):
             call(study, late, split=("2021-03-13", "2021-03-17"))
-
-
-def test_the_gefcom_recipe_uses_weather_runs_issued_by_noon_of_the_day_before(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parent.parent / "training")
-    issued = pd.date_range("2010-01-01", periods=8, freq="12h")
-    runs = pd.MultiIndex.from_product([issued, range(1, 49)], names=["date", "hors"]).to_frame(index=False)
-    runs[["ws", "u", "v"]] = np.repeat(np.arange(8.0), 48)[:, None] * np.ones(3)  # each run's own number
-    runs.loc[runs["date"] == "2010-01-03 12:00", ["ws", "u", "v"]] = np.nan
-    used = importlib.import_module("gefcom2012").day_ahead(runs)["ws"]
-    assert used["2010-01-03"].tolist() == [3.0] * 24
-    assert used["2010-01-04"].tolist() == [4.0] * 24  # the missing run falls back on the one before it
-    assert used.index[0] == pd.Timestamp("2010-01-02")

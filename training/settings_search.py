@@ -1,0 +1,39 @@
+"""The same tuning effort for each training: four settings, judged by its own aim on the validation days."""
+
+from typing import Any
+
+from methods import ON_COST, ON_SCORE, TAIL, Fitter, Settings
+
+from diffopf import learn
+
+FOR_SCORE = [
+    {"learning_rate": rate, "weight_decay": decay}
+    for rate, decay in ((0.001, 0.1), (0.003, 0.1), (0.003, 1.0), (0.01, 1.0))
+]
+FOR_COST = [
+    {"learning_rate": rate, "cost_weight": weight}
+    for rate, weight in ((0.001, 1.0), (0.003, 1.0), (0.01, 1.0), (0.003, 0.5))
+]
+FOR_TAIL = [{"learning_rate": rate, "batch_size": size} for rate in (0.003, 0.01) for size in (256, 1024)]
+
+
+def search(fit: Fitter) -> Settings:
+    found = {}
+
+    def best(name: str, model: Any, candidates: list[Any], aim: str, **fixed: Any) -> learn.Policy:
+        policies = {
+            str(candidate): fit.train(f"{name}-{number}", model, **fixed, **candidate)
+            for number, candidate in enumerate(candidates)
+        }
+        table = learn.evaluate(fit.study, policies, period="validation", hours=fit.hours).table
+        losses = table[aim][list(policies)]
+        print(f"{name}, {aim}\n{losses.to_string()}", flush=True)
+        found[name] = candidates[losses.argmin()]
+        return policies[losses.idxmin()]
+
+    mse = best("point", "point", FOR_SCORE, "rmse", **ON_SCORE)
+    neutral = best("scenarios", "scenarios", FOR_SCORE, "crps", **ON_SCORE).with_options(mu=1, beta=0)
+    best("focused_point", mse, FOR_COST, "regret", **ON_COST)
+    best("focused_scenarios", neutral, FOR_COST, "regret", **ON_COST)
+    best("focused_on_tail", mse, FOR_TAIL, "cvar_regret", **ON_COST, **TAIL)
+    return Settings(**found)
