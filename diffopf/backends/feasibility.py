@@ -66,8 +66,11 @@ def _imbalance(network: Network, fixed: Floats, lower: Floats, upper: Floats) ->
 
 
 def _overloads(network: Network, fixed: Floats, lower: Floats, upper: Floats) -> Overloads | None:
-    if network.flow.impossible.any():
-        return Overloads(np.where(network.flow.impossible, np.inf, 0.0))
+    flow = network.flow
+    if flow.impossible.any():
+        return Overloads(np.where(flow.impossible, np.inf, 0.0))
+    if not np.isfinite([flow.reading_min, flow.reading_max]).any():
+        return None
     search = _with_all_limits if len(fixed) <= MOST_BUSES_AT_ONCE else _with_limits_on_demand
     excess = search(network, fixed, lower, upper)
     return None if excess is None or np.abs(excess).sum() <= TOLERANCE_MW else Overloads(np.abs(excess))

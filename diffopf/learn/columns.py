@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from diffopf.learn.inputs import calendar_days
+from diffopf.learn.inputs import calendar_days, series_behind
 
 
 @dataclass(frozen=True)
@@ -21,10 +21,10 @@ def columns_of(table: pd.DataFrame, farms: Sequence[str]) -> Columns:
     """Sort the columns of ``table``, the features of the training days."""
     kinds = _kinds(list(table.columns), farms)
     # A value that stands for a whole day identifies that day, which a wide network would learn by heart.
-    # The farm network sees one farm at a time and cannot. Day means of hourly series do no such harm.
+    # The farm network sees only one farm at a time. Day means of hourly series are left to both.
     by_day = table.groupby(calendar_days(pd.DatetimeIndex(table.index)).to_numpy())
     is_daily = ((by_day.max() - by_day.min()).max() == 0) & (by_day.ngroups < len(table))
-    series = table.columns.str.replace(r" \((before|after|day)\)$", "", regex=True)
+    series = series_behind(table.columns)
     hidden = {column for kind in kinds for column in kind if is_daily.get(series[column], False)}
     common = [column for column in range(table.shape[1]) if column not in hidden]
     return Columns(common, [list(columns) for columns in zip(*kinds, strict=True)])

@@ -15,6 +15,7 @@ from diffopf.study import Study
 
 # Forecasts get a front's timing wrong by a few hours, so the neighbouring hours carry information.
 _REACH = pd.Timedelta(hours=3)
+_WINDOWS = ("before", "after", "day")
 
 
 def features(study: Study) -> pd.DataFrame:
@@ -30,15 +31,12 @@ def features(study: Study) -> pd.DataFrame:
     day = calendar_days(times)
     first, last = day.searchsorted(day, "left"), day.searchsorted(day, "right")
     row = np.arange(len(times))
-    windows = {
-        "before": (np.maximum(first, times.searchsorted(times - _REACH, "left")), row + 1),
-        "after": (row, np.minimum(last, times.searchsorted(times + _REACH, "right"))),
-        "day": (first, last),
-    }
+    before = np.maximum(first, times.searchsorted(times - _REACH, "left")), row + 1
+    after = row, np.minimum(last, times.searchsorted(times + _REACH, "right"))
     # Sums restart each day, so that not even rounding carries over from another day.
     running = given.groupby(day.to_numpy()).cumsum().to_numpy(np.float64)
     parts = [given]
-    for name, (start, stop) in windows.items():
+    for name, (start, stop) in zip(_WINDOWS, (before, after, (first, last)), strict=True):
         means = (running[stop - 1] - running[start] + values[start]) / (stop - start)[:, None]
         parts.append(pd.DataFrame(means, times, [f"{column} ({name})" for column in given]))
     angle = 2 * np.pi * (times.hour + times.minute / 60).to_numpy() / 24
@@ -47,6 +45,11 @@ def features(study: Study) -> pd.DataFrame:
     if study.load is not None:
         table = table[times.isin(study.load.dropna().index)]
     return table.assign(**{"total load": study.load_at(table.index).sum(1)})
+
+
+def series_behind(columns: pd.Index) -> pd.Index:
+    """For each column of ``features``, the one that it is a mean of, or else itself."""
+    return columns.str.replace(rf" \(({'|'.join(_WINDOWS)})\)$", "", regex=True)
 
 
 def known_series(study: Study) -> pd.DataFrame:
