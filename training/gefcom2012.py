@@ -19,6 +19,7 @@ SPLIT = ("2011-01-01", "2011-07-01")  # 18 months, 6 months, and a whole year to
 SETTINGS = Settings(
     point={"learning_rate": 0.01, "weight_decay": 1.0},
     scenarios={"learning_rate": 0.003, "weight_decay": 1.0},
+    hourly_for_tail={"learning_rate": 0.2, "batch_size": 1024},
     focused_point={"learning_rate": 0.01, "cost_weight": 1.0},
     focused_scenarios={"learning_rate": 0.003, "cost_weight": 1.0},
     focused_on_tail={"learning_rate": 0.01, "batch_size": 256},

@@ -17,10 +17,11 @@ TAIL: dict[str, Any] = {"tail_weight": 1.0, "tail_of": "regret"}
 
 @dataclass(frozen=True)
 class Settings:
-    """The optimizer settings of the five trainings, as ``--search`` finds them."""
+    """The optimizer settings of the fits, as ``--search`` finds them."""
 
     point: dict[str, float]
     scenarios: dict[str, float]
+    hourly_for_tail: dict[str, float]
     focused_point: dict[str, float]
     focused_scenarios: dict[str, float]
     focused_on_tail: dict[str, float]
@@ -50,6 +51,10 @@ class Fitter:
         return {"split": self.split, "hours": self.hours, "seed": self.seed, "progress": False}
 
 
+def tune_for_tail(fit: Fitter, start: learn.Policy) -> learn.Policy:
+    return fit.tune("tuned-tail", start, period="validation", batch_size=256, **TAIL)
+
+
 def fit_methods(fit: Fitter, settings: Settings) -> dict[str, learn.Policy]:
     mse = fit.train("mse", "point", **ON_SCORE, **settings.point)
     quantiles = {
@@ -61,7 +66,7 @@ def fit_methods(fit: Fitter, settings: Settings) -> dict[str, learn.Policy]:
     paper = fit.train("crps", "scenarios", **ON_SCORE, **settings.scenarios).with_options(mu=1, beta=0.95)
     neutral = paper.with_options(beta=0)
     tuned = fit.tune("tuned", paper, period="validation")
-    careful = fit.tune("tuned-tail", paper, period="validation", batch_size=256, **TAIL)
+    careful = tune_for_tail(fit, paper)
     return {
         MSE: mse,
         **quantiles,
@@ -71,7 +76,7 @@ def fit_methods(fit: Fitter, settings: Settings) -> dict[str, learn.Policy]:
         "scenarios, tuned hourly": fit.tune("hourly", tuned, hourly=True),
         "scenarios, tuned for the tail": careful,
         "scenarios, tuned hourly for the tail": fit.tune(
-            "hourly-tail", careful, hourly=True, batch_size=256, **TAIL
+            "hourly-tail", careful, hourly=True, **TAIL, **settings.hourly_for_tail
         ),
         FOCUSED[0]: fit.train("focused-point", mse, **ON_COST, **settings.focused_point),
         FOCUSED[1]: fit.train("focused-scenarios", neutral, **ON_COST, **settings.focused_scenarios),

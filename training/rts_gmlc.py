@@ -13,6 +13,7 @@ SPLIT = ("2020-08-07", "2020-10-19")
 SETTINGS = Settings(
     point={"learning_rate": 0.003, "weight_decay": 1.0},
     scenarios={"learning_rate": 0.01, "weight_decay": 1.0},
+    hourly_for_tail={"learning_rate": 0.2, "batch_size": 1024},
     focused_point={"learning_rate": 0.003, "cost_weight": 0.5},
     focused_scenarios={"learning_rate": 0.003, "cost_weight": 0.5},
     focused_on_tail={"learning_rate": 0.01, "batch_size": 1024},

@@ -1,8 +1,9 @@
-"""The same tuning effort for each training: four settings, judged by its own aim on the validation days."""
+"""The same tuning effort for each fit: four settings, judged by its own aim on the validation days."""
 
+from collections.abc import Callable
 from typing import Any
 
-from methods import ON_COST, ON_SCORE, TAIL, Fitter, Settings
+from methods import ON_COST, ON_SCORE, TAIL, Fitter, Settings, tune_for_tail
 
 from diffopf import learn
 
@@ -15,14 +16,22 @@ FOR_COST = [
     for rate, weight in ((0.001, 1.0), (0.003, 1.0), (0.01, 1.0), (0.003, 0.5))
 ]
 FOR_TAIL = [{"learning_rate": rate, "batch_size": size} for rate in (0.003, 0.01) for size in (256, 1024)]
+FOR_HOURLY = [{"learning_rate": rate, "batch_size": size} for rate in (0.2, 0.6) for size in (256, 1024)]
 
 
 def search(fit: Fitter) -> Settings:
     found = {}
 
-    def best(name: str, model: Any, candidates: list[Any], aim: str, **fixed: Any) -> learn.Policy:
+    def best(
+        name: str,
+        model: Any,
+        candidates: list[Any],
+        aim: str,
+        how: Callable[..., learn.Policy] = fit.train,
+        **fixed: Any,
+    ) -> learn.Policy:
         policies = {
-            str(candidate): fit.train(f"{name}-{number}", model, **fixed, **candidate)
+            str(candidate): how(f"{name}-{number}", model, **fixed, **candidate)
             for number, candidate in enumerate(candidates)
         }
         table = learn.evaluate(fit.study, policies, period="validation", hours=fit.hours).table
@@ -32,8 +41,11 @@ def search(fit: Fitter) -> Settings:
         return policies[losses.idxmin()]
 
     mse = best("point", "point", FOR_SCORE, "rmse", **ON_SCORE)
-    neutral = best("scenarios", "scenarios", FOR_SCORE, "crps", **ON_SCORE).with_options(mu=1, beta=0)
+    paper = best("scenarios", "scenarios", FOR_SCORE, "crps", **ON_SCORE).with_options(mu=1, beta=0.95)
+    best(
+        "hourly_for_tail", tune_for_tail(fit, paper), FOR_HOURLY, "cvar_regret", fit.tune, hourly=True, **TAIL
+    )
     best("focused_point", mse, FOR_COST, "regret", **ON_COST)
-    best("focused_scenarios", neutral, FOR_COST, "regret", **ON_COST)
+    best("focused_scenarios", paper.with_options(beta=0), FOR_COST, "regret", **ON_COST)
     best("focused_on_tail", mse, FOR_TAIL, "cvar_regret", **ON_COST, **TAIL)
     return Settings(**found)
