@@ -13,13 +13,13 @@ if TYPE_CHECKING:
     from diffopf.backends.problem import Status
     from diffopf.grid.loading import load_grid
     from diffopf.grid.model import Grid
-    from diffopf.layer import DispatchLayer
-    from diffopf.result import Dispatch
-    from diffopf.risk import cvar, var
-    from diffopf.standalone import solve
+    from diffopf.io.series import read_series
+    from diffopf.layer.dispatch import DispatchLayer
+    from diffopf.layer.result import Dispatch
+    from diffopf.layer.standalone import solve
     from diffopf.study import Study, load_study
     from diffopf.wind.farms import WindFarms
-    from diffopf.wind.series import read_series
+    from diffopf.wind.risk import cvar, var
     from diffopf.wind.tiers import Tiers
 
 __version__ = "0.1.0"
@@ -46,19 +46,19 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Dispatch": "result",
-    "DispatchLayer": "layer",
+    "Dispatch": "layer.result",
+    "DispatchLayer": "layer.dispatch",
     "Grid": "grid.model",
     "Status": "backends.problem",
     "Study": "study",
     "Tiers": "wind.tiers",
     "WindFarms": "wind.farms",
-    "cvar": "risk",
+    "cvar": "wind.risk",
     "load_grid": "grid.loading",
     "load_study": "study",
-    "read_series": "wind.series",
-    "solve": "standalone",
-    "var": "risk",
+    "read_series": "io.series",
+    "solve": "layer.standalone",
+    "var": "wind.risk",
 }
 
 

@@ -20,7 +20,7 @@ from PIL import Image
 from torch import Tensor
 
 import diffopf
-from diffopf.files import write_atomically
+from diffopf.io.files import write_atomically
 from diffopf.report.measures import binding, branch_name
 from diffopf.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, tidy
 

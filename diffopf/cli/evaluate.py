@@ -17,7 +17,7 @@ from diffopf.cli.flags import finite
 from diffopf.cli.learning import add_history_arguments, check_output, given
 from diffopf.cli.terminal import print_table, printable
 from diffopf.errors import InputError
-from diffopf.files import json_text
+from diffopf.io.files import json_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 
 from diffopf.cli.terminal import printable
 from diffopf.errors import InputError
-from diffopf.files import check_destination, write_atomically
+from diffopf.io.files import check_destination, write_atomically
 
 _TEMPLATE = Path(__file__).parent.parent / "data" / "study_template.toml"
 _PAPER_GRID: dict[str, Any] = {"grid": '"ieee30"', "bus_1": 7, "bus_2": 15, "capacity": 20.0, "price": 5.0}

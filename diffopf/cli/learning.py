@@ -8,7 +8,7 @@ from typing import Any
 
 from diffopf.cli.flags import SETTINGS, finite, flag
 from diffopf.errors import InputError
-from diffopf.files import check_destination
+from diffopf.io.files import check_destination
 
 
 def add_history_arguments(parser: argparse.ArgumentParser) -> None:

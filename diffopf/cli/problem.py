@@ -13,13 +13,13 @@ from torch import Tensor
 
 from diffopf.cli.flags import refuse_flags
 from diffopf.errors import InputError
-from diffopf.export import SUFFIXES
-from diffopf.files import check_destination
 from diffopf.grid.loading import load_grid
 from diffopf.grid.model import Grid
+from diffopf.io.files import check_destination
+from diffopf.layer.export import SUFFIXES
+from diffopf.layer.result import Dispatch
+from diffopf.layer.standalone import solve
 from diffopf.report.measures import shortfall_costs
-from diffopf.result import Dispatch
-from diffopf.standalone import solve
 from diffopf.study import Study
 from diffopf.study.document import SERIES, Section, read_document
 from diffopf.study.loading import build_study, grid_file, locate, read_grid, read_shed_price

@@ -29,8 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from diffopf import export
     from diffopf.cli.learning import check_output
+    from diffopf.layer import export
     from diffopf.learn import Policy
     from diffopf.study import load_study
 

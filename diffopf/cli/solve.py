@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from diffopf.cli import schedule
 from diffopf.cli.flags import add_output_arguments, add_problem_arguments, finite, refuse_flags
 from diffopf.cli.terminal import print_table, printable
-from diffopf.files import write_atomically
+from diffopf.io.files import write_atomically
 
 if TYPE_CHECKING:
     from diffopf.cli.problem import Problem
@@ -42,8 +42,8 @@ def run(args: argparse.Namespace) -> None:
         return
     refuse_flags(args, args.schedule_flags, "without --checkpoint")
 
-    from diffopf import export
     from diffopf.cli.problem import read_problem
+    from diffopf.layer import export
     from diffopf.report import tables
 
     problem = read_problem(args, args.dispatch)

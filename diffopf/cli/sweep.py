@@ -16,14 +16,14 @@ from typing import TYPE_CHECKING
 from diffopf.cli.flags import SETTINGS, add_output_arguments, add_problem_arguments, finite, flag
 from diffopf.cli.terminal import print_table, printable
 from diffopf.errors import DiffopfWarning, InputError
-from diffopf.files import csv_text, json_text, write_atomically
+from diffopf.io.files import csv_text, json_text, write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from diffopf.cli.problem import Problem
+    from diffopf.layer.result import Dispatch
     from diffopf.report.tables import Table
-    from diffopf.result import Dispatch
 
 FORMAT, VERSION = "diffopf.sweep", 1
 MAX_VALUES = 1000
@@ -144,7 +144,7 @@ def _results(
     """A row per value, and in words the scenarios behind its total costs."""
     import pandas as pd
 
-    from diffopf.export import to_frames
+    from diffopf.layer.export import to_frames
     from diffopf.report.measures import binding, spread_of
 
     summary = to_frames(dispatch, pd.Index(values, name=name))["summary"]

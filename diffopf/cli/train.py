@@ -15,7 +15,7 @@ from diffopf.cli.flags import finite, refuse_flags
 from diffopf.cli.learning import add_fitting_arguments, add_history_arguments, fitting_options, given
 from diffopf.cli.terminal import printable
 from diffopf.errors import InputError
-from diffopf.files import json_text
+from diffopf.io.files import json_text
 
 _OWN = ("score", "quantile", "score_epochs", "cost_epochs", "cost_weight", "patience", "weight_decay")
 

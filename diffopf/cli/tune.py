@@ -19,7 +19,7 @@ from diffopf.cli.learning import (
 )
 from diffopf.cli.terminal import print_table, printable
 from diffopf.errors import InputError
-from diffopf.files import json_text
+from diffopf.io.files import json_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

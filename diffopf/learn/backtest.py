@@ -12,7 +12,7 @@ import torch
 from tqdm import tqdm
 
 from diffopf.errors import InputError
-from diffopf.files import check_destination, csv_text, json_text, write_atomically
+from diffopf.io.files import check_destination, csv_text, json_text, write_atomically
 from diffopf.learn import bootstrap
 from diffopf.learn.arguments import require_choice, require_study, require_within
 from diffopf.learn.foresight import CERTAIN
@@ -20,8 +20,8 @@ from diffopf.learn.history import History, Hours
 from diffopf.learn.policy import CHUNK, Origin, Policy, layer_of, solve_hours
 from diffopf.learn.risk_settings import RiskSettings, merged
 from diffopf.learn.scores import crps
-from diffopf.risk import cvar
 from diffopf.study import Study
+from diffopf.wind.risk import cvar
 
 RAW, PERFECT = "raw forecast", "perfect foresight"
 VERSION = 1

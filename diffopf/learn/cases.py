@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from diffopf.errors import DiffopfWarning
-from diffopf.layer import DispatchLayer
+from diffopf.layer.dispatch import DispatchLayer
 from diffopf.learn.foresight import measured
 from diffopf.learn.history import Hours
 from diffopf.learn.jumps import jump_term

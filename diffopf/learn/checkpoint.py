@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from diffopf.errors import InputError
-from diffopf.files import write_atomically
+from diffopf.io.files import write_atomically
 from diffopf.learn.columns import Columns
 from diffopf.learn.forecasters import PointForecaster, ScenarioForecaster
 from diffopf.learn.history import parse_split

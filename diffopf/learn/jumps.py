@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.result import Dispatch
+from diffopf.layer.result import Dispatch
 
 # An excess that moves by less than this share of itself when mu doubles is stuck on a step.
 _FLAT = 1e-3

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from diffopf.errors import DiffopfWarning, InfeasibleError, InputError, SolverError
-from diffopf.layer import DispatchLayer
+from diffopf.layer.dispatch import DispatchLayer
+from diffopf.layer.result import Dispatch
 from diffopf.learn.forecasters import PointForecaster, Scaler, ScenarioForecaster
 from diffopf.learn.history import Hours, Split, before, hours_of
 from diffopf.learn.inputs import features, warn_of_partial_days
 from diffopf.learn.risk_settings import RiskSettings, context_of, merged
-from diffopf.result import Dispatch
 from diffopf.study import Study
 from diffopf.study.times import parse_time, rows_at
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from diffopf.risk import cvar
+from diffopf.wind.risk import cvar
 
 SCORES = ("mse", "pinball", "crps", "energy")
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from diffopf.errors import InputError
-from diffopf.files import write_atomically
+from diffopf.io.files import write_atomically
 from diffopf.learn.arguments import require_choice, require_whole, require_within
 from diffopf.learn.columns import columns_of
 from diffopf.learn.forecasters import PointForecaster, ScenarioForecaster

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import pandas as pd
 from matplotlib.axes import Axes
 
+from diffopf.layer.result import Dispatch
 from diffopf.report import measures, page, plots, tables
 from diffopf.report.style import BLUE, GREY, RED, tidy
 from diffopf.report.tables import Outcome, Table, number
-from diffopf.result import Dispatch
 
 
 def dispatch_page(outcome: Outcome, warnings: Sequence[str], whole: bool) -> str:

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.checks import as_array
+from diffopf.checks.numbers import as_array
 from diffopf.grid.model import Bools, Floats, Grid
-from diffopf.result import Dispatch
-from diffopf.risk import cvar, var
+from diffopf.layer.result import Dispatch
+from diffopf.wind.risk import cvar, var
 
 # Below these a shadow price or a spare capacity is the solver's rounding.
 PRICE_NOISE = 1e-4  # $/MWh

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from diffopf import checks
-from diffopf.checks import as_array
+from diffopf.checks import numbers
+from diffopf.checks.numbers import as_array
 from diffopf.errors import InputError
+from diffopf.layer.result import Dispatch
 from diffopf.report import measures
 from diffopf.report.style import BLUE, GREY, INK, ORANGE, RED, SKY, literal, new_axes, tidy
-from diffopf.result import Dispatch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -159,7 +159,7 @@ def _weights(probability: Any, count: int) -> np.ndarray:
     weights = as_array("probability", probability)
     if weights.ndim != 1:
         raise InputError(f"probability must have shape [S], but has shape {list(weights.shape)}.")
-    return checks.checked_probability(weights, count, checks.device_of()).numpy()
+    return numbers.checked_probability(weights, count, numbers.device_of()).numpy()
 
 
 def _name_places(ax: "Axes", names: list[str], upright: bool = False) -> None:

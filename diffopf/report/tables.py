@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from diffopf.grid.model import Floats, Ints
+from diffopf.layer.result import Dispatch
 from diffopf.report import measures
-from diffopf.result import Dispatch
 
 # A table of up to _WHOLE_ROWS is shown whole, and a longer one is cut to _CUT_ROWS.
 _WHOLE_ROWS, _CUT_ROWS = 30, 16

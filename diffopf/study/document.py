@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from diffopf.errors import DiffopfWarning, InputError
-from diffopf.wind.series.decoding import decode
+from diffopf.io.series.decoding import decode
 
 VERSION = 1
 MAX_BYTES = 20_000_000

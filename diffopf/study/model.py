@@ -12,7 +12,7 @@ from torch import Tensor
 
 from diffopf.errors import InputError
 from diffopf.grid.model import Floats, Grid
-from diffopf.study.load import LoadSpread
+from diffopf.study.bus_load import LoadSpread
 from diffopf.study.scenarios import MAX_SAMPLED, ScenarioSource
 from diffopf.study.series import SeriesReader
 from diffopf.study.times import parse_time, rows_at

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from diffopf.checks import PROBABILITY_SUM_TOLERANCE
+from diffopf.checks.numbers import PROBABILITY_SUM_TOLERANCE
 from diffopf.errors import InputError
 from diffopf.grid.model import Floats
+from diffopf.io.series import read_table
+from diffopf.io.series.files import open_table
+from diffopf.io.series.options import check_options
+from diffopf.io.series.words import fold
 from diffopf.study.document import METHOD_KEYS, TABLE_OPTIONS, Section, is_number
 from diffopf.study.series import SeriesReader, read_file
 from diffopf.wind.sampling import covariance_root
-from diffopf.wind.series import read_table
-from diffopf.wind.series.files import open_table
-from diffopf.wind.series.options import check_options
-from diffopf.wind.series.words import fold
 
 MAX_SAMPLED = 200_000_000  # scenarios x farms
 _DEFAULT_COUNT = 1000

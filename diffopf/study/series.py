@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from diffopf.grid.model import Floats, Grid
+from diffopf.io.series import read_series
+from diffopf.study.bus_load import LoadSpread, load_columns, read_spread
 from diffopf.study.document import SERIES_OPTIONS, Section, is_number, nearest
-from diffopf.study.load import LoadSpread, load_columns, read_spread
 from diffopf.wind.farms import WindFarms
-from diffopf.wind.series import read_series
 
 _HOUR = pd.Timedelta(hours=1)
 # Metered output passes the nameplate by a little; more than this points to a wrong unit.

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from diffopf.checks import as_array, require_range
+from diffopf.checks.labels import in_farm_order
+from diffopf.checks.numbers import as_array, require_range
 from diffopf.errors import InputError
-from diffopf.labels import in_farm_order
 from diffopf.wind.tiers import Tiers
 
 

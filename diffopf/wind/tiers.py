@@ -6,7 +6,7 @@ from numbers import Integral
 
 import numpy as np
 
-from diffopf.checks import as_array
+from diffopf.checks.numbers import as_array
 from diffopf.errors import InputError
 
 MAX_TIERS = 256

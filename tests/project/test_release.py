@@ -5,7 +5,7 @@ import json
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from stored import FORMATS
+from support.stored import FORMATS
 from support.surface import surface
 
 RELEASED = json.loads((FORMATS / "surface-0.1.0.json").read_text())

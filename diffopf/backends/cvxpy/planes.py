@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from diffopf.backends.problem import Problem
-from diffopf.risk import tail_weights
+from diffopf.wind.risk import tail_weights
 
 
 def plane_at(problem: Problem, wind: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""Users' numbers and labels, checked and put in order."""

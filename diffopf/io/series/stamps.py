@@ -1,0 +1,197 @@
+"""One column to times: text such as "04.07.2023 00:00 - 04.07.2023 01:00", or numbers such as 2012061908.
+
+A stamp is split into day, clock and zone, and each distinct part is parsed once. A year of 5-minute data
+has only 366 days and 288 clock times.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from diffopf.errors import InputError
+from diffopf.io.series.cells import Column, Kind, first, matches
+from diffopf.io.series.dates import FIRST_YEAR, LAST_YEAR, parse_days
+from diffopf.io.series.numbers import label_numbers
+
+_CLOCK = r"\d{1,2}(?:[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?| ?[ap]m)"
+_ZONE = r"(?:utc|gmt)? ?[+-]\d{1,2}(?::?\d\d)?|[a-z]{1,5}"
+_TAIL = (
+    rf"(?P<clock>{_CLOCK})(?: ?uhr)? ?\(?(?P<zone>{_ZONE})?\)?(?:\[[\w/]+\])?(?: ?(?:-|/|to|bis) ?\d.*:.*)?$"
+)
+_STAMP = rf"^(?P<day>.*?\d.*?)(?:[t ,_:@-]+(?:at )?{_TAIL}|$)"
+# Stamps without a colon: a range of days, whose end would pass for a clock; 20240131T1300; 2024-01-31 13.
+_REWRITES = (
+    (r"^(\d+\.\d+\.\d+) ?- ?\d+\.\d+\.\d+$", r"\1"),
+    (r"^(\d{8}|\d{4}-\d\d-\d\d)[t :_-](\d\d)(\d\d)(\d\d)(z|[+-].*)?$", r"\1 \2:\3:\4\5"),
+    (r"^(\d{8}|\d{4}-\d\d-\d\d)[t :_-](\d\d)(\d\d)(z|[+-].*)?$", r"\1 \2:\3\4"),
+    (r"^(\d{8}|\d+[-/.]\d+[-/.]\d+)[t _](\d\d?)h?(z|[+-]\d\d:?\d\d)?$", r"\1 \2:00\3"),
+)
+# Hours east of UTC. CST, IST and BST each mean several zones, so they need the timezone option.
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
+_ZONE_HOURS |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8}
+_ZONE_HOURS |= {"pdt": -7, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+_MICROSECONDS = "timedelta64[us]"
+NO_OFFSET = np.timedelta64("NaT", "us")
+
+
+@dataclass(frozen=True)
+class Stamps:
+    wall: np.ndarray  # [rows] datetime64[us], as the clock showed
+    offset: np.ndarray  # [rows] timedelta64[us] east of UTC; NaT where the file states none
+
+    @classmethod
+    def without_zone(cls, wall: np.ndarray) -> "Stamps":
+        return cls(wall.astype("datetime64[us]"), np.full(len(wall), NO_OFFSET))
+
+
+def is_clock(column: Column) -> bool:
+    """Whether the column holds times of day, without dates."""
+    is_bare = matches(column.text, r"(?i)^\d{1,2}(:\d\d| ?[ap]m| ?- ?\d\d$)")
+    return column.main_kind == Kind.TIME and is_bare[column.filled].mean() > 0.5
+
+
+def parse_stamps(column: Column, dayfirst: bool | None, has_zone: bool, serial_epoch: str) -> Stamps:
+    column.refuse(~column.filled, "gives no time for a row with values; fill it in or delete the row")
+    column.refuse(
+        matches(column.text, "^="), "is a formula without a saved result; save it from a spreadsheet"
+    )
+    if column.main_kind == Kind.NUMBER:
+        return _from_numbers(column, serial_epoch)
+    text = pc.utf8_lower(column.text)
+    if not matches(text, r":\d\d\b").all():
+        for short, full in _REWRITES:
+            text = pc.replace_substring_regex(text, short, full)
+    parts = _extract(column, text, _STAMP, "is not a date; correct it, or write it as in 2024-01-31 13:00")
+    spellings, codes, cite = _distinct(column, parts.field("day"))
+    days = parse_days(spellings, dayfirst, cite)[codes]
+    clock, offset = _clock_and_offset(column, parts, has_zone)
+    return Stamps(days + clock, offset)
+
+
+def parse_clocks(column: Column, has_zone: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The time since midnight and the offset, from a column of clock times."""
+    text = pc.replace_substring_regex(pc.utf8_lower(column.text), r"^(\d\d) ?- ?\d\d$", r"\1:00")  # 13 - 14
+    parts = _extract(column, text, "^" + _TAIL, "is not a time of day; write it as in 13:00")
+    return _clock_and_offset(column, parts, has_zone)
+
+
+def _extract(column: Column, text: pa.Array, pattern: str, problem: str) -> pa.StructArray:
+    parts = pc.extract_regex(text, pattern)
+    column.refuse(parts.is_null().to_numpy(zero_copy_only=False), problem)
+    return parts
+
+
+def _distinct(column: Column, part: pa.Array) -> tuple[list[str], np.ndarray, Callable[[int], str]]:
+    encoded = part.dictionary_encode()
+    codes = encoded.indices.to_numpy()
+    return encoded.dictionary.to_pylist(), codes, lambda code: column.cite(first(codes == code))
+
+
+def _clock_and_offset(column: Column, parts: pa.StructArray, has_zone: bool) -> tuple[np.ndarray, np.ndarray]:
+    spellings, codes, _ = _distinct(column, parts.field("clock"))
+    clock = np.array([_clock(spelling) for spelling in spellings], _MICROSECONDS)[codes]
+    column.refuse(np.isnat(clock), "has an impossible time of day; correct it")
+
+    spellings, codes, cite = _distinct(column, parts.field("zone"))
+    offsets = np.array([_offset(spelling) for spelling in spellings], _MICROSECONDS)
+    if _are_interval_ends(spellings, clock, offsets[codes]):
+        return clock, np.full(len(clock), NO_OFFSET)
+    for code, spelling in enumerate(spellings):
+        is_name = re.fullmatch(r"[a-z]{1,4}t", spelling)
+        if spelling and np.isnat(offsets[code]) and not (is_name and has_zone):
+            raise InputError(f'{cite(code)} has no known time zone; set timezone, as in "America/Chicago"')
+    column.refuse(
+        abs(offsets[codes]) > np.timedelta64(14, "h"), "has an impossible offset from UTC; correct it"
+    )
+    return clock, offsets[codes]
+
+
+def _are_interval_ends(spellings: list[str], clock: np.ndarray, offset: np.ndarray) -> bool:
+    """In 00:00-01:00, 01:00-02:00 what looks like an offset keeps pace with the clock."""
+    if len(spellings) < 2 or not all(re.fullmatch(r" ?-\d\d?:\d\d", spelling) for spelling in spellings):
+        return False
+    starts, ends = np.unique(np.stack([clock, -offset]).astype(np.int64), axis=1)
+    _, counts = np.unique((ends - starts) % 86_400_000_000, return_counts=True)
+    return bool(counts.max() > 0.6 * len(starts))
+
+
+def _clock(spelling: str) -> int | None:
+    """Microseconds since midnight, or None if there is no such time."""
+    hour, minute, second, fraction = [*re.findall(r"\d+", spelling), "0", "0", "0", "0"][:4]
+    hours = int(hour)
+    if spelling.rstrip(".").endswith("m"):
+        if hours > 12:
+            return None
+        hours = hours % 12 + (12 if "p" in spelling else 0)
+    seconds = hours * 3600 + int(minute) * 60 + int(second)
+    if int(minute) > 59 or int(second) > 59 or seconds > 86400:
+        return None
+    return seconds * 1_000_000 + int(fraction[:6].ljust(6, "0"))
+
+
+def _offset(spelling: str) -> int | None:
+    if stated := re.search(r"([+-])(\d{1,2}?):?([0-5]\d)?$", spelling):
+        hours, minutes = int(stated[2]), int(stated[3] or 0)
+        return int(stated[1] + "1") * (hours * 60 + minutes) * 60_000_000
+    return _ZONE_HOURS[spelling] * 3_600_000_000 if spelling in _ZONE_HOURS else None
+
+
+def _compact_digits(value: float) -> int | None:
+    """8, 10, 12 or 14, if the number starts with a year as 2012061908 does."""
+    return next((n for n in (8, 10, 12, 14) if FIRST_YEAR <= value // 10 ** (n - 4) <= 2099), None)
+
+
+def has_compact_times(column: Column) -> bool:
+    """Whether the column holds numbers such as 2012061908, which no series does."""
+    if column.main_kind != Kind.NUMBER:
+        return False
+    pattern = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}$"
+    return bool(matches(column.text, pattern)[column.filled].all())
+
+
+def _from_numbers(column: Column, serial_epoch: str) -> Stamps:
+    values = label_numbers(column)
+    problem = "is not a date, a number such as 2024013113, a Unix time or a spreadsheet's date number"
+    column.refuse(~np.isfinite(values), problem)
+    typical = float(np.sort(values)[len(values) // 2])
+    if digits := _compact_digits(typical):
+        column.refuse((values % 1 != 0) | (values < 10 ** (digits - 1)) | (values >= 10**digits), problem)
+        packed = values.astype(np.int64) * 10 ** (14 - digits)
+        fields = [packed // 10**10, *(packed // 10**power % 100 for power in (8, 6, 4, 2, 0))]
+        return Stamps.without_zone(from_fields(column, *fields))
+    if 20_000 <= typical < 80_000:
+        column.refuse((values < 20_000) | (values >= 80_000), problem)
+        return Stamps.without_zone(np.datetime64(serial_epoch) + day_fractions(values))
+    for per_second in (1, 1e3, 1e6, 1e9):
+        is_inside = (values >= 3e8 * per_second) & (values < 5e9 * per_second)  # 1979 to 2128
+        if 3e8 <= typical / per_second < 5e9:
+            column.refuse(~is_inside, problem)
+            wall = np.round(values / per_second * 1e3).astype("datetime64[ms]").astype("datetime64[us]")
+            return Stamps(wall, np.zeros(len(wall), _MICROSECONDS))
+    raise InputError(f"{column.cite(0)} {problem}; name the column that has the dates with time_column")
+
+
+def day_fractions(days: np.ndarray) -> np.ndarray:
+    """Durations from fractions of a day, which text rounds: 0.0417 is one hour, not 3 seconds more."""
+    seconds = days * 86400
+    minutes = np.round(seconds / 60) * 60
+    on_minutes = (abs(seconds - minutes) < 4.5).all()
+    return np.round(minutes if on_minutes else seconds).astype(np.int64).astype("timedelta64[s]")
+
+
+def from_fields(column: Column, *fields: np.ndarray) -> np.ndarray:
+    """Times from whole numbers: year, month, day, hour, minute and second."""
+    year, month, day, hour, minute, second = fields
+    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
+    seconds = hour * 3600 + minute * 60 + second
+    wrong = (year < FIRST_YEAR) | (year > LAST_YEAR) | (month < 1) | (month > 12)
+    wrong |= (days.astype("datetime64[M]") != months) | (minute > 59) | (second > 59) | (seconds > 86400)
+    if wrong.any():
+        y, m, d, h, n, _ = (field[first(wrong)] for field in fields)
+        column.refuse(wrong, f"gives {y}-{m:02}-{d:02} {h:02}:{n:02}, which is no time; correct it")
+    return days + seconds.astype("timedelta64[s]")

@@ -1,0 +1,78 @@
+"""Value-at-risk and conditional value-at-risk of sampled losses."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diffopf.checks import numbers
+from diffopf.errors import InputError
+
+
+def var(losses: Any, beta: Any = 0.95, probability: Any = None) -> Tensor:
+    """The least loss that is not exceeded with probability ``beta``, over the last axis.
+
+    ``losses`` is [..., S], ``beta`` [...] in [0, 1) and ``probability`` [..., S] (equal by default); leading
+    axes broadcast. At ``beta=0`` this is the smallest loss. Differentiable.
+    """
+    return _measures(losses, beta, probability)[0]
+
+
+def cvar(losses: Any, beta: Any = 0.95, probability: Any = None) -> Tensor:
+    """The mean of the worst ``1 - beta`` share of the losses, over the last axis.
+
+    The loss on the edge of that share counts with the fraction that lies inside. Arguments as for ``var``.
+    """
+    return _measures(losses, beta, probability)[1]
+
+
+def _measures(losses: Any, beta: Any, probability: Any) -> tuple[Tensor, Tensor]:
+    device = numbers.device_of(losses, beta, probability)
+    dtype = numbers.result_dtype(losses, probability)
+    rounding = numbers.rounding_of(beta, probability)
+    losses = numbers.as_float64("losses", losses, device)
+    if losses.ndim == 0 or losses.shape[-1] == 0:
+        raise InputError(f"losses must have shape [..., S] with S >= 1, but has shape {list(losses.shape)}.")
+    numbers.require_range("losses", losses)
+    count = losses.shape[-1]
+    beta = numbers.checked_beta(beta, device)
+    if probability is None:
+        probability = losses.new_full((count,), 1 / count)
+    else:
+        probability = numbers.checked_probability(probability, count, device)
+    batch = numbers.broadcast_batches(
+        {"losses": losses.shape[:-1], "beta": beta.shape, "probability": probability.shape[:-1]}
+    )
+    ranked, order = (part.expand(*batch, count) for part in losses.sort(descending=True, stable=True))
+    probability = probability.expand(*batch, count).gather(-1, order)
+    value_at_risk, conditional = tail_measures(ranked, probability, 1 - beta, rounding)
+    return value_at_risk.to(dtype), conditional.to(dtype)
+
+
+def tail_measures(
+    ranked: Tensor, probability: Tensor, tail: Tensor, rounding: float
+) -> tuple[Tensor, Tensor]:
+    """VaR and CVaR [...] from the largest losses [..., n] in descending order, where tail = 1 - beta.
+
+    The n losses must reach past the tail, or be all there are.
+    """
+    cumulative, tail = probability.detach().cumsum(-1), tail.unsqueeze(-1)
+    inside = _inside(cumulative, tail)
+    edge = ranked.gather(-1, inside.sum(-1, keepdim=True))
+    conditional = edge.addcdiv((probability * inside * (ranked - edge)).sum(-1, keepdim=True), tail)
+    # A loss that fills the tail exactly lies inside it, which makes VaR the left endpoint.
+    position = _inside(cumulative, tail + rounding).sum(-1, keepdim=True)
+    return ranked.gather(-1, position).squeeze(-1), conditional.squeeze(-1)
+
+
+def tail_weights(probability: Tensor, tail: Tensor) -> Tensor:
+    """The weights [..., n] that turn losses in descending order into their CVaR."""
+    edge = _inside(probability.detach().cumsum(-1), tail[..., None]).sum(-1, keepdim=True)
+    position = torch.arange(probability.shape[-1], device=probability.device)
+    inside = probability * (position < edge) / tail[..., None]
+    return inside + (position == edge) * (1 - inside.sum(-1, keepdim=True))
+
+
+def _inside(cumulative: Tensor, tail: Tensor) -> Tensor:
+    """Which losses [..., n] lie wholly in ``tail`` [..., 1]. The last possible one never counts."""
+    return (cumulative <= tail) & (cumulative < cumulative[..., -1:])
