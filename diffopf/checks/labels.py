@@ -1,16 +1,25 @@
 """Reading pandas input by its labels, so that another order cannot swap farms or buses in silence."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, Protocol
 
 from diffopf.errors import InputError
 
 
-def in_farm_order(
-    name: str, value: Any, names: Collection[str], buses: Collection[int], axis: int = -1
-) -> Any:
+class Named(Protocol):
+    """Farms or stores."""
+
+    name: tuple[str, ...]
+    bus: Any
+
+
+def in_farm_order(name: str, value: Any, farms: Named, axis: int = -1) -> Any:
     """``value`` with its ``axis`` in the farms' order, if that is labelled by their names or their buses."""
-    return _in_order(name, value, axis, "farm", names, buses)
+    return _in_order(name, value, axis, "farm", farms.name, farms.bus)
+
+
+def in_store_order(name: str, value: Any, stores: Named) -> Any:
+    return _in_order(name, value, -1, "store", stores.name, stores.bus)
 
 
 def in_bus_order(name: str, value: Any, numbers: Collection[int]) -> Any:

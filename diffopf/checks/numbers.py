@@ -1,13 +1,14 @@
 """Turning users' numbers into float64 tensors, and refusing the ones that cannot be used."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from diffopf.checks.intervals import FINITE, NOT_NEGATIVE, Interval
 from diffopf.errors import InputError
 
 # Loose enough for float32 softmax and for tables rounded to a few digits.
@@ -42,41 +43,61 @@ def as_array(name: str, value: Any) -> np.ndarray:
     raise InputError(f"{name} must hold real numbers, but holds {array.dtype.name} values.")
 
 
-def require_range(
-    name: str,
-    value: Tensor,
-    low: float = -math.inf,
-    high: float = math.inf,
-    *,
-    open_low: bool = False,
-    open_high: bool = False,
-    remedy: str = "",
-) -> None:
-    """Refuse NaN, infinity and entries outside the range, naming the first."""
-
-    def within(number: Any) -> Any:
-        above = number > low if open_low or low == -math.inf else number >= low
-        below = number < high if open_high or high == math.inf else number <= high
-        return above & below
-
+def require_range(name: str, value: Tensor, allowed: Interval = FINITE, remedy: str = "") -> None:
+    """Refuse NaN and entries outside the range, naming the first."""
     if value.numel() == 0:
         return
     value = value.detach()
     extremes = [value] if value.numel() == 1 else torch.aminmax(value)
-    if all(within(extreme.item()) for extreme in extremes):
+    if all(allowed.holds(extreme.item()) for extreme in extremes):
         return
-    where = tuple((~within(value)).nonzero()[0].tolist())
+    where = tuple((~allowed.holds(value)).nonzero()[0].tolist())
     found = value[where].item()
-    if high < math.inf:
-        wanted = f"in {'(' if open_low else '['}{low:g}, {high:g}{')' if open_high else ']'}"
-    elif low > -math.inf:
-        wanted = f"finite and {'>' if open_low else '>='} {low:g}"
-    else:
-        wanted = "finite"
     if math.isnan(found):
         remedy = "Fill or drop the missing values."
     entry = f"{name}{list(where)}" if where else "it"
-    raise InputError(f"{name} must be {wanted}, but {entry} is {found:g}. {remedy}".rstrip())
+    raise InputError(f"{name} must be {allowed}, but {entry} is {found:g}. {remedy}".rstrip())
+
+
+def bus_numbers(bus: Any, kind: str) -> np.ndarray:
+    """The buses [n] of some farms or stores."""
+    numbers = np.atleast_1d(as_array("bus", bus))
+    if numbers.ndim != 1 or len(numbers) == 0 or not (np.abs(numbers) < 2**53).all() or (numbers % 1).any():
+        raise InputError(f"bus must be a list of whole bus numbers, one for each {kind}, but is {bus!r}.")
+    return numbers.astype(np.int64)
+
+
+def distinct_names(name: Sequence[str] | None, count: int, kind: str) -> tuple[str, ...]:
+    if name is None:
+        return tuple(f"{kind} {number}" for number in range(1, count + 1))
+    names = (name,) if isinstance(name, str) else tuple(str(label) for label in name)
+    if len(names) != count or len(set(names)) != count:
+        raise InputError(
+            f"name must hold {count} different labels, one for each {kind}, but is {list(names)}."
+        )
+    return names
+
+
+def one_for_each(name: str, value: Any, count: int, kind: str, allowed: Interval | None) -> np.ndarray:
+    """Constants [count] of some farms or stores, from one number or from one for each."""
+    if isinstance(value, Tensor) and value.requires_grad:
+        learned = (
+            "price=, tier_price= or capacity=" if kind == "farm" else "storage_power= or storage_energy="
+        )
+        raise InputError(
+            f"{name} requires grad, but a {kind}'s description holds constants. Detach it; "
+            f"to learn it, pass {learned} when calling the layer."
+        )
+    array = as_array(name, value)
+    if array.shape not in ((), (count,)):
+        raise InputError(
+            f"{name} must be one number, or one for each of the {count} {kind}s, "
+            f"but has shape {list(array.shape)}."
+        )
+    array = np.broadcast_to(array, count).copy()
+    if allowed is not None:
+        require_range(name, torch.from_numpy(array), allowed)
+    return array
 
 
 def require_trailing_axes(name: str, value: Tensor, axes: Mapping[str, int]) -> None:
@@ -99,7 +120,7 @@ def broadcast_batches(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 def checked_beta(value: Any, device: torch.device) -> Tensor:
     beta = as_float64("beta", value, device)
-    require_range("beta", beta, 0, 1, open_high=True, remedy="It is a probability level such as 0.95.")
+    require_range("beta", beta, Interval.parse("[0, 1)"), "It is a probability level such as 0.95.")
     return beta
 
 
@@ -107,7 +128,7 @@ def checked_probability(value: Any, scenario_count: int, device: torch.device) -
     """Probabilities [..., S], with the rounding in their sum divided out."""
     probability = as_float64("probability", value, device)
     require_trailing_axes("probability", probability, {"scenarios": scenario_count})
-    require_range("probability", probability, 0)
+    require_range("probability", probability, NOT_NEGATIVE)
     total = probability.sum(-1, keepdim=True)
     off = (total.detach() - 1).abs() > PROBABILITY_SUM_TOLERANCE
     if off.any():

@@ -5,9 +5,13 @@ row; only ``Buses.number`` holds the file's own labels.
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from diffopf.grid.storage import Storage
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -47,6 +51,9 @@ class Generators:
     p_min: Floats  # MW, may be -inf
     p_max: Floats  # MW, may be inf
     cost: Costs
+    ramp_up: Floats | None = None  # MW/h; inf, or None for all, is no limit
+    ramp_down: Floats | None = None  # MW/h, likewise
+    kind: tuple[str, ...] | None = None  # fuel or technology, by which pictures group generators
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +68,7 @@ class Branches:
     limit: Floats  # MW in either direction; inf for none
     angle_min: Floats  # rad, on angle_from - angle_to; -inf for none
     angle_max: Floats  # rad; inf for none
+    emergency_limit: Floats | None = None  # MW after an outage; NaN, or None for all, is the normal limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +85,16 @@ class DcLines:
     cost: Costs
 
 
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The periods that a file brings, for a ``MultiPeriodLayer``. The grid's own values are the first's."""
+
+    label: tuple[str, ...]  # [periods]
+    hours: Floats  # [periods], the layer's period_hours
+    cost_hours: Floats  # [periods], the layer's cost_hours
+    arguments: dict[str, Floats]  # of the layer's call, by name; most are [periods, elements]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
     """A DC network with its generators and base load. Make one with ``load_grid``."""
@@ -86,6 +104,8 @@ class Grid:
     generators: Generators
     branches: Branches
     dc_lines: DcLines
+    storage: "Storage | None" = None  # one period leaves it out
+    timeline: Timeline | None = None
 
     @property
     def load(self) -> Floats:

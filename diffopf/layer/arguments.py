@@ -12,10 +12,12 @@ from torch.autograd.forward_ad import unpack_dual
 
 from diffopf.backends.problem import Problem
 from diffopf.checks import numbers
-from diffopf.checks.labels import in_bus_order
+from diffopf.checks.intervals import NOT_NEGATIVE
+from diffopf.checks.labels import in_bus_order, in_farm_order
 from diffopf.errors import InputError
 from diffopf.grid.model import Grid
 from diffopf.grid.network import Network
+from diffopf.layer.parameters import PARAMETERS
 from diffopf.wind.farms import WindFarms
 
 MAX_FARMS = 2_000
@@ -96,15 +98,15 @@ def check_arguments(grid: Grid, farms: WindFarms, given: dict[str, Any]) -> Argu
     device = numbers.device_of(*given.values())
     shapes: dict[str, tuple[int, ...]] = {}
 
-    def take(name: str, axes: dict[str, int], *limits: float, **options: Any) -> Tensor:
+    def take(name: str, axes: dict[str, int], *_: Any, **__: Any) -> Tensor:
         value = given[name]
         if "farms" in axes:
-            value = farms._in_order(name, value, list(axes).index("farms") - len(axes))
+            value = in_farm_order(name, value, farms, list(axes).index("farms") - len(axes))
         elif "buses" in axes:
             value = in_bus_order(name, value, grid.buses.number)
         value = numbers.as_float64(name, value, device)
         numbers.require_trailing_axes(name, value, axes)
-        numbers.require_range(name, value, *limits, **options)
+        numbers.require_range(name, value, PARAMETERS[name].range, PARAMETERS[name].remedy)
         shapes[name] = value.shape[: value.ndim - len(axes)]
         return value
 
@@ -135,7 +137,7 @@ def check_arguments(grid: Grid, farms: WindFarms, given: dict[str, Any]) -> Argu
         tier_price = take("tier_price", {**per_farm, "tiers": farms.tier_price.shape[1]}, 0).mT
         tensors["price"], tensors["surcharge"] = tier_price[..., :1, :], tier_price.diff(dim=-2)
         remedy = "A deeper tier cannot be cheaper: the cost must be convex."
-        numbers.require_range("The steps of tier_price", tensors["surcharge"].mT, 0, remedy=remedy)
+        numbers.require_range("The steps of tier_price", tensors["surcharge"].mT, NOT_NEGATIVE, remedy=remedy)
     else:
         table = farms.tier_price.T
         tensors["price"], tensors["surcharge"] = constant(table[:1]), constant(table[1:] - table[:-1])
@@ -164,7 +166,7 @@ def _is_zero(value: Any) -> bool:
 
 
 def _scenarios(value: Any, farms: WindFarms, device: torch.device) -> Tensor:
-    scenarios = numbers.as_float64("scenarios", farms._in_order("scenarios", value), device)
+    scenarios = numbers.as_float64("scenarios", in_farm_order("scenarios", value, farms), device)
     if scenarios.ndim < 2 or scenarios.shape[-1] != len(farms) or scenarios.shape[-2] == 0:
         raise InputError(
             f"scenarios must have shape [..., S, {len(farms)} farms] with S >= 1, "
@@ -176,7 +178,9 @@ def _scenarios(value: Any, farms: WindFarms, device: torch.device) -> Tensor:
             f"scenarios x farms x tiers is {hinges:,}, above the limit of {MAX_HINGES:,} for one problem. "
             "Use fewer scenarios or tiers."
         )
-    numbers.require_range("scenarios", scenarios, 0, remedy="Wind cannot be negative: clip it at zero.")
+    numbers.require_range(
+        "scenarios", scenarios, NOT_NEGATIVE, remedy="Wind cannot be negative: clip it at zero."
+    )
     return scenarios
 
 

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from diffopf.backends.problem import Status
 from diffopf.checks import numbers
+from diffopf.checks.intervals import NOT_NEGATIVE
+from diffopf.checks.labels import in_farm_order
 from diffopf.errors import InputError
 from diffopf.grid.model import Grid
 from diffopf.wind.farms import WindFarms
@@ -90,10 +92,10 @@ class Dispatch:
         return torch.where(self.ok, cost, 0.0)
 
     def _per_farm(self, name: str, value: Any) -> Tensor:
-        value = value if self.farms is None else self.farms._in_order(name, value)
+        value = value if self.farms is None else in_farm_order(name, value, self.farms)
         tensor = numbers.as_float64(name, value, self.wind.device)
         numbers.require_trailing_axes(name, tensor, {"farms": self.wind.shape[-1]})
-        numbers.require_range(name, tensor, 0, remedy="Clip it at zero.")
+        numbers.require_range(name, tensor, NOT_NEGATIVE, remedy="Clip it at zero.")
         return tensor
 
     def to_frames(self) -> dict[str, "pd.DataFrame"]:

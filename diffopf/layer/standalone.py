@@ -9,6 +9,8 @@ import numpy as np
 import torch
 
 from diffopf.checks import numbers
+from diffopf.checks.intervals import NOT_NEGATIVE
+from diffopf.checks.labels import in_farm_order
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.grid.model import Grid
 from diffopf.layer.arguments import Arguments, check_arguments
@@ -89,10 +91,10 @@ def solve(
 
 def _as_certain(farms: WindFarms, fixed_wind: Any) -> torch.Tensor:
     wind = numbers.as_float64(
-        "fixed_wind", farms._in_order("fixed_wind", fixed_wind), numbers.device_of(fixed_wind)
+        "fixed_wind", in_farm_order("fixed_wind", fixed_wind, farms), numbers.device_of(fixed_wind)
     )
     numbers.require_trailing_axes("fixed_wind", wind, {"farms": len(farms)})
-    numbers.require_range("fixed_wind", wind, 0)
+    numbers.require_range("fixed_wind", wind, NOT_NEGATIVE)
     return wind[..., None, :].to(numbers.result_dtype(fixed_wind))
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from diffopf.checks import numbers
+from diffopf.checks.labels import in_farm_order
 from diffopf.checks.numbers import as_array
 from diffopf.errors import InputError
 from diffopf.layer.result import Dispatch
@@ -26,7 +27,7 @@ def plot_wind(
     _require_one(dispatch)
     if (farms := dispatch.farms) is None:
         raise InputError("This dispatch has no wind farms, so there is no wind to plot.")
-    wind = as_array("scenarios", farms._in_order("scenarios", scenarios))
+    wind = as_array("scenarios", in_farm_order("scenarios", scenarios, farms))
     if wind.ndim != 2 or wind.shape[1] != len(farms) or wind.size == 0 or not np.isfinite(wind).all():
         raise InputError(f"scenarios must be finite, of shape [S, {len(farms)}], but has {list(wind.shape)}.")
     levels, weights = [0.05, 0.25, 0.5, 0.75, 0.95], _weights(probability, len(wind))

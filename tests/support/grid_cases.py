@@ -33,5 +33,7 @@ def assert_same_grid(grid, expected):
         got, wanted = getattr(grid, field.name), getattr(expected, field.name)
         if dataclasses.is_dataclass(wanted):
             assert_same_grid(got, wanted)
+        elif wanted is None:
+            assert got is None, field.name
         elif field.name != "name":
             np.testing.assert_allclose(got, wanted, rtol=1e-9, atol=1e-9, err_msg=field.name)
