@@ -2,11 +2,14 @@
 
 
 class DiffopfError(Exception):
-    """The base of every error that diffopf raises."""
+    """The base of every error that diffopf raises.
 
-    # Which batch member failed and why, for callers who have a better name for that member.
-    _member: tuple[int, ...] = ()
-    _cause: str = ""
+    When a solve fails, ``index`` is the first failed member's position in the batch, and ``cause`` says why
+    without naming the member, for callers who have a better name for it. Otherwise both are empty.
+    """
+
+    index: tuple[int, ...] = ()
+    cause: str = ""
 
 
 class InputError(DiffopfError, ValueError):
@@ -16,8 +19,7 @@ class InputError(DiffopfError, ValueError):
 class InfeasibleError(DiffopfError):
     """No dispatch meets the constraints.
 
-    ``index`` is the first such member's position in the batch. ``least_budget`` ($/h) is the smallest
-    budget that can be met when the budget is the cause, and None otherwise.
+    ``least_budget`` ($/h) is the smallest budget that can be met when the budget is the cause, or else None.
     """
 
     def __init__(self, message: str, index: tuple[int, ...] = (), least_budget: float | None = None) -> None:

@@ -76,7 +76,7 @@ def error_for(index: tuple[int, ...], status: Status, cause: str, least_budget: 
     message += _OPT_OUT if index else ""
     is_infeasible = status == Status.INFEASIBLE
     error = InfeasibleError(message, index, least_budget) if is_infeasible else SolverError(message)
-    error._member, error._cause = index, cause
+    error.index, error.cause = index, cause
     return error
 
 

@@ -192,8 +192,8 @@ def solve_hours(layer: DispatchLayer, hours: Hours, scenarios: Tensor, options: 
     try:
         return layer(scenarios, load=hours.load, **options)
     except (InfeasibleError, SolverError) as error:
-        if error._member:
-            error.args = (f"The hour {hours.time[error._member[0]]} has no dispatch: {error._cause}",)
+        if error.index:
+            error.args = (f"The hour {hours.time[error.index[0]]} has no dispatch: {error.cause}",)
         raise
 
 
