@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from diffopf.learn import Policy, evaluate
     from diffopf.learn.arguments import require_choice
-    from diffopf.learn.backtest import RAW, describe_period, summary
+    from diffopf.learn.backtests.backtest import RAW, describe_period, summary
     from diffopf.report import backtest_tables
     from diffopf.study import load_study
 

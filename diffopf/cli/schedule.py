@@ -88,7 +88,7 @@ def _times(study: "Study", new: dict[str, "pd.DataFrame"], day: str | None) -> "
     """The hours to dispatch, which every series must have: a gap is an error, never a shorter table."""
     import pandas as pd
 
-    from diffopf.learn.inputs import calendar_days, known_series
+    from diffopf.learn.data.inputs import calendar_days, known_series
     from diffopf.study.times import parse_time, rows_at
 
     series = {"forecast": study._dated_forecast, "features": study.features, "load": study.load}

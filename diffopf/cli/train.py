@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
         **given(args, *_OWN),
     )
 
-    from diffopf.learn.loop import is_main_process
+    from diffopf.learn.training.loop import is_main_process
 
     if not is_main_process():
         return

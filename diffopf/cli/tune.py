@@ -47,8 +47,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from diffopf.learn.policy import Policy
-    from diffopf.learn.tuning import tune, tuned
+    from diffopf.learn.policies.policy import Policy
+    from diffopf.learn.tuning.descent import tune, tuned
     from diffopf.study import load_study
 
     if args.hourly and args.out is None:

@@ -6,8 +6,8 @@ import torch
 
 from diffopf.backends.problem import Status
 from diffopf.errors import SolverError
-from diffopf.learn.history import Hours
-from diffopf.learn.policy import CHUNK, layer_of
+from diffopf.learn.data.history import Hours
+from diffopf.learn.policies.policy import CHUNK, layer_of
 from diffopf.study import Study
 
 # With the truth as its one scenario and these options, the layer minimizes the realized cost itself.

@@ -11,7 +11,7 @@ from support.learn_studies import CAPACITY, small_study
 
 import diffopf
 from diffopf import InfeasibleError, InputError, learn
-from diffopf.learn import bootstrap
+from diffopf.learn.backtests import bootstrap
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "formats"
 

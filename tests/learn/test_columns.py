@@ -7,7 +7,7 @@ import torch
 from support.learn_studies import QUICK, small_study
 
 from diffopf import learn
-from diffopf.learn.columns import columns_of
+from diffopf.learn.data.columns import columns_of
 
 
 def own_names(names, farms):

@@ -9,7 +9,7 @@ import torch
 from support.learn_studies import QUICK, small_study, weights
 
 from diffopf import DiffopfWarning, InputError, learn
-from diffopf.learn.history import History
+from diffopf.learn.data.history import History
 
 
 @pytest.fixture(scope="module")

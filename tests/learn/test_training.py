@@ -15,8 +15,8 @@ from torch import nn
 
 from diffopf import DiffopfWarning, InfeasibleError, InputError, learn
 from diffopf.learn import scores, training
-from diffopf.learn.columns import Columns
-from diffopf.learn.forecasters import ScenarioForecaster
+from diffopf.learn.data.columns import Columns
+from diffopf.learn.policies.forecasters import ScenarioForecaster
 
 
 @pytest.fixture(scope="module")

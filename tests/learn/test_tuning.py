@@ -10,7 +10,7 @@ from support.learn_studies import small_study, write_study
 import diffopf
 from diffopf import InputError, learn
 from diffopf.cli.main import main
-from diffopf.learn.risk_settings import RiskSettings, merged
+from diffopf.learn.policies.risk_settings import RiskSettings, merged
 
 
 @pytest.fixture(scope="module")

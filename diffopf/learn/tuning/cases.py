@@ -10,12 +10,12 @@ from torch import Tensor
 
 from diffopf.errors import DiffopfWarning
 from diffopf.layer.dispatch import DispatchLayer
+from diffopf.learn.data.history import Hours
 from diffopf.learn.foresight import measured
-from diffopf.learn.history import Hours
-from diffopf.learn.jumps import jump_term
-from diffopf.learn.policy import Origin, Policy, solve_hours
-from diffopf.learn.risk_settings import RiskSettings, context_of, merged
-from diffopf.learn.training import history_for
+from diffopf.learn.policies.policy import Origin, Policy, solve_hours
+from diffopf.learn.policies.risk_settings import RiskSettings, context_of, merged
+from diffopf.learn.training.plan import history_for
+from diffopf.learn.tuning.jumps import jump_term
 from diffopf.study import Study
 
 _OUTCOME_COUNT = 20_000

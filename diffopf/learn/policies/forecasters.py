@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from diffopf.learn.columns import Columns
+from diffopf.learn.data.columns import Columns
 
 WIDTH, FARM_WIDTH = 64, 48
 # A quantile function is linear in the logit between these normal scores, and flat beyond them.

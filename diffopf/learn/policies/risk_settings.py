@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from diffopf.errors import InputError
 from diffopf.learn.arguments import require_choice, require_within
-from diffopf.learn.forecasters import Scaler
+from diffopf.learn.policies.forecasters import Scaler
 
 RANGES = {"mu": "(0, inf)", "budget": "[0, inf)", "beta": "[0, 1)", "mean_weight": "[0, 1]"}
 _DEFAULTS = {"mu": 1.0, "beta": 0.95, "mean_weight": 0.0}

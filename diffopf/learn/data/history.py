@@ -12,7 +12,7 @@ from torch import Tensor
 
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.learn.arguments import require_study, require_whole
-from diffopf.learn.inputs import calendar_days, features
+from diffopf.learn.data.inputs import calendar_days, features
 from diffopf.study import Study
 
 Split = tuple[pd.Timestamp, pd.Timestamp]  # the first day of validation, and of the test period

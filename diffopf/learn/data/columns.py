@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from diffopf.learn.inputs import calendar_days, series_behind
+from diffopf.learn.data.inputs import calendar_days, series_behind
 
 
 @dataclass(frozen=True)

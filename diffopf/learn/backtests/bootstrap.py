@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from diffopf.learn.inputs import calendar_days
+from diffopf.learn.data.inputs import calendar_days
 
 BLOCK_DAYS = 3
 REPLICATES = 2000

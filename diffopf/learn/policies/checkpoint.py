@@ -12,11 +12,11 @@ from torch import nn
 
 from diffopf.errors import InputError
 from diffopf.io.files import write_atomically
-from diffopf.learn.columns import Columns
-from diffopf.learn.forecasters import PointForecaster, ScenarioForecaster
-from diffopf.learn.history import parse_split
-from diffopf.learn.policy import Origin, Policy
-from diffopf.learn.risk_settings import RiskSettings, merged
+from diffopf.learn.data.columns import Columns
+from diffopf.learn.data.history import parse_split
+from diffopf.learn.policies.forecasters import PointForecaster, ScenarioForecaster
+from diffopf.learn.policies.policy import Origin, Policy
+from diffopf.learn.policies.risk_settings import RiskSettings, merged
 
 FORMAT, VERSION = "diffopf policy", 2
 

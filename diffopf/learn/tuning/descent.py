@@ -13,11 +13,11 @@ from tqdm import tqdm
 
 from diffopf.errors import InputError
 from diffopf.learn.arguments import require_choice, require_study, require_whole, require_within
-from diffopf.learn.cases import past_cases, sampled_cases
 from diffopf.learn.foresight import MEASURES
-from diffopf.learn.policy import CHUNK, Policy, layer_of, warn_of_skipped
-from diffopf.learn.risk_settings import RiskSettings, merged
+from diffopf.learn.policies.policy import CHUNK, Policy, layer_of, warn_of_skipped
+from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.scores import blend
+from diffopf.learn.tuning.cases import past_cases, sampled_cases
 from diffopf.study import Study
 
 # Smoothing biases the optimum, so it falls from this share of the mean farm's size to a tenth of that.

@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from diffopf.errors import DiffopfWarning, InfeasibleError, InputError, SolverError
 from diffopf.layer.dispatch import DispatchLayer
 from diffopf.layer.result import Dispatch
-from diffopf.learn.forecasters import PointForecaster, Scaler, ScenarioForecaster
-from diffopf.learn.history import Hours, Split, before, hours_of
-from diffopf.learn.inputs import features, warn_of_partial_days
-from diffopf.learn.risk_settings import RiskSettings, context_of, merged
+from diffopf.learn.data.history import Hours, Split, before, hours_of
+from diffopf.learn.data.inputs import features, warn_of_partial_days
+from diffopf.learn.policies.forecasters import PointForecaster, Scaler, ScenarioForecaster
+from diffopf.learn.policies.risk_settings import RiskSettings, context_of, merged
 from diffopf.study import Study
 from diffopf.study.times import parse_time, rows_at
 
@@ -73,14 +73,14 @@ class Policy(nn.Module):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint, which holds only tensors and plain values."""
-        from diffopf.learn.checkpoint import save
+        from diffopf.learn.policies.checkpoint import save
 
         save(self, path)
 
     @staticmethod
     def load(path: str | PathLike[str], model: nn.Module | None = None) -> "Policy":
         """Read a checkpoint or a run's folder. For your own forecaster, ``model`` is a new instance of it."""
-        from diffopf.learn.checkpoint import load
+        from diffopf.learn.policies.checkpoint import load
 
         return load(path, model)
 

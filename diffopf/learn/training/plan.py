@@ -15,12 +15,12 @@ from torch import Tensor, nn
 from diffopf.errors import InputError
 from diffopf.io.files import write_atomically
 from diffopf.learn.arguments import require_choice, require_whole, require_within
-from diffopf.learn.columns import columns_of
-from diffopf.learn.forecasters import PointForecaster, ScenarioForecaster
+from diffopf.learn.data.columns import columns_of
+from diffopf.learn.data.history import History, Hours
 from diffopf.learn.foresight import MEASURES, measured
-from diffopf.learn.history import History, Hours
-from diffopf.learn.policy import Origin, Policy, timezone_of
-from diffopf.learn.risk_settings import RiskSettings, merged
+from diffopf.learn.policies.forecasters import PointForecaster, ScenarioForecaster
+from diffopf.learn.policies.policy import Origin, Policy, timezone_of
+from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.scores import SCORES
 from diffopf.study import Study
 
@@ -147,7 +147,7 @@ def train(
     if run is not None:
         _claim(run, _fingerprint(study, policy, isinstance(model, Policy), stages, [training, validation]))
 
-    from diffopf.learn.loop import fit, is_main_process
+    from diffopf.learn.training.loop import fit, is_main_process
 
     for stage in stages:
         if stage.epochs:

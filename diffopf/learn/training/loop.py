@@ -27,10 +27,10 @@ from torch.utils.data import DataLoader
 from tqdm import tqdm
 
 from diffopf.errors import InputError, SolverError
-from diffopf.learn.history import Hours
-from diffopf.learn.policy import CHUNK, Policy, layer_of, solve_hours, warn_of_skipped
+from diffopf.learn.data.history import Hours
+from diffopf.learn.policies.policy import CHUNK, Policy, layer_of, solve_hours, warn_of_skipped
 from diffopf.learn.scores import blend, score
-from diffopf.learn.training import Stage
+from diffopf.learn.training.plan import Stage
 from diffopf.study import Study
 
 # The weights that are validated and kept are a running average over about this many steps.

@@ -13,12 +13,12 @@ from tqdm import tqdm
 
 from diffopf.errors import InputError
 from diffopf.io.files import check_destination, csv_text, json_text, write_atomically
-from diffopf.learn import bootstrap
 from diffopf.learn.arguments import require_choice, require_study, require_within
+from diffopf.learn.backtests import bootstrap
+from diffopf.learn.data.history import History, Hours
 from diffopf.learn.foresight import CERTAIN
-from diffopf.learn.history import History, Hours
-from diffopf.learn.policy import CHUNK, Origin, Policy, layer_of, solve_hours
-from diffopf.learn.risk_settings import RiskSettings, merged
+from diffopf.learn.policies.policy import CHUNK, Origin, Policy, layer_of, solve_hours
+from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.scores import crps
 from diffopf.study import Study
 from diffopf.wind.risk import cvar

@@ -1,0 +1,1 @@
+"""Judging policies on days that they have not seen."""

@@ -1,0 +1,1 @@
+"""A study's past as inputs and outcomes, hour by hour."""

@@ -1,0 +1,1 @@
+"""Policies: their forecasters, their risk settings and their files."""
