@@ -39,13 +39,14 @@ def run(args: argparse.Namespace) -> None:
     from diffopf.learn.backtests.backtest import RAW, describe_period, summary
     from diffopf.report import backtest_tables
     from diffopf.study import load_study
+    from diffopf.study.model import dated_forecast
 
     study, paths = load_study(args.study), _named(args.checkpoints)
     check_output(args.out, (".csv", ".json"), args.study)
     check_output(args.report, (".html",), args.study)
     if args.baseline is not None:
         require_choice(
-            "--baseline", args.baseline, [*([] if study._dated_forecast is None else [RAW]), *paths]
+            "--baseline", args.baseline, [*([] if dated_forecast(study) is None else [RAW]), *paths]
         )
     policies = {name: [Policy.load(path) for path in runs] for name, runs in paths.items()}
     options = given(args, "period", "tail_level", "split", "hours")

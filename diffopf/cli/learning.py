@@ -66,12 +66,11 @@ def check_output(path: str | None, suffixes: Collection[str], study: str, *other
     """Refuse, before the work, a file that cannot be written or that is one of the inputs."""
     if path is None or not (target := check_destination(path, suffixes)).exists():
         return
-    from diffopf.cli.problem import _files_of
     from diffopf.study.document import read_document
-    from diffopf.study.loading import locate
+    from diffopf.study.loading import input_files, locate
 
     inputs = [
-        *_files_of(read_document(locate(study))),
+        *input_files(read_document(locate(study))),
         *(Path(other).expanduser() for other in others if other),
     ]
     inputs = [source / "policy.pt" if source.is_dir() else source for source in inputs]

@@ -21,8 +21,9 @@ from diffopf.layer.result import Dispatch
 from diffopf.layer.standalone import solve
 from diffopf.report.measures import shortfall_costs
 from diffopf.study import Study
-from diffopf.study.document import SERIES, Section, read_document
-from diffopf.study.loading import build_study, grid_file, locate, read_grid, read_shed_price
+from diffopf.study.document import read_document
+from diffopf.study.loading import build_study, input_files, locate, read_grid, read_shed_price
+from diffopf.study.model import forecast_at, hour_to_dispatch, sources_of
 
 FRESH_SCENARIOS = 10_000
 _RISK = ("mu", "budget", "beta", "mean_weight")
@@ -79,9 +80,9 @@ def read_problem(args: argparse.Namespace, kind: str | None = None, hint: str = 
     if study is None:
         reason = f"to {name}, which has no wind farms. A study file adds some; see diffopf init.{hint}"
         refuse_flags(args, (*_WIND, "time", *(["dispatch"] if kind not in (None, "opf") else [])), reason)
-    hour = None if study is None else study._hour(args.time)
+    hour = None if study is None else hour_to_dispatch(study, args.time)
     call: dict[str, Any] = {
-        "load": torch.from_numpy(grid.load if study is None else study._load_of_hour(hour))
+        "load": torch.from_numpy(grid.load if study is None else study.load_at([hour])[0])
     }
     settings: dict[str, Any] = {} if hour is None else {"time": str(hour)}
     if study is None or kind == "opf":
@@ -109,7 +110,7 @@ def _open(args: argparse.Namespace) -> tuple[str, Grid, float | None, Study | No
     """The name, grid, shedding price and study. A case file, or a study file without farms, is no study."""
     path = locate(args.study)
     top = read_document(path) if path.suffix.lower() == ".toml" else None
-    _check_outputs(args, [path] if top is None else _files_of(top))
+    _check_outputs(args, [path] if top is None else input_files(top))
     if top is None:
         grid = load_grid(path, args.dc_model or "matpower")
         return grid.name, grid, None, None
@@ -118,11 +119,6 @@ def _open(args: argparse.Namespace) -> tuple[str, Grid, float | None, Study | No
         return top.text("name") or path.stem, grid, read_shed_price(top), None
     study = build_study(top, grid)
     return study.name, grid, study.shed_price, study
-
-
-def _files_of(top: Section) -> list[Path]:
-    sections = [top.table(key) for key in ("scenarios", *SERIES)]
-    return [top.source, grid_file(top), *(section.file() for section in sections if "file" in section)]
 
 
 def _check_outputs(args: argparse.Namespace, inputs: list[Path]) -> None:
@@ -159,8 +155,8 @@ def _cvar_call(args: argparse.Namespace, study: Study, hour: Any) -> dict[str, A
 def _no_risk_call(args: argparse.Namespace, study: Study, hour: Any) -> dict[str, Any]:
     unused = ("mu", "budget", "mean_weight")
     refuse_flags(args, unused, "to the no-risk dispatch, which commits the forecast")
-    fixed = {"fixed_wind": torch.from_numpy(np.minimum(study._forecast_at(hour), study.farms.capacity))}
-    if study._source.method is None:
+    fixed = {"fixed_wind": torch.from_numpy(np.minimum(forecast_at(study, hour), study.farms.capacity))}
+    if sources_of(study).scenarios.method is None:
         refuse_flags(args, ("beta", "count", "seed"), "to a study without scenarios")
         return fixed
     return {
@@ -172,6 +168,6 @@ def _wind_settings(args: argparse.Namespace, study: Study, call: dict[str, Any])
     settings: dict[str, Any] = {name: call[name] for name in _RISK if name in call}
     if "scenarios" in call:
         settings["scenarios"] = len(call["scenarios"])
-        if study._source.table is None:
-            settings["seed"] = study._source.seed if args.seed is None else args.seed
-    return settings | ({"tier_error": study._tier_error} if study._tier_error else {})
+        if sources_of(study).scenarios.table is None:
+            settings["seed"] = sources_of(study).scenarios.seed if args.seed is None else args.seed
+    return settings | ({"tier_error": error} if (error := sources_of(study).tier_error) else {})

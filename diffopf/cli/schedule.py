@@ -1,8 +1,6 @@
 """``diffopf solve --checkpoint``: the hourly dispatch of coming days, from a policy and new forecasts."""
 
 import argparse
-from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from diffopf.cli.terminal import print_table, printable
@@ -21,7 +19,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--checkpoint", metavar="FILE", help="the policy, from diffopf train or diffopf tune")
     for kind in _SERIES:
         group.add_argument(
-            f"--{kind}", metavar="FILE", help=f"new {kind}, laid out like the study's own file"
+            f"--{kind}",
+            metavar="FILE",
+            action="append",
+            help=f"new {kind}, laid out like the study's own; repeat it for several files",
         )
     group.add_argument(
         "--day", metavar="DATE", help="default: every hour of the new files, or the study's last day"
@@ -33,12 +34,13 @@ def run(args: argparse.Namespace) -> None:
     from diffopf.layer import export
     from diffopf.learn import Policy
     from diffopf.study import load_study
+    from diffopf.study.new_series import with_new_series
 
     study, policy = load_study(args.study), Policy.load(args.checkpoint)
     files = {kind: getattr(args, kind) for kind in _SERIES if getattr(args, kind) is not None}
-    check_output(args.out, export.SUFFIXES, args.study, *files.values())
+    check_output(args.out, export.SUFFIXES, args.study, *(path for paths in files.values() for path in paths))
     policy._check_farms(study)
-    study, new = _with_new_series(study, files)
+    study, new = with_new_series(study, files)
     times = _times(study, new, args.day)
     out = policy.dispatch(study, times)
     extra = {"study": study.name, "checkpoint": args.checkpoint, "warnings": args.warnings}
@@ -65,33 +67,15 @@ def run(args: argparse.Namespace) -> None:
         print(f"Wrote {printable(args.out)}")
 
 
-def _with_new_series(study: "Study", files: dict[str, str]) -> tuple["Study", dict[str, "pd.DataFrame"]]:
-    """The study with the new files' rows added to its own, or in their place; and those rows."""
-    import pandas as pd
-
-    new, changes = {}, {}
-    for kind, path in files.items():
-        own = study._dated_forecast if kind == "forecast" else getattr(study, kind)
-        if own is None:
-            raise InputError(f"--{kind} does not apply: the study {study.name!r} has no [{kind}] series.")
-        frame = study._reader.read(kind, Path(path).expanduser())
-        if (frame.index.tz is None) != (own.index.tz is None):
-            raise InputError(f"Either {path} or the study's {kind} has a time zone. Write their times alike.")
-        if set(frame.columns) != set(own.columns):
-            raise InputError(f"{path} has the columns {list(frame)}, but the study's {kind} has {list(own)}.")
-        new[kind] = (frame if own.index.tz is None else frame.tz_convert(own.index.tz))[own.columns]
-        changes[kind] = pd.concat([own[~own.index.isin(new[kind].index)], new[kind]]).sort_index()
-    return replace(study, **changes), new
-
-
 def _times(study: "Study", new: dict[str, "pd.DataFrame"], day: str | None) -> "pd.DatetimeIndex":
     """The hours to dispatch, which every series must have: a gap is an error, never a shorter table."""
     import pandas as pd
 
     from diffopf.learn.data.inputs import calendar_days, known_series
+    from diffopf.study.model import dated_forecast
     from diffopf.study.times import parse_time, rows_at
 
-    series = {"forecast": study._dated_forecast, "features": study.features, "load": study.load}
+    series = {"forecast": dated_forecast(study), "features": study.features, "load": study.load}
     dated = {kind: frame for kind, frame in series.items() if frame is not None}
     leader = next(iter(new.values() or dated.values() or [known_series(study)]))
     times = pd.DatetimeIndex(leader.index, name="time")

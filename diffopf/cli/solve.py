@@ -74,6 +74,7 @@ def _kind(problem: "Problem") -> str:
 def _solve(problem: "Problem") -> "Outcome":
     from diffopf.report.measures import shortfall_costs, spread_of
     from diffopf.report.tables import Outcome, Wind
+    from diffopf.study.model import forecast_at
 
     dispatch, call, wind = problem.solve(), problem.call, None
     if problem.study is not None and "scenarios" in call:
@@ -81,7 +82,7 @@ def _solve(problem: "Problem") -> "Outcome":
         shortfall = shortfall_costs(dispatch, scenarios, call.get("scenario_price"))
         costs, trial = problem.total_costs(dispatch)
         wind = Wind(
-            forecast=problem.study._forecast_at(problem.settings.get("time")),
+            forecast=forecast_at(problem.study, problem.settings.get("time")),
             scenarios=scenarios,
             probability=probability,
             beta=call["beta"],

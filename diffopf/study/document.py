@@ -12,8 +12,10 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
 
+from diffopf.checks.intervals import NOT_NEGATIVE, Interval
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.io.series.decoding import decode
+from diffopf.layer.parameters import RISK
 
 VERSION = 1
 MAX_BYTES = 20_000_000
@@ -42,7 +44,7 @@ KEYS: dict[str, tuple[str, ...]] = {
         "max_shortfall",
     ),
     "tiers": ("start", "price"),
-    "risk": ("mu", "budget", "beta", "mean_weight"),
+    "risk": tuple(RISK),
     "scenarios": ("method", *dict.fromkeys(key for keys in METHOD_KEYS.values() for key in keys)),
     "forecast": _SERIES_KEYS,
     "actual": _SERIES_KEYS,
@@ -99,15 +101,14 @@ class Section:
             if key not in self:
                 self.refuse(f"the key {key!r} is missing.")
 
-    def number(self, key: str, interval: str = "[0, inf)") -> Any:
-        """A float within ``interval``, which is written as in mathematics."""
+    def number(self, key: str, interval: Interval = NOT_NEGATIVE, remedy: str = "") -> Any:
         value = self.values.get(key)
         if value is None:
             return None
-        low, high = (float(end) for end in interval[1:-1].split(","))
-        ends = [end for end, bracket in ((low, interval[0]), (high, interval[-1])) if bracket in "[]"]
-        if not ((is_number(value) or value == math.inf) and (low < value < high or value in ends)):
-            self._refuse_value(key, f"a number in {interval}")
+        if not (is_number(value) or value == math.inf):
+            self._refuse_value(key, "a number")
+        if not interval.holds(value):
+            self._refuse_value(key, str(interval), f" {remedy}".rstrip())
         return float(value)
 
     def whole(self, key: str, least: int, most: int = 2**53) -> Any:

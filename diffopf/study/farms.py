@@ -4,6 +4,7 @@ import math
 
 import pandas as pd
 
+from diffopf.checks.intervals import POSITIVE, Interval
 from diffopf.grid.model import Grid
 from diffopf.study.document import Section
 from diffopf.wind.farms import WindFarms
@@ -20,7 +21,7 @@ def read_farms(top: Section, grid: Grid) -> tuple[WindFarms, float]:
     for farm in sections:
         farm.require("bus", "price")
     buses = [_bus(farm, grid) for farm in sections]
-    capacities = [farm.number("capacity", "[0, inf]") for farm in sections]
+    capacities = [farm.number("capacity", Interval.parse("[0, inf]")) for farm in sections]
     prices = [_price(farm, capacity) for farm, capacity in zip(sections, capacities, strict=True)]
     names = [farm.text("name") or f"farm {number}" for number, farm in enumerate(sections, 1)]
     with top.blamed():
@@ -63,7 +64,7 @@ def _price(farm: Section, capacity: float | None) -> Tiers:
     starts, prices = [0.0], [price]
     for tier in farm.tables("tiers"):
         tier.require("start", "price")
-        starts.append(tier.number("start", "(0, inf)"))
+        starts.append(tier.number("start", POSITIVE))
         prices.append(tier.number("price"))
     with farm.blamed():
         return Tiers(starts, prices)
@@ -72,7 +73,7 @@ def _price(farm: Section, capacity: float | None) -> Tiers:
 def _quadratic_tiers(farm: Section, price: float, capacity: float | None) -> Tiers:
     if "tiers" in farm:
         farm.refuse("tiers and quadratic were both given, but each replaces the other. Keep one.")
-    quadratic, reach = farm.number("quadratic"), farm.number("max_shortfall", "(0, inf)") or capacity
+    quadratic, reach = farm.number("quadratic"), farm.number("max_shortfall", POSITIVE) or capacity
     if not reach or reach == math.inf:
         farm.refuse("a quadratic cost needs the range that its tiers span. Give capacity or max_shortfall.")
     count = farm.whole("tier_count", 1, MAX_TIERS) or _DEFAULT_TIER_COUNT

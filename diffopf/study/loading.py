@@ -3,20 +3,19 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from diffopf.errors import InputError
 from diffopf.grid.loading import load_grid
 from diffopf.grid.model import Grid
+from diffopf.layer.parameters import OPTIONS, RISK, conflict
 from diffopf.study.document import SERIES, Section, nearest, read_document
 from diffopf.study.farms import read_farms, read_single_forecast
-from diffopf.study.model import Study
+from diffopf.study.model import Sources, Study, hour_to_dispatch
 from diffopf.study.scenarios import read_scenarios
 from diffopf.study.series import SeriesReader, on_one_clock
 
 _DATA = Path(__file__).parent.parent / "data"
 BUILT_IN = {"ieee30": _DATA / "ieee30", "rts-gmlc": _DATA / "rts_gmlc"}
-_RISK_RANGES = {"mu": "(0, inf)", "budget": "[0, inf)", "beta": "[0, 1)", "mean_weight": "[0, 1]"}
 
 
 def load_study(source: str | os.PathLike[str]) -> Study:
@@ -53,6 +52,12 @@ def grid_file(top: Section) -> Path:
     return BUILT_IN[name] / "case.m" if name in BUILT_IN else section.file()
 
 
+def input_files(top: Section) -> list[Path]:
+    """The study file and every file that it names."""
+    sections = [top.table(key) for key in ("scenarios", *SERIES)]
+    return [top.source, grid_file(top), *(section.file() for section in sections if "file" in section)]
+
+
 def read_grid(top: Section, dc_model: str | None = None) -> Grid:
     """The study's grid; ``dc_model`` overrides the file's."""
     section, path = top.table("grid"), grid_file(top)
@@ -64,7 +69,7 @@ def read_grid(top: Section, dc_model: str | None = None) -> Grid:
 
 
 def read_shed_price(top: Section) -> float | None:
-    return top.table("grid").number("shed_price", "(0, inf)")
+    return top.table("grid").number("shed_price", OPTIONS["shed_price"].range)
 
 
 def build_study(top: Section, grid: Grid) -> Study:
@@ -84,18 +89,24 @@ def build_study(top: Section, grid: Grid) -> Study:
         actual=series.get("actual"),
         load=series.get("load"),
         features=series.get("features"),
-        _source=read_scenarios(reader, forecast is not None),
-        _spread=reader.spread(series["load"]) if "load" in series else None,
-        _reader=reader,
-        _tier_error=tier_error,
+        _sources=Sources(
+            scenarios=read_scenarios(reader, forecast is not None),
+            spread=reader.spread(series["load"]) if "load" in series else None,
+            reader=reader,
+            tier_error=tier_error,
+        ),
     )
     if "time" not in top:
         return study
     with top.blamed():
-        return replace(study, time=study._hour(top.values["time"]))
+        return replace(study, time=hour_to_dispatch(study, top.values["time"]))
 
 
-def _read_options(risk: Section) -> dict[str, Any]:
-    if "mu" in risk and "budget" in risk:
-        risk.refuse("mu and budget were both given, but each replaces the other. Keep one.")
-    return {key: risk.number(key, interval) for key, interval in _RISK_RANGES.items() if key in risk}
+def _read_options(risk: Section) -> dict[str, float]:
+    if problem := conflict(risk.values):
+        risk.refuse(problem)
+    options = {key: risk.number(key, RISK[key].range, RISK[key].remedy) for key in RISK if key in risk}
+    # In a layer's batch this is one infeasible problem among others. Here it would be every hour's.
+    if options.get("budget", 0) < 0:
+        risk.refuse(f"budget is {options['budget']:g}, which no dispatch can meet: risk is never negative.")
+    return options

@@ -1,4 +1,7 @@
-"""A loaded study, and the scenarios and load that it gives for an hour."""
+"""A loaded study, and the scenarios and load that it gives for an hour.
+
+The functions below the class serve the rest of the package. They are no part of the public interface.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,9 +18,18 @@ from diffopf.grid.model import Floats, Grid
 from diffopf.study.bus_load import LoadSpread
 from diffopf.study.scenarios import MAX_SAMPLED, ScenarioSource
 from diffopf.study.series import SeriesReader
-from diffopf.study.times import parse_time, rows_at
+from diffopf.study.times import Time, Times, parse_time, rows_at
 from diffopf.wind import sampling
 from diffopf.wind.farms import WindFarms
+
+
+class Sources(NamedTuple):
+    """How a study's numbers come from its file."""
+
+    scenarios: ScenarioSource
+    spread: LoadSpread | None
+    reader: SeriesReader
+    tier_error: float  # $/h by which tiers can overstate the quadratic costs
 
 
 class _Past(NamedTuple):
@@ -36,23 +48,20 @@ class Study:
     grid: Grid
     farms: WindFarms
     shed_price: float | None  # $/MWh
-    options: dict[str, Any]  # those of mu, budget, beta and mean_weight that the file gives
+    options: dict[str, float]  # those of mu, budget, beta and mean_weight that the file gives
     time: pd.Timestamp | None  # the hour that is dispatched unless another is asked for
     forecast: pd.DataFrame | None  # [time, farms] MW; one row without a time if the farms give it
     actual: pd.DataFrame | None  # [time, farms] MW
     load: pd.DataFrame | None  # [time, the file's columns] MW
     features: pd.DataFrame | None  # [time, the file's columns]
-    _source: ScenarioSource
-    _spread: LoadSpread | None
-    _reader: SeriesReader
-    _tier_error: float  # $/h by which tiers can overstate the quadratic costs
+    _sources: Sources
 
-    def sample(self, count: int | None = None, seed: int | None = None, time: Any = None) -> Tensor:
+    def sample(self, count: int | None = None, seed: int | None = None, time: Time | None = None) -> Tensor:
         """Equally likely scenarios [count, K] in MW, as float64. The defaults are the study file's.
 
         A scenario table is resampled by its probabilities; ``arguments`` gives it as it stands.
         """
-        source = self._source
+        source = self._sources.scenarios
         count = _whole("count", source.count if count is None else count, 1, MAX_SAMPLED // len(self.farms))
         rng = np.random.default_rng(_whole("seed", source.seed if seed is None else seed, 0, 2**63))
         if source.table is not None:
@@ -64,20 +73,20 @@ class Study:
                 f"The study {self.name!r} has no scenarios. Add a [scenarios] table or an [actual] series."
             )
         if source.covariance is not None:
-            wind = sampling.gaussian(self._forecast_at(time), source.covariance, count, rng)
+            wind = sampling.gaussian(forecast_at(self, time), source.covariance, count, rng)
         else:
             draw = sampling.resample if source.method == "errors" else sampling.fitted_gaussian
             wind = draw(self._analogues(time), count, rng)
         return torch.from_numpy(np.ascontiguousarray(wind.clip(0, self.farms.capacity)))
 
     def arguments(
-        self, count: int | None = None, seed: int | None = None, time: Any = None
+        self, count: int | None = None, seed: int | None = None, time: Time | None = None
     ) -> dict[str, Any]:
         """Everything for one hour's call of the layer or of ``solve``: ``layer(**study.arguments())``.
 
         That is the scenarios, the load, ``options``, and a scenario table's probabilities and prices.
         """
-        table = self._source.table
+        table = self._sources.scenarios.table
         if table is None:
             wind = {"scenarios": self.sample(count, seed, time)}
         elif count is not None or seed is not None:
@@ -85,58 +94,21 @@ class Study:
         else:
             parts = {"scenarios": table.wind, "probability": table.probability, "scenario_price": table.price}
             wind = {name: torch.from_numpy(part.copy()) for name, part in parts.items() if part is not None}
-        return {**wind, "load": torch.from_numpy(self._load_of_hour(time)), **self.options}
+        load = self.load_at([hour_to_dispatch(self, time)])[0]
+        return {**wind, "load": torch.from_numpy(load), **self.options}
 
-    def load_at(self, times: Any) -> Floats:
+    def load_at(self, times: Time | Times) -> Floats:
         """The load [len(times), buses] in MW; the grid's base load if the study has no load series."""
-        if self.load is None or self._spread is None:
+        if self.load is None or self._sources.spread is None:
             return np.tile(self.grid.load, (1 if np.ndim(times) == 0 else len(times), 1))
-        return self._spread.at_buses(rows_at(self.load, times, "load"), self.grid.load)
+        return self._sources.spread.at_buses(rows_at(self.load, times, "load"), self.grid.load)
 
     def __repr__(self) -> str:
         return f"Study({self.name!r}: {len(self.grid.load)} buses, {len(self.farms)} farms)"
 
-    @property
-    def _dated_forecast(self) -> pd.DataFrame | None:
-        return (
-            self.forecast
-            if self.forecast is not None and isinstance(self.forecast.index, pd.DatetimeIndex)
-            else None
-        )
-
-    def _hour(self, time: Any) -> pd.Timestamp | None:
-        """The hour to dispatch; None if neither the forecast nor the load changes over time."""
-        series = self.load if self._dated_forecast is None else self._dated_forecast
-        if series is None:
-            if time is not None:
-                raise InputError(f"The study {self.name!r} has no forecast or load over time. Give no time.")
-            return None
-        if time is None and self.time is None and len(series) > 1:
-            raise InputError(
-                f"The study {self.name!r} runs from {series.index[0]} to {series.index[-1]}. "
-                "Choose the hour with time, here or at the top of the study file."
-            )
-        return parse_time((self.time or series.index[0]) if time is None else time, series.index.tz)
-
-    def _load_of_hour(self, time: Any) -> Floats:
-        return self.load_at([self._hour(time)])[0]
-
-    def _forecast_at(self, time: Any) -> Floats:
-        """The forecast [K]; without one, the mean of the scenario table or history."""
-        table, hour = self._source.table, self._hour(time)
-        if self._dated_forecast is not None:
-            forecast = rows_at(self._dated_forecast, [hour], "forecast")[0]
-        elif self.forecast is not None:
-            forecast = self.forecast.to_numpy()[0]
-        elif table is not None:
-            forecast = np.average(table.wind, axis=0, weights=table.probability)
-        else:
-            forecast = self._analogues(time).mean(0)
-        return forecast
-
-    def _analogues(self, time: Any) -> Floats:
+    def _analogues(self, time: Time | None) -> Floats:
         """The wind [hours, K] that this hour would get if it missed its forecast as each past hour did."""
-        past, hour = self._past, self._hour(time)
+        past, hour = self._past, hour_to_dispatch(self, time)
         # The hour's own day is not known when it is dispatched.
         usable = (
             np.arange(len(past.day))
@@ -152,25 +124,64 @@ class Study:
             )
         if self.forecast is None:
             return past.actual[usable]
-        forecast = self._forecast_at(hour)
+        forecast = forecast_at(self, hour)
         if past.forecast is None:
             return forecast + past.actual[usable] - past.actual[usable].mean(0)
-        if self._source.similar is not None:
-            usable = usable[sampling.most_similar(past.forecast[usable], forecast, self._source.similar)]
+        if self._sources.scenarios.similar is not None:
+            usable = usable[
+                sampling.most_similar(past.forecast[usable], forecast, self._sources.scenarios.similar)
+            ]
         return forecast + past.actual[usable] - past.forecast[usable]
 
     @cached_property
     def _past(self) -> _Past:
         if self.actual is None:
             raise InputError(f"The study {self.name!r} has no wind. Add a forecast, [scenarios] or [actual].")
-        actual, forecast = self.actual.dropna(), self._dated_forecast
+        actual, forecast = self.actual.dropna(), dated_forecast(self)
         if forecast is not None:
             actual, forecast = actual.align(forecast.dropna(), join="inner", axis=0)
         day = actual.index.tz_localize(None).to_numpy().astype("datetime64[D]")
         return _Past(day, None if forecast is None else forecast.to_numpy(), actual.to_numpy())
 
 
-def _whole(name: str, value: Any, least: int, most: int) -> int:
+def sources_of(study: Study) -> Sources:
+    return study._sources
+
+
+def dated_forecast(study: Study) -> pd.DataFrame | None:
+    """The forecast, unless it is the farms' one row without a time."""
+    is_dated = study.forecast is not None and isinstance(study.forecast.index, pd.DatetimeIndex)
+    return study.forecast if is_dated else None
+
+
+def hour_to_dispatch(study: Study, time: Time | None) -> pd.Timestamp | None:
+    """``time`` or the study's own; None if neither the forecast nor the load changes over time."""
+    series = study.load if dated_forecast(study) is None else study.forecast
+    if series is None:
+        if time is not None:
+            raise InputError(f"The study {study.name!r} has no forecast or load over time. Give no time.")
+        return None
+    if time is None and study.time is None and len(series) > 1:
+        raise InputError(
+            f"The study {study.name!r} runs from {series.index[0]} to {series.index[-1]}. "
+            "Choose the hour with time, here or at the top of the study file."
+        )
+    return parse_time((study.time or series.index[0]) if time is None else time, series.index.tz)
+
+
+def forecast_at(study: Study, time: Time | None) -> Floats:
+    """The forecast [K]; without one, the mean of the scenario table or history."""
+    table, hour = study._sources.scenarios.table, hour_to_dispatch(study, time)
+    if dated_forecast(study) is not None:
+        return rows_at(study.forecast, [hour], "forecast")[0]
+    if study.forecast is not None:
+        return study.forecast.to_numpy()[0]
+    if table is not None:
+        return np.average(table.wind, axis=0, weights=table.probability)
+    return study._analogues(time).mean(0)
+
+
+def _whole(name: str, value: object, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, but is {value!r}.")
     return int(value)

@@ -1,7 +1,7 @@
 """Finding the times that a user asks for in a study's series."""
 
-from datetime import date
-from typing import Any
+from collections.abc import Sequence
+from datetime import date, tzinfo
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,14 @@ import pandas as pd
 from diffopf.errors import InputError
 from diffopf.grid.model import Floats
 
+Time = str | date | np.datetime64  # a datetime and a pandas Timestamp are dates too
+Times = Sequence[Time] | pd.DatetimeIndex | np.ndarray
 
-def parse_time(time: Any, zone: Any) -> pd.Timestamp:
+
+def parse_time(time: Time, zone: tzinfo | None) -> pd.Timestamp:
     """One time on the series' clock. Text must be ISO 8601, in which day and month cannot be confused."""
     try:
-        if not isinstance(time, str | date | np.datetime64):
+        if not isinstance(time, Time):
             raise ValueError
         stamp = pd.to_datetime(time, format="ISO8601") if isinstance(time, str) else pd.Timestamp(time)
         if stamp is pd.NaT:
@@ -32,7 +35,7 @@ def parse_time(time: Any, zone: Any) -> pd.Timestamp:
     return local
 
 
-def rows_at(series: pd.DataFrame, times: Any, what: str) -> Floats:
+def rows_at(series: pd.DataFrame, times: Time | Times, what: str) -> Floats:
     """The rows of ``series`` at one or several times, all of them complete."""
     index = series.index
     if not (isinstance(times, pd.DatetimeIndex) and (times.tz is None) == (index.tz is None)):

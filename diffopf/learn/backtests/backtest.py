@@ -21,6 +21,7 @@ from diffopf.learn.policies.policy import CHUNK, Origin, Policy, layer_of, solve
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.scores import crps
 from diffopf.study import Study
+from diffopf.study.model import dated_forecast
 from diffopf.wind.risk import cvar
 
 RAW, PERFECT = "raw forecast", "perfect foresight"
@@ -136,7 +137,7 @@ def evaluate(
     methods = _methods(policies)
     history = _held_out(study, [policy for runs in methods.values() for policy in runs], period, split, hours)
     held_out = history.period(period)
-    if study._dated_forecast is not None:
+    if dated_forecast(study) is not None:
         certain = RiskSettings(merged({"mu": 1.0}))
         methods = {RAW: [Policy(Origin("forecast", study.farms.name), certain)], **methods}
     runs: dict[tuple[str, int], Policy | None] = {
@@ -215,7 +216,7 @@ def _held_out(study: Study, policies: list[Policy], period: str, split: Any, hou
             )
     for policy in policies:
         policy._check_fits(study, history.table)
-    if not policies and study._dated_forecast is None:
+    if not policies and dated_forecast(study) is None:
         raise InputError(
             f"There is nothing to evaluate: the study {study.name!r} has no forecast. Give a policy."
         )

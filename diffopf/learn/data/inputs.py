@@ -12,6 +12,7 @@ import pandas as pd
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.learn.arguments import require_study
 from diffopf.study import Study
+from diffopf.study.model import dated_forecast
 
 # Forecasts get a front's timing wrong by a few hours, so the neighbouring hours carry information.
 _REACH = pd.Timedelta(hours=3)
@@ -54,7 +55,7 @@ def series_behind(columns: pd.Index) -> pd.Index:
 
 def known_series(study: Study) -> pd.DataFrame:
     """The forecast and the features side by side, without the hours that lack any of them."""
-    sources = {"forecast": study._dated_forecast, "feature": study.features}
+    sources = {"forecast": dated_forecast(study), "feature": study.features}
     parts = [frame.add_prefix(f"{kind} ") for kind, frame in sources.items() if frame is not None]
     if not parts:  # only the time of day and the load are left to go by
         dated = study.actual if study.load is None else study.load

@@ -19,6 +19,7 @@ from diffopf.learn.data.inputs import features, warn_of_partial_days
 from diffopf.learn.policies.forecasters import PointForecaster, Scaler, ScenarioForecaster
 from diffopf.learn.policies.risk_settings import RiskSettings, context_of, merged
 from diffopf.study import Study
+from diffopf.study.model import dated_forecast
 from diffopf.study.times import parse_time, rows_at
 
 # Hours solved in one call when no gradient is needed.
@@ -168,7 +169,7 @@ class Policy(nn.Module):
 def _sampled(study: Study, origin: Origin, times: pd.DatetimeIndex) -> Tensor:
     # The sampler draws on past errors, and must not see those of the days that it is judged on.
     source = study if origin.split is None else before(study, origin.split[0])
-    is_dated = study._dated_forecast is not None or study.load is not None
+    is_dated = dated_forecast(study) is not None or study.load is not None
     # Each hour has its own seed, so that the sampling noise averages out over the hours.
     draws = [
         source.sample(origin.scenario_count, abs(time.value), time if is_dated else None) for time in times

@@ -17,6 +17,7 @@ from diffopf.learn.policies.risk_settings import RiskSettings, context_of, merge
 from diffopf.learn.training.plan import history_for
 from diffopf.learn.tuning.jumps import jump_term
 from diffopf.study import Study
+from diffopf.study.model import sources_of
 
 _OUTCOME_COUNT = 20_000
 _SCENARIOS_PER_HOUR = 100
@@ -100,7 +101,7 @@ def sampled_cases(study: Study, count: int | None, seed: int) -> tuple[Policy, C
         rows = np.random.default_rng(draw).choice(len(scenarios), _OUTCOME_COUNT, p=probability)
         return _Sampled(scenarios, arguments, scenarios[rows], arguments["scenario_price"][rows])
 
-    first = study._source.seed + 2 * seed + 1  # never the scenarios' own draws
+    first = sources_of(study).scenarios.seed + 2 * seed + 1  # never the scenarios' own draws
     return _sampler_policy(study, len(scenarios)), cases(first), cases(first + 1)
 
 
@@ -115,7 +116,7 @@ def past_cases(
 ) -> tuple[Policy, Cases, Cases]:
     """The same from history: the hours of ``period`` are fitted, and those of validation judge."""
     history = history_for(study, policy, split, hours)
-    table = study._source.table
+    table = sources_of(study).scenarios.table
     if policy is None and table is not None and table.price is not None:
         warnings.warn(
             "The history has no real-time prices, so tuning uses the farms' and not the scenario table's.",
