@@ -48,6 +48,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser, setting: Callable[[st
         add("--seed", type=int, metavar="N", help="the seed of that draw"),
         add("--capacity", type=finite, metavar="MW", help="let no farm commit more than this"),
         add("--shed-price", type=finite, metavar="X", help="allow load shedding at this many $/MWh"),
+        add("--costs", metavar="PRICES", help="$/MWh for each generator, such as 10,50, or a file of them"),
         add("--dc-model", choices=("matpower", "powermodels"), help="how reactances and taps give flows"),
         add("--backend", choices=("auto", "torch", "cvxpy"), help="the solver (default auto)"),
     ]

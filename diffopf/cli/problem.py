@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffopf.cli.costs import read_costs
 from diffopf.cli.flags import refuse_flags
 from diffopf.errors import InputError
 from diffopf.grid.loading import load_grid
@@ -99,7 +100,7 @@ def read_problem(args: argparse.Namespace, kind: str | None = None, hint: str = 
         call["load"] = call["load"] * args.load_scale
     shed_price = shed_price if args.shed_price is None else args.shed_price
     call |= {"shed_price": shed_price, "backend": args.backend or "auto"}
-    others = {key: getattr(args, key) for key in ("capacity", "load_scale", "dc_model", "backend")}
+    others = {key: getattr(args, key) for key in ("capacity", "load_scale", "costs", "dc_model", "backend")}
     settings |= {
         key: value for key, value in {**others, "shed_price": shed_price}.items() if value is not None
     }
@@ -110,11 +111,13 @@ def _open(args: argparse.Namespace) -> tuple[str, Grid, float | None, Study | No
     """The name, grid, shedding price and study. A case file, or a study file without farms, is no study."""
     path = locate(args.study)
     top = read_document(path) if path.suffix.lower() == ".toml" else None
-    _check_outputs(args, [path] if top is None else input_files(top))
+    costs = None if args.costs is None else read_costs(args.costs)
+    inputs = [path] if top is None else input_files(top)
+    _check_outputs(args, inputs if args.costs is None else [*inputs, Path(args.costs).expanduser()])
     if top is None:
-        grid = load_grid(path, args.dc_model or "matpower")
+        grid = load_grid(path, args.dc_model or "matpower", costs=costs)
         return grid.name, grid, None, None
-    grid = read_grid(top, args.dc_model)
+    grid = read_grid(top, args.dc_model, costs)
     if set(top.values) <= {"version", "name", "grid"}:
         return top.text("name") or path.stem, grid, read_shed_price(top), None
     study = build_study(top, grid)

@@ -196,7 +196,7 @@ def _generator_cost_rows(gencost: Any, costs: Any, count: int) -> list[Sequence[
         if count and _is_empty(gencost):
             raise InputError(
                 f"the case has no generator costs; give a price in $/MWh for each of its {count} generators, "
-                "in the file's order, with load_grid(..., costs=[...]) or as costs in a study file"
+                "in the file's order, with --costs, load_grid(..., costs=[...]) or costs in a study file"
             )
         return _cost_rows(gencost, count, "gencost", "gen") if count else []
     items = costs if isinstance(costs, list | tuple) else np.atleast_1d(costs)

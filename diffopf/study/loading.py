@@ -58,12 +58,13 @@ def input_files(top: Section) -> list[Path]:
     return [top.source, grid_file(top), *(section.file() for section in sections if "file" in section)]
 
 
-def read_grid(top: Section, dc_model: str | None = None) -> Grid:
-    """The study's grid; ``dc_model`` overrides the file's."""
+def read_grid(top: Section, dc_model: str | None = None, costs: list | None = None) -> Grid:
+    """The study's grid; ``dc_model`` and ``costs`` override the file's."""
     section, path = top.table("grid"), grid_file(top)
     own_model = section.choice("dc_model", ("matpower", "powermodels")) or "matpower"
+    costs = section.values.get("costs") if costs is None else costs
     with section.blamed():
-        grid = load_grid(path, dc_model or own_model, costs=section.values.get("costs"))
+        grid = load_grid(path, dc_model or own_model, costs=costs)
     built_in = [name for name, folder in BUILT_IN.items() if folder == path.parent]
     return replace(grid, name=built_in[0]) if built_in else grid
 
