@@ -1,13 +1,15 @@
-"""What autograd may record: a second derivative is an error instead of a silent zero."""
+"""What autograd may record of a solve: first derivatives in reverse mode, and nothing silently wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from diffopf.errors import DiffopfError
+from diffopf.checks.tracing import Gradients, first_order, needs_gradient
+from diffopf.errors import InputError
 
 
 def off_graph() -> AbstractContextManager[None]:
@@ -15,47 +17,67 @@ def off_graph() -> AbstractContextManager[None]:
     return torch.no_grad() if torch.is_grad_enabled() else nullcontext()
 
 
-def first_order_only(
-    gradients: Sequence[Tensor | None], depends_on: Sequence[Tensor]
-) -> tuple[Tensor | None, ...]:
-    """Inside a backward pass, mark ``gradients`` so that differentiating them raises.
+def as_one_step(function: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> tuple[Tensor, ...]:
+    """``function(*inputs)`` as one ``first_order`` step of the graph, whatever it does inside.
 
-    torch's ``once_differentiable`` is not enough: it marks nothing when the incoming gradient is a constant.
+    The function gets plain tensors even under ``torch.func``, and records a graph of its own.
     """
-    if not torch.is_grad_enabled():
-        return tuple(gradients)
-    return tuple(
-        None if gradient is None else _Refusal.apply(gradient, *depends_on) for gradient in gradients
-    )
+    wanted = [torch.is_grad_enabled() and needs_gradient(tensor) for tensor in inputs]
+    return _OneStep.apply(_Recording(function, wanted), *inputs)
 
 
-class _Refusal(torch.autograd.Function):
+@dataclass
+class _Recording:
+    function: Callable[..., Sequence[Tensor]]
+    wanted: Sequence[bool]
+    leaves: Sequence[Tensor] = ()
+    outputs: Sequence[Tensor] = ()
+
+
+class _OneStep(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, gradient: Tensor, *depends_on: Tensor) -> Tensor:
-        return gradient.clone()
+    def forward(recording: _Recording, *inputs: Tensor) -> tuple[Tensor, ...]:
+        recording.leaves = [
+            tensor.detach().requires_grad_(wanted)
+            for tensor, wanted in zip(inputs, recording.wanted, strict=True)
+        ]
+        with torch.set_grad_enabled(any(recording.wanted)):
+            recording.outputs = recording.function(*recording.leaves)
+        return tuple(output.detach() for output in recording.outputs)
 
     @staticmethod
-    def backward(ctx: Any, _: Tensor) -> None:
-        raise SecondDerivativeError(
-            "DispatchLayer has first derivatives only. For a second, difference its gradients."
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.recording = inputs[0]
+        ctx.save_for_backward(*inputs[1:])  # so that a second derivative in any of them is noticed
+        ctx.set_materialize_grads(False)
+        pairs = zip(output, ctx.recording.outputs, strict=True)
+        ctx.mark_non_differentiable(*(outer for outer, inner in pairs if not inner.requires_grad))
+
+    @staticmethod
+    @first_order
+    def backward(ctx: Any, *incoming: Tensor | None) -> Gradients:
+        recording = ctx.recording
+        used = {at: part for at, part in enumerate(incoming) if part is not None}
+        wanted = [at for at, needed in enumerate(ctx.needs_input_grad[1:]) if needed and recording.wanted[at]]
+        found = torch.autograd.grad(
+            [recording.outputs[at] for at in used],
+            [recording.leaves[at] for at in wanted],
+            list(used.values()),
+            retain_graph=True,
+            allow_unused=True,
+        )
+        return None, *map(dict(zip(wanted, found, strict=True)).get, range(len(recording.leaves)))
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Tensor) -> None:
+        raise InputError(
+            "An argument has a forward-mode tangent, but the layer has backward gradients only. "
+            "Use torch.func.grad, vjp or jacrev."
         )
 
-
-class SecondDerivativeError(DiffopfError, NotImplementedError):
-    pass
-
-
-def first_order_inputs(*inputs: Tensor) -> tuple[Tensor, ...]:
-    """The same tensors, whose gradients are marked by ``first_order_only``."""
-    return tuple(_Marker.apply(tensor, *inputs) if tensor.requires_grad else tensor for tensor in inputs)
-
-
-class _Marker(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, tensor: Tensor, *depends_on: Tensor) -> Tensor:
-        ctx.save_for_backward(*depends_on)
-        return tensor.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return *first_order_only([gradient], ctx.saved_tensors), *[None] * len(ctx.saved_tensors)
+    def vmap(info: Any, *_: Any) -> None:
+        raise InputError(
+            "vmap cannot map over a layer's arguments. Pass the batch axes to the layer itself: leading axes "
+            "broadcast. Members are independent, so the gradient of their sum holds each one's own."
+        )

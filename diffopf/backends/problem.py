@@ -24,6 +24,15 @@ class Status(IntEnum):
     UNBOUNDED = 2
     FAILED = 3
 
+    # Without these, torch.compile takes ``tensor == member`` of an IntEnum to be plain False.
+    def __eq__(self, other: object) -> Any:
+        return other == int(self)
+
+    def __ne__(self, other: object) -> Any:
+        return other != int(self)
+
+    __hash__ = int.__hash__
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from diffopf.checks.intervals import FINITE, NOT_NEGATIVE, Interval
+from diffopf.checks.tracing import values_of
 from diffopf.errors import InputError
 
 # Loose enough for float32 softmax and for tables rounded to a few digits.
@@ -47,7 +48,7 @@ def require_range(name: str, value: Tensor, allowed: Interval = FINITE, remedy: 
     """Refuse NaN and entries outside the range, naming the first."""
     if value.numel() == 0:
         return
-    value = value.detach()
+    value = values_of(value)
     extremes = [value] if value.numel() == 1 else torch.aminmax(value)
     if all(allowed.holds(extreme.item()) for extreme in extremes):
         return
@@ -130,17 +131,25 @@ def checked_probability(value: Any, scenario_count: int, device: torch.device) -
     require_trailing_axes("probability", probability, {"scenarios": scenario_count})
     require_range("probability", probability, NOT_NEGATIVE)
     total = probability.sum(-1, keepdim=True)
-    off = (total.detach() - 1).abs() > PROBABILITY_SUM_TOLERANCE
+    tolerance, sums = PROBABILITY_SUM_TOLERANCE, values_of(total)
+    if isinstance(value, Tensor) and value.is_floating_point():
+        precision = torch.finfo(value.dtype)
+        # Entries below the smallest normal number are rounded to a fixed step, not to a share of their size.
+        tolerance = max(tolerance, precision.eps * (1 + scenario_count * precision.tiny / 2))
+    off = (sums - 1).abs() > tolerance
     if off.any():
         raise InputError(
-            f"probability must sum to 1 over the scenarios, but sums to {total[off][0].item():g}. "
+            f"probability must sum to 1 over the scenarios, but sums to {sums[off][0].item():g}. "
             "Divide the weights by their sum."
         )
     return probability / total
 
 
 def rounding_of(*values: Any) -> float:
-    """How far rounding in the precision of these arguments can move a cumulative probability."""
+    """How far rounding in the precision of these arguments can move a cumulative probability.
+
+    Half precision is taken at face value: allowing for its rounding would move VaR by whole scenarios.
+    """
     single = any(getattr(value, "dtype", None) in (torch.float32, np.float32) for value in values)
     return 1e-7 if single else 1e-10
 

@@ -8,6 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from diffopf.checks.tracing import first_order
 from diffopf.grid.model import Floats, Grid, Ints
 from diffopf.grid.power_flow import PowerFlow
 from diffopf.grid.units import list_elements, split_into_units
@@ -178,5 +179,6 @@ class _SparseResponse(torch.autograd.Function):
         )
 
     @staticmethod
+    @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         return _SparseResponse.apply(gradient, ctx.flow, not ctx.transposed), None, None

@@ -19,6 +19,7 @@ from diffopf.layer import failures
 from diffopf.layer.arguments import MAX_FARMS, Arguments, check_arguments
 from diffopf.layer.readout import compute_outputs, measure_risk
 from diffopf.layer.result import Dispatch, Settlement
+from diffopf.layer.transforms import transformable
 from diffopf.wind.farms import WindFarms
 
 
@@ -105,6 +106,7 @@ class DispatchLayer(torch.nn.Module):
         self._backend = _make_backend(self._backend_name, self._network, float(width), self._constraints)
         self._smoothing = float(width)
 
+    @transformable
     def forward(
         self,
         scenarios: Any,

@@ -11,6 +11,7 @@ from diffopf.backends.problem import Status
 from diffopf.checks import numbers
 from diffopf.checks.intervals import NOT_NEGATIVE
 from diffopf.checks.labels import in_farm_order
+from diffopf.checks.tracing import uncompiled
 from diffopf.errors import InputError
 from diffopf.grid.model import Grid
 from diffopf.wind.farms import WindFarms
@@ -67,6 +68,7 @@ class Dispatch:
         """Which members [...] were solved."""
         return self.status == Status.OPTIMAL
 
+    @uncompiled
     def realized_cost(self, actual: Any, price: Any = None) -> Tensor:
         """Generation, shedding and shortfall cost in $/h when the farms deliver ``actual`` [..., K] MW.
 
@@ -75,6 +77,7 @@ class Dispatch:
         """
         return (self._settlement.committed_cost + self._shortfall_cost(actual, price)).to(self.wind.dtype)
 
+    @uncompiled
     def shortfall_cost(self, actual: Any, price: Any = None) -> Tensor:
         """The shortfall's part of ``realized_cost``."""
         return self._shortfall_cost(actual, price).to(self.wind.dtype)

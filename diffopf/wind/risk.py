@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from diffopf.checks import numbers
+from diffopf.checks.tracing import uncompiled
 from diffopf.errors import InputError
 
 
@@ -26,6 +27,7 @@ def cvar(losses: Any, beta: Any = 0.95, probability: Any = None) -> Tensor:
     return _measures(losses, beta, probability)[1]
 
 
+@uncompiled
 def _measures(losses: Any, beta: Any, probability: Any) -> tuple[Tensor, Tensor]:
     device = numbers.device_of(losses, beta, probability)
     dtype = numbers.result_dtype(losses, probability)

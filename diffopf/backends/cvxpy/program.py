@@ -1,6 +1,7 @@
 """The dispatch with a fixed number of risk planes, stated in CVXPY on the sparse power-flow equations."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -10,7 +11,7 @@ from scipy import sparse
 from torch import Tensor
 
 from diffopf.backends.cvxpy.conic import ClarabelSolver, Report
-from diffopf.backends.first_order import first_order_inputs
+from diffopf.backends.first_order import as_one_step
 from diffopf.backends.problem import Problem, Solution, Status
 from diffopf.errors import InputError
 from diffopf.grid.network import Network
@@ -76,9 +77,10 @@ class Program:
             [problem.load.relu()[:, : host.shedder_count], problem.wind_max.minimum(reach)], 1
         )
         mu_or_budget = problem.weight_or_bound()
-        inputs = first_order_inputs(problem.load, problem.wind_min, adjustable, planes, mu_or_budget)
+        inputs = (problem.load, problem.wind_min, adjustable, planes, mu_or_budget)
         reports: list[Report] = []
-        results = self._layer(*(part.cpu() for part in inputs), solver_args={"reports": reports})
+        solve = partial(self._layer, solver_args={"reports": reports})
+        results = as_one_step(solve, *(part.cpu() for part in inputs))
         sources, bus_price, *duals = (part.to(device) for part in results)
 
         line_dual = planes.new_zeros(len(planes), host.branch_count)

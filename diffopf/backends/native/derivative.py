@@ -14,12 +14,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffopf.backends.first_order import first_order_only
 from diffopf.backends.native.iterate import Iterate, Residuals, blocks, residuals, risk
 from diffopf.backends.native.newton import NewtonSystem
 from diffopf.backends.native.settings import ACCURATE
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import Status, select
+from diffopf.checks.tracing import first_order
 from diffopf.errors import SolverError
 
 # Refinement ends at this relative residual, or once a correction is this small against the step.
@@ -56,6 +56,7 @@ class _Implicit(torch.autograd.Function):
         return point.x.clone(), point.y.clone(), point.mu.clone()
 
     @staticmethod
+    @first_order
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
         solved, row_on, lower, *saved = ctx.saved_tensors
         point, data = Iterate(*saved[: -len(_DATA)]), saved[-len(_DATA) :]
@@ -75,8 +76,7 @@ class _Implicit(torch.autograd.Function):
                     name: value.new_zeros(len(lower), *value.shape[1:]).index_copy_(0, solved, value)
                     for name, value in found.items()
                 }
-        depends_on = [*incoming, *(datum for datum in data if datum is not None)]
-        return None, None, None, *first_order_only([found.get(name) for name in _DATA], depends_on)
+        return None, None, None, *(found.get(name) for name in _DATA)
 
 
 def _adjoint(problem: Subproblem, point: Iterate, of_x: Tensor, of_y: Tensor, of_mu: Tensor) -> Iterate:
