@@ -9,17 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from diffopf.errors import DiffopfWarning, InputError
-from diffopf.grid.formats import matpower, pandapower, powermodels, psse, pypsa
+from diffopf.grid.formats import matpower, pandapower, powermodels, psse
+from diffopf.grid.formats.pypsa import reader as pypsa
 from diffopf.grid.formats.text import read_text
 from diffopf.grid.model import Grid
 from diffopf.grid.tables import build_grid
 
 _DC_MODELS = ("matpower", "powermodels")
-_FORMATS = "MATPOWER .m, PSS/E .raw, PowerModels or pandapower .json, and PyPSA CSV folders"
+_FORMATS = "MATPOWER .m, PSS/E .raw, PowerModels or pandapower .json, and PyPSA .nc and CSV folders"
 _REMEDIES = {
     ".py": "a Python file is never run; import it yourself and pass the dict it returns",
     ".mat": "a .mat file is not read; save the case with MATPOWER's savecase('case.m', mpc)",
-    ".nc": "a NetCDF file is not read; save the network with PyPSA's export_to_csv_folder",
     ".sav": "a PSS/E .sav file is not read; save the case from PSS/E as a RAW file",
     **dict.fromkeys(
         (".p", ".pkl", ".pickle"), "a pickle is never opened; save the network with pandapower.to_json"
@@ -35,7 +35,8 @@ def load_grid(
 
     Args:
         source: A PYPOWER dict, which is left unchanged, or the path of a MATPOWER ``.m``, PSS/E ``.raw``,
-            PowerModels ``.json`` or pandapower ``.json`` file, or of a PyPSA CSV folder.
+            PowerModels ``.json`` or pandapower ``.json`` file, or of a PyPSA ``.nc`` file or CSV folder;
+            or a live PyPSA or pandapower network.
         dc_model: ``"matpower"`` gives a branch the susceptance 1 / (x tap) and applies phase shifts.
             ``"powermodels"``, the model of PGLib-OPF, gives it x / (r^2 + x^2) and ignores taps and shifts.
         costs: Generator costs to use instead of the file's, in its order: a price in $/MWh for each
@@ -44,7 +45,9 @@ def load_grid(
     if not isinstance(dc_model, str) or dc_model not in _DC_MODELS:
         raise InputError(f"dc_model must be 'matpower' or 'powermodels', not {dc_model!r}")
     notes: list[str] = []
-    if isinstance(source, Mapping):
+    if pypsa.is_network(source):
+        grid, label = pypsa.read(source, dc_model, costs, notes), "the network"
+    elif isinstance(source, Mapping):
         if type(source).__name__ == "pandapowerNet":
             raise InputError("save the pandapower network with pandapower.to_json, and pass the file's path")
         grid, label = build_grid(source, "case", dc_model, costs, notes), "the case"
@@ -52,7 +55,10 @@ def load_grid(
         path = Path(os.path.expanduser(source))
         label = str(path)
         try:
-            grid = build_grid(_read_case(path, notes), path.absolute().stem, dc_model, costs, notes)
+            if path.is_dir() or path.suffix.lower() == ".nc":
+                grid = pypsa.read(path, dc_model, costs, notes)
+            else:
+                grid = build_grid(_read_case(path, notes), path.absolute().stem, dc_model, costs, notes)
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
         except OSError as error:
@@ -65,8 +71,6 @@ def load_grid(
 
 
 def _read_case(path: Path, notes: list[str]) -> dict[str, Any]:
-    if path.is_dir():
-        return pypsa.read(path, notes)
     suffix = path.suffix.lower()
     if suffix in _REMEDIES and path.exists():
         raise InputError(_REMEDIES[suffix])

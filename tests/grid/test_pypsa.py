@@ -17,7 +17,7 @@ def folder(tmp_path):
 
 def set_column(path, column, value):
     header, first, *rest = path.read_text().splitlines()
-    header = header.replace(f",{column},", ",unused,")
+    header = header.replace(f",{column},", ",weight,")
     path.write_text("\n".join([f"{header},{column}", f"{first},{value}", *(f"{line}," for line in rest)]))
 
 
@@ -45,7 +45,7 @@ def test_pypsa_column_order_and_case(folder):
 
 def test_pypsa_without_costs(folder):
     path = folder / "generators.csv"
-    path.write_text(path.read_text().replace("marginal_cost", "remark"))
+    path.write_text(path.read_text().replace("marginal_cost", "capital_cost"))
     (folder / "links.csv").unlink()
     with pytest.raises(InputError, match="no generator costs"):
         load_grid(folder)
@@ -104,7 +104,7 @@ def test_pypsa_refusals(folder, tmp_path):
     with pytest.raises(InputError, match=r"no buses\.csv"):
         load_grid(tmp_path)
     (folder / "lines.csv").write_text("name,bus0,bus1,type,s_nom\nab,a,b,Al/St 240/40,10\n")
-    with pytest.raises(InputError, match="calculate_dependent_values"):
+    with pytest.raises(InputError, match="follows from a type"):
         load_grid(folder)
     set_column(folder / "links.csv", "bus2", "b")
     with pytest.raises(InputError, match="more than two buses"):

@@ -1,0 +1,1 @@
+"""PyPSA networks, with the meaning that PyPSA's ``optimize`` gives them."""

@@ -1,0 +1,204 @@
+"""From a PyPSA network to a ``Grid``, whose own values are those of the first snapshot."""
+
+import re
+import sys
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from diffopf.errors import InputError
+from diffopf.grid.costs import POLYNOMIAL
+from diffopf.grid.formats.pypsa.branches import angle_limits, apply_types, branch_columns, flow_limits
+from diffopf.grid.formats.pypsa.dataset import read_live, read_netcdf
+from diffopf.grid.formats.pypsa.folder import read_folder
+from diffopf.grid.formats.pypsa.stores import read_storage
+from diffopf.grid.formats.pypsa.table import Network, share_of
+from diffopf.grid.formats.pypsa.unmodelled import note_unmodelled, refuse_unmodelled
+from diffopf.grid.model import Floats, Grid, Ints, Timeline
+from diffopf.grid.notices import listed
+from diffopf.grid.tables import COLUMNS, REFERENCE, build_grid
+
+if TYPE_CHECKING:
+    import pypsa
+
+_ALL_PERIODS = "--periods all, or MultiPeriodLayer with grid.timeline, uses"
+
+
+def is_network(source: object) -> bool:
+    """Whether it is a live ``pypsa.Network``, which it can be only if PyPSA has been imported."""
+    return isinstance(source, getattr(sys.modules.get("pypsa"), "Network", ()))
+
+
+def read(source: "Path | pypsa.Network", dc_model: str, costs: Any, notes: list[str]) -> Grid:
+    if isinstance(source, Path):
+        network = read_folder(source) if source.is_dir() else read_netcdf(source)
+        name = source.absolute().stem
+    else:
+        network, name = read_live(source), str(source.name)
+    refuse_unmodelled(network)
+    hours, cost_hours = _weights(network)
+    apply_types(network, notes)
+    note_unmodelled(network, notes)
+
+    numbers = _bus_numbers(network["buses"].names)
+    generators = _operation(network, "generators", network["generators"].number("sign"))
+    load, limit, angle = _load(network), flow_limits(network, notes), angle_limits(network)
+    grid = build_grid(_case(network, numbers, load[0], generators, notes), name, dc_model, costs, notes)
+
+    carriers = network["generators"].text("carrier")
+    kind = tuple(carrier or "other" for carrier in carriers) if any(carriers) else None
+    ramp_up, ramp_down = _ramps(network, hours, notes)
+    storage, stored = read_storage(network, numbers, hours, notes)
+    series = {"load": load, "line_limit": limit} | _usable(generators, network, keeps_costs=costs is None)
+    arguments = {key: values for key, values in series.items() if (values != values[0]).any()} | stored
+    timeline = None
+    if not network.snapshot_fault and (len(hours) > 1 or storage):
+        timeline = Timeline(_labels(network), hours, cost_hours, arguments)
+
+    if network.snapshot_fault:
+        among = f"of {count:,} snapshots" if (count := network.snapshot_count) > 1 else "snapshot"
+        notes.append(f"only the first {among} is read: {network.snapshot_fault}")
+    elif len(hours) > 1:
+        held = f" and leaves out storage ({len(storage)} in service)" if storage else ""
+        notes.append(f"one period takes the first of {len(hours):,} snapshots{held}; {_ALL_PERIODS} them all")
+    if storage and (network.snapshot_fault or len(hours) == 1):
+        notes.append(f"storage is held idle in one period ({len(storage)} in service); {_ALL_PERIODS} it")
+    return replace(
+        grid,
+        generators=replace(grid.generators, ramp_up=ramp_up, ramp_down=ramp_down, kind=kind),
+        # Not through the case, where a limit of 0 would be none.
+        branches=replace(grid.branches, limit=limit[0].copy(), angle_min=-angle, angle_max=angle),
+        storage=storage,
+        timeline=timeline,
+    )
+
+
+def _bus_numbers(names: list[str]) -> Ints:
+    """Buses keep their names if all are distinct whole numbers, and count from 1 otherwise."""
+    numbers = [int(name) for name in names if re.fullmatch(r"-?\d{1,15}", name)]
+    return np.array(numbers if len(set(numbers)) == len(names) else range(1, len(names) + 1), dtype=np.int64)
+
+
+def _drawn(network: Network, component: str, power: Floats) -> Floats:
+    """[snapshots or 1, buses] MW, from the power [snapshots or 1, rows] of loads or shunts."""
+    table = network[component]
+    if names := table.named(~np.isfinite(power).all(axis=0)):
+        raise InputError(f"the power of {component} must be finite ({listed(names)})")
+    total = np.zeros((len(network["buses"]), len(power)))
+    drawn = np.where(table.flag("active"), -table.number("sign") * power, 0.0)
+    np.add.at(total, network.bus_rows(component), drawn.T)
+    return total.T.copy()
+
+
+def _load(network: Network) -> Floats:
+    return _drawn(network, "loads", network["loads"].over_time("p_set"))
+
+
+def _operation(network: Network, component: str, sign: Floats) -> dict[str, Floats]:
+    """The bounds and costs [snapshots or 1, rows] of the power injected, which is sign times PyPSA's p."""
+    table, capacity = network[component], network.capacity(component, "p_nom")
+    if (sign == 0).any():
+        raise InputError(f"{table.names[np.abs(sign).argmin()]}: sign is 0")
+    low, high = (sign * share_of(capacity, table.over_time(key)) for key in ("p_min_pu", "p_max_pu"))
+    return {
+        "p_min": np.where(sign > 0, low, high),
+        "p_max": np.where(sign > 0, high, low),
+        "linear_cost": table.over_time("marginal_cost") / sign,
+        "quadratic_cost": table.over_time("marginal_cost_quadratic") / sign / sign,
+    }
+
+
+def _usable(generators: dict[str, Floats], network: Network, keeps_costs: bool) -> dict[str, Floats]:
+    """The generators' series for the layer, in which those of inactive rows stand still."""
+    is_active = network["generators"].flag("active")
+    return {
+        name: np.where(is_active, values, values[0])
+        for name, values in generators.items()
+        if keeps_costs or not name.endswith("_cost")
+    }
+
+
+def _case(
+    network: Network, numbers: Ints, load: Floats, generators: dict[str, Floats], notes: list[str]
+) -> dict[str, Any]:
+    def table(name: str, columns: Mapping[str, Any]) -> Floats:
+        rows = np.zeros((len(next(iter(columns.values()))), max(COLUMNS[name].values()) + 1))
+        for key, values in columns.items():
+            rows[:, COLUMNS[name][key]] = numbers[values] if key.endswith("_BUS") else values
+        return rows
+
+    def limits(component: str, operation: dict[str, Floats], status: str) -> dict[str, Any]:
+        is_active = network[component].flag("active")
+        return {status: is_active, "PMIN": operation["p_min"][0], "PMAX": operation["p_max"][0]}
+
+    def costs(operation: dict[str, Floats]) -> list[list[float]]:
+        terms = zip(operation["quadratic_cost"][0], operation["linear_cost"][0], strict=True)
+        return [[POLYNOMIAL, 0, 0, 3, quadratic, linear, 0] for quadratic, linear in terms]
+
+    at = network.bus_rows("generators")
+    kind = np.ones(len(numbers))
+    kind[at[[control.lower() == "slack" for control in network["generators"].text("control")]]] = REFERENCE
+    voltage = network["buses"].number("v_nom")[network.bus_rows("shunt_impedances")]
+    shunt = _drawn(network, "shunt_impedances", network["shunt_impedances"].over_time("g") * voltage**2)[0]
+    links = _operation(network, "links", np.ones(len(network["links"])))
+    link_ends = {"F_BUS": network.bus_rows("links", "bus0"), "T_BUS": network.bus_rows("links", "bus1")}
+    loss = {"LOSS1": 1 - network["links"].first("efficiency")}
+    # PyPSA's default cost is 0, so a network without any was not made for a dispatch.
+    has_costs = any(
+        network[name].is_set(key).any()
+        for name in ("generators", "links", "storage_units", "stores")
+        for key in ("marginal_cost", "marginal_cost_quadratic")
+    )
+    return {
+        "baseMVA": 1.0,
+        "bus": table("bus", {"BUS_I": numbers, "BUS_TYPE": kind, "PD": load, "GS": shunt}),
+        "gen": table("gen", {"GEN_BUS": at} | limits("generators", generators, "GEN_STATUS")),
+        "branch": table("branch", branch_columns(network, notes)),
+        "dcline": table("dcline", link_ends | limits("links", links, "BR_STATUS") | loss),
+        "gencost": costs(generators) if has_costs else None,
+        "dclinecost": costs(links),
+    }
+
+
+def _weights(network: Network) -> tuple[Floats, Floats]:
+    """The hours of each snapshot for stores, and for costs. Old exports have one weight for both."""
+    snapshots = network["snapshots"]
+    if len(snapshots) and not network.snapshot_fault:
+        is_old = "weightings" in snapshots.columns
+        hours, cost_hours = (
+            snapshots.number("weightings" if is_old else key) for key in ("stores", "objective")
+        )
+        if all((np.isfinite(weights) & (weights > 0)).all() for weights in (hours, cost_hours)):
+            return hours, cost_hours
+        network.snapshot_fault = "a weighting is not positive; remove such snapshots"
+        for table in network.values():
+            table.series = {key: (names, values[:1]) for key, (names, values) in table.series.items()}
+    return np.ones(1), np.ones(1)
+
+
+def _labels(network: Network) -> tuple[str, ...]:
+    snapshots = network["snapshots"]
+    return tuple(snapshots.columns.get("snapshot", snapshots.names) or ["now"])
+
+
+def _ramps(network: Network, hours: Floats, notes: list[str]) -> tuple[Floats | None, Floats | None]:
+    """Up and down, in MW/h. PyPSA's are shares of the capacity for each snapshot, however long that is."""
+    table, sign = network["generators"], network["generators"].number("sign")
+    steps = hours[1:] if len(hours) > 1 else hours
+    ramps = []
+    for running, switching in (("up", "start_up"), ("down", "shut_down")):
+        share = table.first(f"ramp_limit_{running}")
+        is_free = np.isnan(share) & ~table.is_set(f"ramp_limit_{switching}")
+        if names := table.named(share < 0):
+            notes.append(f"a negative ramp_limit_{running} is not modelled ({listed(names)})")
+        step = share_of(np.abs(sign) * network.capacity("generators", "p_nom"), np.nan_to_num(share, nan=1.0))
+        ramps.append(np.where(is_free | (share < 0), np.inf, step / steps.max()))
+    up, down = np.where(sign > 0, ramps, ramps[::-1])
+    if np.ptp(steps) and (names := table.named(np.isfinite(up) | np.isfinite(down))):
+        notes.append(
+            f"ramp limits are PyPSA's in the longest snapshots, and tighter in shorter ones ({listed(names)})"
+        )
+    return (up if np.isfinite(up).any() else None), (down if np.isfinite(down).any() else None)
