@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from diffopf.errors import InputError
 from diffopf.grid.model import Bools, Costs, Floats
 from diffopf.grid.notices import rows
+
+GivenCosts = ArrayLike | Sequence[Sequence[float]]  # prices, or gencost rows of any lengths
 
 PIECEWISE, POLYNOMIAL = 1, 2
 FREE: list[float] = [POLYNOMIAL, 0, 0, 0]

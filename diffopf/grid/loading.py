@@ -6,20 +6,23 @@ import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from diffopf.errors import DiffopfWarning, InputError
-from diffopf.grid.formats import matpower, pandapower, powermodels, psse
+from diffopf.grid.costs import GivenCosts
+from diffopf.grid.formats import mat_file, matpower, pandapower, powermodels, psse
 from diffopf.grid.formats.pypsa import reader as pypsa
 from diffopf.grid.formats.text import read_text
 from diffopf.grid.model import Grid
 from diffopf.grid.tables import build_grid
 
+if TYPE_CHECKING:
+    from pypsa import Network
+
 _DC_MODELS = ("matpower", "powermodels")
-_FORMATS = "MATPOWER .m, PSS/E .raw, PowerModels or pandapower .json, and PyPSA .nc and CSV folders"
+_FORMATS = "MATPOWER .m or .mat, PSS/E .raw, PowerModels or pandapower .json, and PyPSA .nc and CSV folders"
 _REMEDIES = {
     ".py": "a Python file is never run; import it yourself and pass the dict it returns",
-    ".mat": "a .mat file is not read; save the case with MATPOWER's savecase('case.m', mpc)",
     ".sav": "a PSS/E .sav file is not read; save the case from PSS/E as a RAW file",
     **dict.fromkeys(
         (".p", ".pkl", ".pickle"), "a pickle is never opened; save the network with pandapower.to_json"
@@ -29,14 +32,17 @@ _REMEDIES = {
 
 
 def load_grid(
-    source: str | os.PathLike[str] | Mapping[str, Any], dc_model: str = "matpower", *, costs: Any = None
+    source: "str | os.PathLike[str] | Mapping[str, object] | Network",
+    dc_model: str = "matpower",
+    *,
+    costs: GivenCosts | None = None,
 ) -> Grid:
     """Read a grid. What cannot be modelled raises ``InputError``, or gives a ``DiffopfWarning``.
 
     Args:
-        source: A PYPOWER dict, which is left unchanged, or the path of a MATPOWER ``.m``, PSS/E ``.raw``,
-            PowerModels ``.json`` or pandapower ``.json`` file, or of a PyPSA ``.nc`` file or CSV folder;
-            or a live PyPSA or pandapower network.
+        source: A PYPOWER dict, which is left unchanged, or the path of a MATPOWER ``.m`` or ``.mat``,
+            PSS/E ``.raw``, PowerModels or pandapower ``.json`` file, or of a PyPSA ``.nc`` file or CSV
+            folder; or a live PyPSA or pandapower network.
         dc_model: ``"matpower"`` gives a branch the susceptance 1 / (x tap) and applies phase shifts.
             ``"powermodels"``, the model of PGLib-OPF, gives it x / (r^2 + x^2) and ignores taps and shifts.
         costs: Generator costs to use instead of the file's, in its order: a price in $/MWh for each
@@ -74,6 +80,8 @@ def _read_case(path: Path, notes: list[str]) -> dict[str, Any]:
     suffix = path.suffix.lower()
     if suffix in _REMEDIES and path.exists():
         raise InputError(_REMEDIES[suffix])
+    if suffix == ".mat":
+        return mat_file.read(path)
     text = read_text(path)
     if not text.strip():
         raise InputError("the file is empty")

@@ -1,22 +1,27 @@
 """Wording shared by the case readers."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-_MOST_LISTED = 5
 
-
-def listed(items: Iterable[Any]) -> str:
+def listed(items: Iterable[object], most: int | None = 5) -> str:
     """The first few items, and how many more there are."""
     names = [f"{item:.15g}" if isinstance(item, float) else str(item) for item in items]
-    rest = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + (f" and {rest:,} more" if rest > 0 else "")
+    shown = names[:most]
+    return ", ".join(shown) + (f" and {len(names) - len(shown):,} more" if len(shown) < len(names) else "")
 
 
 def rows(table: str, mask: ArrayLike) -> str:
     """Names the marked rows, counting from 1 as a case file's reader does."""
     marked = np.flatnonzero(mask) + 1
     return f"{table} row{'s' if len(marked) > 1 else ''} {listed(marked)}"
+
+
+def note_idle_storage(count: int, notes: list[str]) -> None:
+    if count:
+        notes.append(
+            f"storage is held idle in a dispatch of one period ({count} in service); "
+            "--periods and MultiPeriodLayer use it"
+        )

@@ -50,6 +50,7 @@ def test_encodings(load, encoding):
         ("\t-360\t360", ""),
         ("100\t1\t200", "100\t2\t200"),
         ("mpc.gen =", "%{\nmpc.gen = [1];\n%}\nmpc.gen ="),
+        ("'};", "'};\nmpc.gentype = {'ST'; 'CT'}; mpc.source = 'a b'; mpc.areas = [1 10]; mpc.f = 12.5;"),
         ("'};", "'};\nmpc.dcline = [];\nmpc.A = [];\nend"),
     ],
 )
@@ -130,12 +131,28 @@ def test_damage_is_named(load, old, new, message):
     ("code", "message"),
     [
         ("mpc.if.map = [1 2];", "interface limits"),
-        ("mpc.storage = [10 0 0 20 100 50 70 .8 .9 100 -50 70 .1 0 0 0 1];", "storage is held idle"),
+        ("mpc.dclines = [10 30 1];", "field 'dclines' is unknown"),
+        ("mpc.gen_data = {'a' 3; 'b' 4};", "field 'gen_data' is unknown"),
+        ("mpc.genfuel = {'coal'};", "genfuel is not read"),
+        ("mpc.genfuel = {'coal'; 'ng'}; mpc.genfuel{2} = 'oil';", "genfuel is not read"),
     ],
 )
 def test_what_is_left_out_is_warned_of(load, code, message):
     with pytest.warns(DiffopfWarning, match=message):
         assert_same_grid(load(TEXT + code), load_grid(CLEAN))
+
+
+def test_unknown_columns_are_named_unless_zero(load):
+    wide = TEXT.replace("0.9;\n", "0.9 1 2 3 4 0.0 0;\n")
+    assert_same_grid(load(wide), load_grid(CLEAN))
+    with pytest.warns(DiffopfWarning, match="bus column 19 is not part"):
+        load(wide.replace("0.0 0;", "0.0 0.5;", 1))
+
+
+@pytest.mark.parametrize("version", ["mpc.version = '1';", ""])
+def test_flows_of_version_1_are_no_angle_limits(load, version):
+    solved = TEXT.replace("mpc.version = '2';", version).replace("-360\t360", "1 2 -1 -2")
+    assert_same_grid(load(solved), load_grid(CLEAN))
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,10 @@ def test_pure_resistance_carries_nothing_in_powermodels():
 def test_powermodels_turns_opposed_parallel_transformers():
     case = triangle()
     add_row(case, "branch", {0: 30, 1: 10, 8: 2.0})
-    assert load_grid(case, "powermodels").branches.susceptance.tolist() == close([1000, 1000, 1000, 250])
+    with pytest.warns(DiffopfWarning, match="branch row 4: turned round"):
+        assert load_grid(case, "powermodels").branches.susceptance.tolist() == close([1000, 1000, 1000, 250])
+    case["branch"][3, 8] = 1  # nothing changes, so nothing is warned of
+    assert load_grid(case, "powermodels").branches.susceptance.tolist() == close([1000] * 4)
 
 
 @pytest.mark.parametrize(("low", "high", "transfer"), [(0, 0, 150), (-30, 0, 0), (-360, 360, 150)])

@@ -10,7 +10,7 @@ import pytest
 from pypower.api import case30, ppoption, rundcopf
 from pytest import approx
 
-from diffopf import InfeasibleError, InputError, WindFarms, load_grid, solve
+from diffopf import DiffopfWarning, InfeasibleError, InputError, WindFarms, load_grid, solve
 
 DATA = files("diffopf") / "data"
 
@@ -43,7 +43,6 @@ def assert_agrees_with_rundcopf(case):
         ("case30_ieee", 7.4728e03),
         ("case300_ieee", 5.1785e05),
         ("case118_ieee__api", 2.3129e05),
-        ("case1803_snem__api", 6.1723e04),
         ("case24_ieee_rts__sad", 7.8122e04),
     ],
 )
@@ -55,6 +54,12 @@ def test_pglib(name, published):
 def test_pglib_infeasible(name):
     with pytest.raises(InfeasibleError):
         solve(load_grid(pglib(name), "powermodels"))
+
+
+def test_the_direction_rule_warns_on_the_case_that_it_is_fitted_to():
+    with pytest.warns(DiffopfWarning, match="turned round"):
+        grid = load_grid(pglib("case1803_snem__api"), "powermodels")
+    assert solve(grid).objective.item() == approx(6.1723e04, rel=1e-4)
 
 
 def test_conventions_differ():
@@ -81,7 +86,13 @@ def test_congested_case_with_taps_shifts_shunts_and_outages(seed):
 
 
 def test_matpower_rts_gmlc():
-    out = solve(load_grid(matpower("case_RTS_GMLC")))
+    with pytest.warns(DiffopfWarning, match="RAMP_30 .* repeats RAMP_AGC"):
+        out = solve(load_grid(matpower("case_RTS_GMLC")))
+    assert out.grid.generators.ramp_up[:3].tolist() == [
+        180,
+        180,
+        120,
+    ]  # the source has 3, 3 and 2 MW a minute
     assert out.objective.item() == approx(225_806.07, abs=0.01)
     assert out.dc_flow.shape == (1,)
 
@@ -120,6 +131,7 @@ def test_ieee30_is_the_paper_s_case():
     assert out.generation_cost.item() == approx(392.894, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*case_RTS_GMLC.*repeats RAMP_AGC")
 def test_rts_gmlc_has_matpower_s_network_and_thermal_costs():
     grid, published = load_grid(DATA / "rts_gmlc" / "case.m"), load_grid(matpower("case_RTS_GMLC"))
     assert grid.load.tolist() == published.load.tolist()

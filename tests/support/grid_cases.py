@@ -35,5 +35,7 @@ def assert_same_grid(grid, expected):
             assert_same_grid(got, wanted)
         elif wanted is None:
             assert got is None, field.name
+        elif isinstance(wanted, tuple):
+            assert got == wanted, field.name
         elif field.name != "name":
             np.testing.assert_allclose(got, wanted, rtol=1e-9, atol=1e-9, err_msg=field.name)

@@ -15,7 +15,7 @@ _CONTINUED = "\0"  # stands for the line break after "...", so that lines can st
 
 class Statement(NamedTuple):
     line: int
-    code: str  # without comments or continuations; strings keep only letters and digits
+    code: str  # without comments or continuations; strings keep only their words
 
     def __str__(self) -> str:
         code = " ".join(self.code[:200].split())
@@ -48,7 +48,7 @@ def statements(text: str) -> list[Statement]:
 
 def _blank(match: re.Match[str]) -> str:
     if match[0][0] in "'\"":
-        return "'" + re.sub(r"\W", "", match[0]) + "'"
+        return "'" + re.sub(r"\W+", " ", match[0]).strip() + "'"
     return _CONTINUED if match[0][0] == "." else ""
 
 

@@ -7,20 +7,29 @@ model is refused.
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import powerio
 
 from diffopf.errors import InputError
+from diffopf.grid.columns import (
+    COLUMNS,
+    FULL_WIDTH,
+    LEAST_WIDTH,
+    check_row_count,
+    is_version_1,
+    note_unknown_columns,
+)
+from diffopf.grid.fields import TABLES
 from diffopf.grid.formats.matlab import Statement, statements
-from diffopf.grid.formats.records import note_idle_storage, parse, records_of
+from diffopf.grid.formats.records import parse, records_of, stores_of
 from diffopf.grid.notices import listed
-from diffopf.grid.tables import BRANCH_WIDTH_WITHOUT_ANGLES, COLUMNS, EXTENSIONS, check_row_count
 
-_TABLES = (*COLUMNS, "gencost", "dclinecost", "storage")
 _HEADER = re.compile(r"function\s*(?:\[\s*(\w+)\s*\]|(\w+))\s*=")
 _FIELD = re.compile(r"mpc\s*\.\s*(\w+)\s*(.*)", re.DOTALL)
 _LITERAL_TABLE = re.compile(r"=\s*\[([^\[\]]*)\]")
+_NOTHING = re.compile(r"=\s*(\[\s*\]|\{\s*\})")
+_STRING = re.compile(r"'([^']*)'")
 _NO_EFFECT = re.compile(r"mpc\s*=\s*(struct(\(\s*\))?|\[\s*\]|toggle_dcline\(\s*mpc\s*,\s*'on'\s*\))")
 _SETS_CASE = re.compile(r"\bmpc\b[^=]*(?<![<>~!])=(?!=)")
 _CONTROL = re.compile(r"(if|else|elseif|for|parfor|while|switch|case|otherwise|try|catch|return|function)\b")
@@ -30,7 +39,7 @@ _RUN_IT = "write the resulting numbers into the tables, or run the file in MATLA
 
 def read(text: str, notes: list[str]) -> dict[str, Any]:
     code = _with_standard_name(statements(text))
-    vetted, edits, extensions = _vet(code)
+    vetted, edits, others, widths = _vet(code, notes)
 
     def refuse_skipped_code(finding: powerio.Diagnostic) -> bool:
         if finding.code == "READ.MATPOWER.INDEXED_ASSIGNMENT":
@@ -40,8 +49,10 @@ def read(text: str, notes: list[str]) -> dict[str, Any]:
         return False
 
     network = parse(";\n".join(vetted) + ";\n", "matpower", notes, refuse_skipped_code)
-    note_idle_storage(sum(unit["in_service"] for unit in network.storage), notes)
-    return records_of(network).as_case() | dict.fromkeys(extensions, True)
+    records = records_of(network)
+    records.storage = stores_of(network)
+    is_old = is_version_1(others.get("version"), widths["gen"], widths["branch"])
+    return others | records.as_case() | {"version": "1" if is_old else "2"}
 
 
 def _with_standard_name(code: list[Statement]) -> list[Statement]:
@@ -60,10 +71,17 @@ def _with_standard_name(code: list[Statement]) -> list[Statement]:
     return [Statement(line, re.sub(rf"(?<![\w.]){name}\b", "mpc", text)) for line, text in code[1:]]
 
 
-def _vet(code: list[Statement]) -> tuple[list[str], list[Statement], set[str]]:
-    """The statements for powerio, those of them that edit a table, and the extension fields that are set."""
-    vetted, edits, extensions = [], [], set()
-    defined: set[str] = set()
+class _Vetted(NamedTuple):
+    code: list[str]  # for powerio
+    edits: list[Statement]  # those statements that edit a table
+    others: dict[str, object]  # the fields that powerio is not given
+    widths: dict[str, int]  # the columns of each field that it is given
+
+
+def _vet(code: list[Statement], notes: list[str]) -> _Vetted:
+    vetted, edits = [], []
+    others: dict[str, object] = {}
+    defined: dict[str, int] = {}
     control = call = None
     for statement in code:
         text = statement.code
@@ -84,10 +102,9 @@ def _vet(code: list[Statement]) -> tuple[list[str], list[Statement], set[str]]:
             continue
 
         name, rest = field.groups()
-        is_empty = re.fullmatch(r"=\s*\[\s*\]", rest)
-        if name in EXTENSIONS and not is_empty:
-            extensions.add(name)
-        if name not in (*_TABLES, "baseMVA"):
+        if name not in (*TABLES, "baseMVA"):
+            if not _NOTHING.fullmatch(rest):
+                others[name] = True if name in others else _other_value(name, rest)
             continue
         if control:
             raise InputError(f"{statement} depends on the code at {control}, which is not run; {_RUN_IT}")
@@ -97,8 +114,8 @@ def _vet(code: list[Statement]) -> tuple[list[str], list[Statement], set[str]]:
             continue
         if name in defined:
             raise InputError(f"{statement} sets mpc.{name} a second time; {_RUN_IT}")
-        defined.add(name)
-        vetted.append(f"mpc.{name} = {_literal(name, rest, statement)}")
+        literal, defined[name] = _literal(name, rest, statement, notes)
+        vetted.append(f"mpc.{name} = {literal}")
 
     if missing := [f"mpc.{name}" for name in ("baseMVA", "bus", "gen", "branch") if name not in defined]:
         raise InputError(f"this is not a MATPOWER case: it sets no {listed(missing)}")
@@ -106,27 +123,39 @@ def _vet(code: list[Statement]) -> tuple[list[str], list[Statement], set[str]]:
         raise InputError(
             f"{call} is code that is not run here, and may change the case; remove it, or {_RUN_IT}"
         )
-    return vetted, edits, extensions
+    return _Vetted(vetted, edits, others, defined)
 
 
-def _literal(name: str, rest: str, statement: Statement) -> str:
-    """The assigned value, spelled as powerio expects it."""
+def _other_value(name: str, rest: str) -> object:
+    """The version, or the labels of a field that holds nothing else, or True."""
+    if name == "version":
+        return rest.strip("=' ")
+    return _STRING.findall(rest) if re.fullmatch(r"=[\s{}\[\],;']*", _STRING.sub("", rest)) else True
+
+
+def _literal(name: str, rest: str, statement: Statement, notes: list[str]) -> tuple[str, int]:
+    """The assigned value, spelled as powerio expects it, and its number of columns."""
     if name == "baseMVA":
         if number := re.fullmatch(r"=\s*\[?\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*\]?", rest):
-            return number[1]
+            return number[1], 1
     elif table := _LITERAL_TABLE.fullmatch(rest):
         rows = re.findall(r"[^;\s][^;\n]*", table[1].replace(",", " "))
         check_row_count(name, len(rows))
-        return "[\n" + ";\n".join(_checked_rows(name, rows) if name in COLUMNS else rows) + "\n]"
+        width = len(rows[0].split()) if rows else 0
+        if name in COLUMNS and width > FULL_WIDTH[name]:
+            extra = zip(*(row.split()[FULL_WIDTH[name] :] for row in rows), strict=False)
+            note_unknown_columns(name, [bool("".join(cells).strip("0.")) for cells in extra], notes)
+        return "[\n" + ";\n".join(
+            _checked_rows(name, rows, width) if name in COLUMNS else rows
+        ) + "\n]", width
     raise InputError(f"{statement} is an expression, not plain numbers; {_RUN_IT}")
 
 
-def _checked_rows(name: str, rows: list[str]) -> Iterator[str]:
+def _checked_rows(name: str, rows: list[str], width: int) -> Iterator[str]:
     """powerio would take a short row as it is, round a bus number, and read any status but 1 as off."""
     layout = COLUMNS[name]
     whole = {column: index for column, index in layout.items() if "BUS" in column or "STATUS" in column}
-    width = len(rows[0].split()) if rows else 0
-    padding = ["0", "0"] if name == "branch" and width == BRANCH_WIDTH_WITHOUT_ANGLES else []
+    padding = ["0", "0"] if name == "branch" and width == LEAST_WIDTH[name] else []
     for number, cells in enumerate(map(str.split, rows), start=1):
         if len(cells) != width:
             raise InputError(

@@ -1,107 +1,184 @@
-"""PSS/E RAW files, revisions 32 to 35."""
+"""PSS/E RAW files, revisions 32 to 35.
+
+powerio reads the AC network, from records that are first checked and given PSS/E's defaults here.
+"""
 
 import re
+from collections import defaultdict
+from itertools import pairwise
 from typing import Any
 
-import powerio
-
 from diffopf.errors import InputError
-from diffopf.grid.formats.records import Row, parse, records_of
+from diffopf.grid.formats.psse_dc import dc_lines
+from diffopf.grid.formats.raw import SECTIONS, SINCE_34, Line, Raw, record_at, split
+from diffopf.grid.formats.records import Row, note_conductances, parse, records_of
+from diffopf.grid.notices import listed
 
-_SECTIONS = (
-    *("BUS", "LOAD", "FIXED SHUNT", "GENERATOR", "BRANCH", "SYSTEM SWITCHING DEVICE", "TRANSFORMER", "AREA"),
-    *("TWO-TERMINAL DC", "VSC DC LINE", "IMPEDANCE CORRECTION", "MULTI-TERMINAL DC", "MULTI-SECTION LINE"),
-    *("ZONE", "INTER-AREA TRANSFER", "OWNER", "FACTS DEVICE", "SWITCHED SHUNT", "GNE DEVICE"),
-    *("INDUCTION MACHINE", "SUBSTATION"),
-)
-_LABELS_ONLY = re.compile(r"PSS/E (ZONE|OWNER|MULTI-SECTION LINE|INTER-AREA TRANSFER)\b")
-_SECTION_END = re.compile(r"\s*0\s*(/.*)?")
-_HEADER_LINES = 3
+_FOR_POWERIO = ("BUS", "LOAD", "FIXED SHUNT", "GENERATOR", "BRANCH", "TRANSFORMER")
+# The most fields on a line, before revision 34 and from it on.
+_WIDTHS = {
+    **{"BUS": (13, 13), "LOAD": (14, 18), "FIXED SHUNT": (5, 5), "GENERATOR": (28, 30)},
+    **{"BRANCH": (24, 34), "TRANSFORMER": (21, 27), "SYSTEM SWITCHING DEVICE": (21, 21)},
+}
+_NO_LIMIT = 9999.0  # the default of PT and of -PB
+_ZERO_IMPEDANCE = 1e-4  # p.u.; PSS/E's default threshold, and the default reactance of a switch
+
+Findings = dict[str, list[int]]  # the lines that each warning is about
 
 
 def read(text: str, notes: list[str]) -> dict[str, Any]:
-    def is_handled(finding: powerio.Diagnostic) -> bool:
-        if finding.code != "READ.PSSE.SECTION_UNSUPPORTED":
-            return "system wide" in finding.message  # solver settings and the names of ratings
-        if _LABELS_ONLY.match(finding.message):
-            return True
-        section = finding.message.partition(" is not modeled")[0]
-        if "FACTS" in section:  # most are STATCOMs, which a DC model cannot see
-            notes.append(
-                f"the {section} is left out: series devices carry nothing, and shunt ones do not matter"
-            )
-            return True
-        raise InputError(
-            f"the {section} cannot be modelled; replace its records with loads, or with two-terminal DC lines"
-        )
+    raw = split(text, notes)
+    found: Findings = defaultdict(list)
+    _check_widths(raw, found)
+    bus_lines = {_checked_bus(line): line for line in raw.sections["BUS"]}
+    for line in raw.sections["GENERATOR"]:
+        _complete_generator(line, raw.revision, bus_lines, found)
+    for line in raw.sections["BRANCH"]:
+        line.put(1, abs(line.value(1, "J")))  # a minus only marks the metered end
+        line.value(4, "X")
+    _complete_transformers(raw, bus_lines, found)
+    _check_other_sections(raw, found)
 
-    network = parse(_with_section_names(text, notes), "psse", notes, is_handled)
+    network = parse(_text_for_powerio(raw), "psse", notes, lambda finding: False)
     records = records_of(network)
-    for row, line in zip(records.dcline, network.hvdc, strict=True):
-        row.update(PMIN=line["pf"], PMAX=line["pf"], LOSS0=line["pf"] - line["pt"], LOSS1=0.0)
+    records.branch += map(_switch, raw.sections["SYSTEM SWITCHING DEVICE"])
+    records.dcline = dc_lines(raw, notes)
     records.add_stars(map(_star, network.transformers_3w))
+    notes.extend(
+        f"line{'s' if len(lines) > 1 else ''} {listed(lines)}: {finding}" for finding, lines in found.items()
+    )
+    note_conductances(network, "GI, GJ and MAG1", notes)
     return records.as_case()
 
 
-def _fields(line: str) -> list[str]:
-    return re.split(r"\s*,\s*|\s+", re.sub(r"'[^']*'|\"[^\"]*\"", "name", line).partition("/")[0].strip())
+def _check_widths(raw: Raw, found: Findings) -> None:
+    for section, widths in _WIDTHS.items():
+        for line in raw.sections[section]:
+            if any(field.strip("'\" 0.") for field in line.fields[widths[raw.revision >= 34] :]):
+                found[
+                    f"the {section} record has more fields than revision {raw.revision} defines, and they "
+                    "are not read; check the revision on the first line"
+                ].append(line.number)
 
 
-def _with_section_names(text: str, notes: list[str]) -> str:
-    """PSS/E knows a section by its place. powerio goes by the optional comment, and skips one without."""
-    lines = [line for line in text.split("\n") if not line.startswith("@!")]
-    header = _fields(lines[0]) if lines else []
-    revision = header[2] if len(header) > 2 else "not stated"
-    if revision not in ("32", "33", "34", "35"):
-        raise InputError(f"its RAW revision is {revision}; save it from PSS/E as one of revisions 32 to 35")
-    if header[0] == "1":
-        raise InputError("it holds changes to another case (IC = 1); save the whole case from PSS/E")
-    p_max_field = 17 if revision == "35" else 16
-    sections = [name for name in _SECTIONS if int(revision) >= 34 or name != "SYSTEM SWITCHING DEVICE"]
-    first = next((line for line in lines[_HEADER_LINES:] if line.strip()), "")
-    if int(revision) >= 34 and not re.match(r"\s*[1-9]", first):
-        sections.insert(0, "SYSTEM-WIDE")
+def _checked_bus(line: Line) -> float:
+    if line.value(3, "IDE", 1) not in (1, 2, -2, 3, 4):  # -2 is a generator bus at its reactive limit
+        raise InputError(f"line {line.number}: IDE must be 1, 2, 3 or 4, not {line.text(3)}")
+    return line.value(0, "the bus number")
 
-    place = 0
-    has_corrections = False
-    for number, line in enumerate(lines[_HEADER_LINES:], start=_HEADER_LINES):
-        if line.strip().upper() == "Q":
-            break
-        if _SECTION_END.fullmatch(line):
-            named = re.search(r"BEGIN (.+?) DATA", line.upper())
-            following = sections.index(named[1]) if named and named[1] in sections else place + 1
-            lines[number] = f"0 / END OF {sections[place]} DATA, BEGIN {sections[following]} DATA"
-            place = following
-            if sections[place] == "SUBSTATION":  # node-breaker detail of the buses already given
-                lines[number:] = [lines[number].partition(",")[0], "Q", ""]
-                break
-        elif sections[place] == "GENERATOR" and line.strip() and not any(_fields(line)[p_max_field:][:1]):
-            raise InputError(
-                f"the generator {line.strip()[:30]!r} has no maximum output (PT); complete its record"
-            )
-        elif sections[place] == "BRANCH":
-            lines[number] = re.sub(r"^(\s*\d+[\s,]+)-", r"\1", line)  # a minus only marks the metered end
-        elif sections[place] == "IMPEDANCE CORRECTION" and line.strip():
-            has_corrections = True
-    else:
-        cut_short = f"the file ends within its {sections[place]} data, with no closing Q; it may be cut short"
-        if place <= sections.index("TRANSFORMER"):
-            raise InputError(cut_short)
-        if place < sections.index("SWITCHED SHUNT"):
-            notes.append(cut_short)
-    if has_corrections:
-        notes.append(
-            "impedance correction tables are not applied, so transformers keep their nominal reactance"
+
+def _is_placeholder(limit: float) -> bool:
+    return limit >= _NO_LIMIT or re.fullmatch(r"999(\.9+)?", f"{limit:.15g}") is not None
+
+
+def _complete_generator(line: Line, revision: int, buses: dict[float, Line], found: Findings) -> None:
+    status = 15 if revision == 35 else 14
+    upper, lower = status + 2, status + 3
+    p_max, p_min = line.value(upper, "PT", _NO_LIMIT), line.value(lower, "PB", -_NO_LIMIT)
+    line.put(upper, p_max)
+    line.put(lower, min(p_max, 0.0) if _is_placeholder(-p_min) else p_min)
+    if line.value(status, "STAT", 1) == 0:
+        return
+    bus = buses.get(line.value(0, "the bus"))
+    findings = {
+        "PB is PSS/E's default of -9999 or a like placeholder, and is taken as 0; state it if the generator "
+        "can absorb power": _is_placeholder(-p_min),
+        "PB is negative, so the generator absorbs power wherever that is cheaper than its own price; set PB "
+        "to 0 to prevent it": p_min < 0 and not _is_placeholder(-p_min),
+        "PT is PSS/E's default of 9999 or a like placeholder, and is the generator's only limit; state its "
+        "capacity": _is_placeholder(p_max),
+        "the generator is on a load bus (IDE = 1), and is dispatched all the same": (
+            bus is not None and bus.value(3, "IDE", 1) == 1
+        ),
+        "BASLOD is not applied, so the generator moves freely between PB and PT": (
+            revision == 35 and line.value(lower + 1, "BASLOD", 0) != 0
+        ),
+    }
+    for finding in filter(findings.get, findings):
+        found[finding].append(line.number)
+
+
+def _complete_transformers(raw: Raw, buses: dict[float, Line], found: Findings) -> None:
+    lines, start = raw.sections["TRANSFORMER"], 0
+    control = 6 if raw.revision < 34 else 15
+    correction = control + (8 if raw.revision == 35 else 7)
+    while start < len(lines):
+        has_three = lines[start].value(2, "K", 0) != 0
+        head, impedance, *windings = record_at(lines, start, 5 if has_three else 4, "TRANSFORMER")
+        start += 2 + len(windings)
+        head.fill(2, 0)
+        impedance.fill(0, 0)
+        for index, name in enumerate(("X1-2", "X2-3", "X3-1") if has_three else ("X1-2",)):
+            impedance.value(3 * index + 1, name)
+        for index, winding in enumerate(windings):
+            bus = buses.get(head.value(index, "the bus"))
+            in_kilovolts = bus is not None and head.value(4, "CW", 1) == 2
+            winding.fill(0, bus.value(2, "BASKV", 1) if bus and in_kilovolts else 1)
+            if head.value(11, "STAT", 1) == 0:
+                continue
+            if winding.value(control, "COD", 0) in (3, 5):
+                found["the phase shift stays at ANG, although COD lets it control the flow"].append(
+                    winding.number
+                )
+            if winding.value(correction, "TAB", 0) != 0:
+                found[
+                    "the impedance correction table (TAB) is not applied, so the reactance is the nominal one"
+                ].append(winding.number)
+                winding.put(correction, 0)
+
+
+def _check_other_sections(raw: Raw, found: Findings) -> None:
+    for line in raw.sections["AREA"]:
+        if line.value(2, "PDES", 0) != 0:
+            found["the area's scheduled interchange (PDES) is not enforced"].append(line.number)
+    for line in raw.sections["INTER-AREA TRANSFER"]:
+        if line.value(3, "PTRAN", 0) != 0:
+            found["the scheduled transfer between areas (PTRAN) is not enforced"].append(line.number)
+    for line in raw.sections["FACTS DEVICE"]:  # a DC model cannot see one that is only a shunt
+        if line.value(2, "J", 0) != 0 and line.value(3, "MODE", 1) != 0:
+            found["the series FACTS device is left out, and carries nothing"].append(line.number)
+    if substations := raw.sections["SUBSTATION"]:
+        found["the SUBSTATION data are not read, so an open breaker there splits no bus"].append(
+            substations[0].number
         )
-    return "\n".join(lines)
+    machines = [line for line in raw.sections["INDUCTION MACHINE"] if line.text(2) != "0"]
+    for section, lines in (("GNE DEVICE", raw.sections["GNE DEVICE"]), ("INDUCTION MACHINE", machines)):
+        if lines:
+            raise InputError(
+                f"line {lines[0].number}: the {section} data cannot be modelled; replace them with loads"
+            )
 
 
-def _star(transformer: Any) -> tuple[list[Row], list[complex]]:
+def _text_for_powerio(raw: Raw) -> str:
+    """powerio finds a section by the comment before it."""
+    order = [name for name in SECTIONS if raw.revision >= 34 or name not in SINCE_34]
+    lines = [f"0, {raw.base_mva!r}, {raw.revision}, 0, 0, 60", "", ""]
+    for section, following in pairwise(order[: order.index("AREA") + 1]):
+        if section in _FOR_POWERIO:
+            lines += (",".join(line.fields) for line in raw.sections[section])
+        lines.append(f"0 / END OF {section} DATA, BEGIN {following} DATA")
+    return "\n".join([*lines, "0 / END OF AREA DATA", "Q", ""])
+
+
+def _switch(line: Line) -> Row:
+    reactance = line.value(3, "X", _ZERO_IMPEDANCE)
+    return {
+        "F_BUS": line.value(0, "I"),
+        "T_BUS": abs(line.value(1, "J")),
+        "BR_X": reactance if abs(reactance) > _ZERO_IMPEDANCE else 0.0,
+        "RATE_A": line.value(4, "RATE1", 0),
+        "RATE_C": line.value(6, "RATE3", 0),
+        "BR_STATUS": line.value(16, "STAT", 1) != 0,
+    }
+
+
+def _star(transformer: Row) -> tuple[list[Row], list[complex]]:
     live = transformer["extras"].get("winding_in_service") or [True] * 3
     windings = [
         {
             "F_BUS": winding["bus"],
             "RATE_A": winding["rate_a"],
+            "RATE_C": winding["rate_c"],
             "TAP": winding["tap"],
             "SHIFT": winding["shift"],
             "BR_STATUS": transformer["in_service"] and is_live,

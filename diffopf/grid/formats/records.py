@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,14 @@ import numpy as np
 import powerio
 
 from diffopf.errors import InputError
+from diffopf.grid.columns import COLUMNS, check_row_count
 from diffopf.grid.costs import FREE
-from diffopf.grid.tables import COLUMNS, ISOLATED, REFERENCE, check_row_count
+from diffopf.grid.tables import ISOLATED, REFERENCE
 
 Row = dict[str, Any]  # a column that is left out is 0; "cost" holds a MATPOWER cost row or None
 
 _BUS_TYPES = {"PQ": 1, "PV": 2, "REF": REFERENCE, "ISOLATED": ISOLATED}
+_RAMPS = {"RAMP_AGC": 6, "RAMP_10": 7, "RAMP_30": 8}  # their places in a generator's "caps"
 
 
 @dataclass
@@ -26,6 +28,7 @@ class Records:
     gen: list[Row]
     branch: list[Row]
     dcline: list[Row]
+    storage: list[Row] = field(default_factory=list)
 
     def renumber(self, new_number: Callable[[int], int]) -> None:
         for row in (*self.bus, *self.gen, *self.branch, *self.dcline):
@@ -53,7 +56,7 @@ class Records:
 
     def as_case(self) -> dict[str, Any]:
         """A PYPOWER dict. It has a gencost only if some generator has a cost."""
-        case: dict[str, Any] = {"baseMVA": self.base_mva}
+        case: dict[str, Any] = {"version": "2", "baseMVA": self.base_mva}
         for name, layout in COLUMNS.items():
             records = getattr(self, name)
             case[name] = np.zeros((len(records), max(layout.values()) + 1))
@@ -112,6 +115,7 @@ def records_of(network: powerio.BalancedNetwork) -> Records:
             "PMIN": gen["pmin"],
             "PMAX": gen["pmax"],
             "cost": _cost_row(gen["cost"]),
+            **{column: gen["caps"][place] or 0.0 for column, place in _RAMPS.items()},
         }
         for gen in network.generators
     ]
@@ -122,6 +126,7 @@ def records_of(network: powerio.BalancedNetwork) -> Records:
             "BR_R": branch["r"],
             "BR_X": branch["x"],
             "RATE_A": branch["rate_a"],
+            "RATE_C": branch["rate_c"],
             "TAP": branch["tap"],
             "SHIFT": branch["shift"],
             "BR_STATUS": branch["in_service"],
@@ -163,9 +168,20 @@ def require_numbers(element: Row, columns: str, name: str) -> None:
             )
 
 
-def note_idle_storage(count: int, notes: list[str]) -> None:
-    if count:
-        notes.append(f"storage is held idle ({count} in service), because a dispatch covers one period")
+def stores_of(network: powerio.BalancedNetwork) -> list[Row]:
+    """The stores of a MATPOWER or PowerModels file, whose other keys powerio keeps."""
+    return [unit | {"storage_bus": unit["bus"], "status": unit["in_service"]} for unit in network.storage]
+
+
+def note_conductances(network: powerio.BalancedNetwork, names: str, notes: list[str]) -> None:
+    """``names`` are the format's own for a branch's conductances to ground."""
+    per_unit = [branch["g_fr"] + branch["g_to"] for branch in network.branches if branch["in_service"]]
+    per_unit += [unit["mag_g"] for unit in network.transformers_3w if unit["in_service"]]
+    if any(per_unit):
+        notes.append(
+            f"the {sum(per_unit) * network.base_mva:,.4g} MW that branches draw through {names} is left out, "
+            "like their other losses; a bus shunt would count it"
+        )
 
 
 def _cost_row(cost: Any) -> list[float] | None:

@@ -11,6 +11,10 @@ _START_BYTES = 1 << 24
 
 def read_text(path: Path) -> str:
     """The whole file, with Unix line ends."""
+    return _decode(read_bytes(path))
+
+
+def read_bytes(path: Path) -> bytes:
     too_large = InputError(
         f"the file is over the limit of {MAX_FILE_BYTES / 1e6:,.0f} MB; reduce the network"
     )
@@ -20,7 +24,7 @@ def read_text(path: Path) -> str:
         data = file.read(MAX_FILE_BYTES + 1)  # a pipe reports no size
     if len(data) > MAX_FILE_BYTES:
         raise too_large
-    return _decode(data)
+    return data
 
 
 def read_start(path: Path, lines: int) -> str:

@@ -14,9 +14,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from diffopf.errors import InputError
+from diffopf.grid.columns import check_row_count
 from diffopf.grid.formats.pypsa.attributes import COMPONENTS, DEFAULTS, LABEL_TABLES, is_inert
 from diffopf.grid.formats.pypsa.table import Network, Table
-from diffopf.grid.tables import check_row_count
 
 if TYPE_CHECKING:
     import pypsa

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from diffopf.errors import InputError
+from diffopf.grid.columns import check_row_count
 from diffopf.grid.formats.pypsa.attributes import COMPONENTS, DEFAULTS, LABEL_TABLES, is_inert
 from diffopf.grid.formats.pypsa.table import Network, Table
 from diffopf.grid.formats.text import read_start, read_text
 from diffopf.grid.model import Floats
-from diffopf.grid.tables import check_row_count
 
 
 def read_folder(folder: Path) -> Network:

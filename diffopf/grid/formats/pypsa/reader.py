@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from diffopf.errors import InputError
+from diffopf.grid.columns import COLUMNS
 from diffopf.grid.costs import POLYNOMIAL
 from diffopf.grid.formats.pypsa.branches import angle_limits, apply_types, branch_columns, flow_limits
 from diffopf.grid.formats.pypsa.dataset import read_live, read_netcdf
@@ -19,7 +20,7 @@ from diffopf.grid.formats.pypsa.table import Network, share_of
 from diffopf.grid.formats.pypsa.unmodelled import note_unmodelled, refuse_unmodelled
 from diffopf.grid.model import Floats, Grid, Ints, Timeline
 from diffopf.grid.notices import listed
-from diffopf.grid.tables import COLUMNS, REFERENCE, build_grid
+from diffopf.grid.tables import REFERENCE, build_grid
 
 if TYPE_CHECKING:
     import pypsa
