@@ -10,6 +10,7 @@ import torch
 from numpy.testing import assert_allclose
 from support.cases import BACKENDS, MODEL_KINDS, NATIVE, pypower_case, quadratic, random_problem
 from support.finite_differences import OUTPUTS, batch_of_two, gradient_errors
+from support.grid_cases import dc_line
 
 import diffopf
 
@@ -50,6 +51,27 @@ def test_smoothed_gradients_against_finite_differences(kind):
     problem = random_problem(kind, 0)
     layer = diffopf.DispatchLayer(problem.grid, problem.farms, smoothing=0.7, **problem.setup)
     errors = gradient_errors(layer, batch_of_two(problem), outputs=outputs_of(kind))
+    assert max(errors.values()) < 1e-3, errors
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_hvdc_flow_and_shed_cost_where_they_move(backend):
+    """A lossy line feeds bus 20 up to an equal marginal cost, and bus 30 sheds behind a full branch."""
+    case = pypower_case(
+        [20, 90, 50],
+        [(10, 0, 200), (20, 0, 200)],
+        [(10, 20, 0.1, 15), (20, 30, 0.1, 20)],
+        [quadratic(0.1, 10), quadratic(0.2, 25)],
+    )
+    grid = diffopf.load_grid(case | {"dcline": [dc_line(10, 20, 0, 150, 1, 0.05)]})
+    farms = diffopf.WindFarms([20, 30], [40.0, 400.0], 30.0)
+    layer = diffopf.DispatchLayer(grid, farms, backend, shed_price=200)
+    inputs = {"scenarios": np.random.default_rng(0).uniform(5, 25, (20, 2)), "load": grid.load, "beta": 0.63}
+    inputs = {name: torch.tensor(value, dtype=torch.float64) for name, value in inputs.items()}
+    now, later = (layer(**inputs | {"scenarios": share * inputs["scenarios"]}) for share in (1, 1.1))
+    assert now.dc_flow - later.dc_flow > 0.1
+    assert now.shed_cost - later.shed_cost > 10
+    errors = gradient_errors(layer, inputs)
     assert max(errors.values()) < 1e-3, errors
 
 

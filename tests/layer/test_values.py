@@ -99,7 +99,9 @@ def test_one_farm_on_one_bus_is_a_newsvendor(backend):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_equally_cheap_generators_share_pro_rata(backend):
     case = pypower_case([90.0], [(10, 0, 50), (10, 0, 100)], [], [quadratic(0, 20)] * 2)
-    assert_allclose(diffopf.solve(diffopf.load_grid(case), backend=backend).generation, [30, 60], atol=1e-2)
+    assert_allclose(
+        diffopf.solve(diffopf.load_grid(case), backend=backend).generation, [30, 60], rtol=0, atol=3e-6
+    )
 
 
 def test_var_and_cvar_are_those_of_the_losses(paper):

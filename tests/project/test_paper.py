@@ -1,16 +1,19 @@
 """The paper's numbers and claims, through the script that reproduces them."""
 
 import importlib.util
+import re
 from pathlib import Path
 
 import pytest
 import torch
 from PIL import Image
 
+ROOT = Path(__file__).parents[2]
+
 
 @pytest.fixture(scope="module")
 def script():
-    path = Path(__file__).parents[2] / "scripts" / "reproduce_paper.py"
+    path = ROOT / "scripts" / "reproduce_paper.py"
     spec = importlib.util.spec_from_file_location("reproduce_paper", path)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
@@ -22,17 +25,29 @@ def cases(script):
     return script.paper_cases()
 
 
-def test_table_three_lies_within_sampling_noise(script, cases):
+@pytest.fixture(scope="module")
+def table(script, cases):
+    return script.table_three(cases, 200)
+
+
+def test_table_three_lies_within_sampling_noise(table):
     """The paper's figures come from one draw, so they must look like one of ours."""
-    table = script.table_three(cases, 40)
     for row, published in (
         ("No risk control", [419.87, 856.24]),
         ("CVaR, no capacity bound", [396.40, 126.09]),
     ):
         ours, noise = table[row].mean(1), table[row].std(1)
-        assert ((ours - torch.tensor(published)).abs() < 1.5 * noise).all()
+        assert ((ours - torch.tensor(published)).abs() < 0.5 * noise).all()
         assert (noise / ours < torch.tensor([0.01, 0.1])).all()
-    assert table["CVaR, capacity 9.57 MW"].mean(1).tolist() == pytest.approx([436.0, 278], rel=0.03)
+
+
+def test_the_manual_gives_table_three_to_its_last_digit(table):
+    lines = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8").splitlines()
+    for row, draws in table.items():
+        (line,) = (line for line in lines if line.startswith(f"| {row} |"))
+        stated = [float(number) for pair in re.findall(r"([\d.]+) ± ([\d.]+)", line) for number in pair]
+        measured = torch.stack([draws.mean(1), draws.std(1)], 1).flatten().tolist()
+        assert stated == pytest.approx(measured, abs=0.05)
 
 
 def test_the_saving_comes_from_wind_that_does_not_exist(cases):
@@ -56,9 +71,13 @@ def test_overload_congests_only_the_unbounded_case(cases):
     assert bounded.max() < 1e-6
 
 
-def test_the_script_writes_five_figures_and_the_table(script, tmp_path, capsys):
+def test_the_script_writes_five_figures_and_the_table(script, table, tmp_path, capsys):
     script.main(["--out", str(tmp_path), "--draws", "2"])
-    assert "419.87" in capsys.readouterr().out
+    printed = capsys.readouterr().out.splitlines()
+    for row, draws in table.items():
+        line = next(line for line in printed if line.strip().startswith(row))
+        means = [float(number) for number in re.findall(r"([\d.]+) \+-", line)]
+        assert means == pytest.approx(draws[:, :2].mean(1).tolist(), abs=0.05)
     for number in range(1, 6):
         with Image.open(tmp_path / f"paper-{number}.png") as image:
             assert len(image.getcolors()) > 10

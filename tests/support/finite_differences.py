@@ -7,6 +7,7 @@ OUTPUTS = [
     "generation",
     "wind",
     "flow",
+    "dc_flow",
     "angle",
     "shed",
     "lmp",
@@ -15,6 +16,7 @@ OUTPUTS = [
     "var",
     "cvar",
     "generation_cost",
+    "shed_cost",
     "objective",
     "multiplier",
 ]
