@@ -1,9 +1,12 @@
 """Drawing wind scenarios. Every function returns [count, K] in MW, before any clipping."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from diffopf.errors import InputError
-from diffopf.grid.model import Floats, Ints
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
 
 # A covariance typed with a few digits can miss being semidefinite by about this share of its scale.
 _ROUNDING = 1e-3

@@ -3,11 +3,15 @@
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 import torch
 
+import diffopf
+from diffopf.cli.main import main
+
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "CONTRIBUTING.md"]
 
 
 def examples(page):
@@ -26,12 +30,27 @@ def run(page):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run(page)
+    plt.close("all")
+    for picture in re.findall(r"figures/(example-[\w-]+\.png)", page.read_text(encoding="utf-8")):
+        assert (tmp_path / picture).exists(), f"No example draws {picture}."
 
 
 def test_the_readme_tunes_mu_to_one_in_ten_lines():
     (example,) = examples(PAGES[0])
     assert len([line for line in example.splitlines() if line]) <= 10
     assert run(PAGES[0])["mu"].item() == pytest.approx(1.0, abs=0.01)
+
+
+def test_the_readme_shows_what_solve_prints(capsys):
+    shown = re.search(r"^```text\n(.*?)^```", PAGES[0].read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    main(["solve", "rts-gmlc"])
+    printed = capsys.readouterr().out
+    for table in shown[1].split("\n\n"):
+        assert table in printed
+
+
+def test_the_citation_names_this_version():
+    assert f"version: {diffopf.__version__}" in (ROOT / "CITATION.cff").read_text().splitlines()
 
 
 def anchors(page):
