@@ -4,13 +4,15 @@ import json
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.grid.costs import GivenCosts
-from diffopf.grid.formats import mat_file, matpower, pandapower, powermodels, psse
+from diffopf.grid.formats import mat_file, matpower, powermodels, psse
+from diffopf.grid.formats.pandapower import reader as pandapower
+from diffopf.grid.formats.pandapower.tables import json_of
 from diffopf.grid.formats.pypsa import reader as pypsa
 from diffopf.grid.formats.text import read_text
 from diffopf.grid.model import Grid
@@ -51,12 +53,18 @@ def load_grid(
     if not isinstance(dc_model, str) or dc_model not in _DC_MODELS:
         raise InputError(f"dc_model must be 'matpower' or 'powermodels', not {dc_model!r}")
     notes: list[str] = []
+
+    def built(case: Mapping[str, Any], name: str) -> Grid:
+        grid = build_grid(case, name, dc_model, costs, notes)
+        return case.completed(grid, notes) if isinstance(case, pandapower.Case) else grid
+
     if pypsa.is_network(source):
         grid, label = pypsa.read(source, dc_model, costs, notes), "the network"
+    elif isinstance(source, Mapping) and any(c.__name__ == "pandapowerNet" for c in type(source).__mro__):
+        name = str(source.get("name") or "network")
+        grid, label = built(_read_json(json_of(source), notes), name), "the network"
     elif isinstance(source, Mapping):
-        if type(source).__name__ == "pandapowerNet":
-            raise InputError("save the pandapower network with pandapower.to_json, and pass the file's path")
-        grid, label = build_grid(source, "case", dc_model, costs, notes), "the case"
+        grid, label = built(source, "case"), "the case"
     elif isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))
         label = str(path)
@@ -64,7 +72,7 @@ def load_grid(
             if path.is_dir() or path.suffix.lower() == ".nc":
                 grid = pypsa.read(path, dc_model, costs, notes)
             else:
-                grid = build_grid(_read_case(path, notes), path.absolute().stem, dc_model, costs, notes)
+                grid = built(_read_case(path, notes), path.absolute().stem)
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
         except OSError as error:
@@ -100,7 +108,7 @@ def _read_json(text: str, notes: list[str]) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         raise InputError(f"this is not valid JSON: {error}") from None
     if isinstance(document, dict) and document.get("_class") == "pandapowerNet":
-        reader = pandapower.read
+        reader: Callable[[str, dict[str, Any], list[str]], dict[str, Any]] = pandapower.read
     elif isinstance(document, dict) and (isinstance(document.get("bus"), dict) or "nw" in document):
         reader = powermodels.read
     else:

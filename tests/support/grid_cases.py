@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from diffopf.grid.storage import Storage
 from support.cases import pypower_case
 
 FILES = Path(__file__).parents[1] / "fixtures" / "grids"
@@ -33,6 +34,8 @@ def assert_same_grid(grid, expected):
         got, wanted = getattr(grid, field.name), getattr(expected, field.name)
         if dataclasses.is_dataclass(wanted):
             assert_same_grid(got, wanted)
+        elif isinstance(wanted, dict | Storage):
+            np.testing.assert_equal(*(getattr(side, "__dict__", side) for side in (got, wanted)), field.name)
         elif wanted is None:
             assert got is None, field.name
         elif isinstance(wanted, tuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from diffopf.errors import InputError
 from diffopf.grid.columns import COLUMNS
-from diffopf.grid.costs import POLYNOMIAL
+from diffopf.grid.costs import POLYNOMIAL, GivenCosts
 from diffopf.grid.formats.pypsa.branches import angle_limits, apply_types, branch_columns, flow_limits
 from diffopf.grid.formats.pypsa.dataset import read_live, read_netcdf
 from diffopf.grid.formats.pypsa.folder import read_folder
@@ -19,13 +19,11 @@ from diffopf.grid.formats.pypsa.stores import read_storage
 from diffopf.grid.formats.pypsa.table import Network, share_of
 from diffopf.grid.formats.pypsa.unmodelled import note_unmodelled, refuse_unmodelled
 from diffopf.grid.model import Floats, Grid, Ints, Timeline
-from diffopf.grid.notices import listed
+from diffopf.grid.notices import listed, note_idle_storage
 from diffopf.grid.tables import REFERENCE, build_grid
 
 if TYPE_CHECKING:
     import pypsa
-
-_ALL_PERIODS = "--periods all, or MultiPeriodLayer with grid.timeline, uses"
 
 
 def is_network(source: object) -> bool:
@@ -33,7 +31,7 @@ def is_network(source: object) -> bool:
     return isinstance(source, getattr(sys.modules.get("pypsa"), "Network", ()))
 
 
-def read(source: "Path | pypsa.Network", dc_model: str, costs: Any, notes: list[str]) -> Grid:
+def read(source: "Path | pypsa.Network", dc_model: str, costs: GivenCosts | None, notes: list[str]) -> Grid:
     if isinstance(source, Path):
         network = read_folder(source) if source.is_dir() else read_netcdf(source)
         name = source.absolute().stem
@@ -64,9 +62,12 @@ def read(source: "Path | pypsa.Network", dc_model: str, costs: Any, notes: list[
         notes.append(f"only the first {among} is read: {network.snapshot_fault}")
     elif len(hours) > 1:
         held = f" and leaves out storage ({len(storage)} in service)" if storage else ""
-        notes.append(f"one period takes the first of {len(hours):,} snapshots{held}; {_ALL_PERIODS} them all")
+        notes.append(
+            f"one period takes the first of {len(hours):,} snapshots{held}; "
+            "--periods all, or MultiPeriodLayer with grid.timeline, uses them all"
+        )
     if storage and (network.snapshot_fault or len(hours) == 1):
-        notes.append(f"storage is held idle in one period ({len(storage)} in service); {_ALL_PERIODS} it")
+        note_idle_storage(len(storage), notes)
     return replace(
         grid,
         generators=replace(grid.generators, ramp_up=ramp_up, ramp_down=ramp_down, kind=kind),

@@ -1,0 +1,1 @@
+"""pandapower networks, with the meaning that pandapower's own OPF gives them."""

@@ -1,0 +1,1 @@
+"""The networks of make_references.py."""

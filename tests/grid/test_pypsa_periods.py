@@ -1,0 +1,147 @@
+"""PyPSA's snapshots, ramps and storage, from folders, .nc files and live networks."""
+
+import logging
+import warnings
+
+import numpy as np
+import pytest
+from pytest import approx
+from support.grid_cases import assert_same_grid
+from support.references import PYPSA, load_noting, pypsa_folder
+
+from diffopf import InputError, load_grid
+from diffopf.grid.formats.pypsa import dataset, table
+
+DAYS = [name for name, case in PYPSA.items() if len(case["flow"]) > 1]
+
+
+def series(name, *values):
+    return f",{name}\n" + "".join(f"{row},{value}\n" for row, value in enumerate(values))
+
+
+def test_the_timeline_holds_what_varies(tmp_path):
+    grid, notes = load_noting(folder := pypsa_folder("series", tmp_path))
+    timeline = grid.timeline
+    assert timeline.label[1] == "2030-01-01 01:00:00"
+    assert (timeline.hours.tolist(), timeline.cost_hours.tolist()) == ([1] * 4, [1, 2, 3, 0.5])
+    assert timeline.arguments["load"][:, 2].tolist() == [40, 130, 70, 150]
+    assert timeline.arguments["line_limit"][:, 2].tolist() == [60, 60, 60, 42]
+    own = {"load": grid.load, "line_limit": grid.branches.limit}
+    own |= {"p_min": grid.generators.p_min, "p_max": grid.generators.p_max}
+    costs = {"linear_cost": grid.generators.cost.linear, "quadratic_cost": grid.generators.cost.quadratic}
+    np.testing.assert_equal({key: values[0] for key, values in timeline.arguments.items()}, own | costs)
+    assert notes.startswith("one period takes the first of 4 snapshots; --periods all")
+    assert load_noting(folder, costs=[1, 2])[0].timeline.arguments.keys() == own.keys()
+
+
+def test_ramps_are_per_hour_of_the_power_injected(tmp_path):
+    folder = pypsa_folder("ramps", tmp_path)
+    generators = load_noting(folder)[0].generators
+    assert generators.ramp_up == approx([10, np.inf, 7.5])
+    assert generators.ramp_down == approx([2, np.inf, 3])
+    (folder / "snapshots.csv").write_text("name,weightings\na,9\nb,1\nc,4\nd,1\n")  # as old versions wrote it
+    grid, notes = load_noting(folder)
+    assert grid.timeline.label == ("a", "b", "c", "d")
+    assert grid.timeline.cost_hours.tolist() == [9, 1, 4, 1]
+    assert grid.generators.ramp_up[0] == approx(5)
+    assert "tighter in shorter ones (cheap, buyer)" in notes
+
+
+def test_the_initial_level_is_raised_by_the_loss_that_pypsa_spares_it(tmp_path):
+    grid, notes = load_noting(pypsa_folder("initial-level", tmp_path))
+    assert grid.storage.initial_energy * 0.95**3 == approx([60])
+    assert "leaves out storage (1 in service); --periods all" in notes
+
+
+@pytest.mark.parametrize(
+    ("file", "text", "message"),
+    [
+        ("storage_units-efficiency_store", series("cyclic", 1, 1, 0.5, 1), "efficiency_store: cyclic"),
+        ("generators-ramp_limit_up", series("dear", 1, 0.5, "", 1), "first value in every period"),
+        ("storage_units-p_set", series("cyclic", "", 3, "", ""), "no set power"),
+        ("storage_units-spill_cost", series("cyclic", 1, 1, 1, 1), "spill_cost: cyclic"),
+        ("storage_units-efficiency_dispatch", series("cyclic", 2, 2, 2, 2), "(0, 1] is left out (cyclic)"),
+        ("storage_units-state_of_charge_set", series("cyclic", "", 61, "", ""), "no level within its limits"),
+        ("loads-p_set", series("town", 1, "", 3, 4), "filled with the static value (loads.p_set: town)"),
+        ("loads-p_set", series("twon", 1, 2, 3, 4), "p_set for twon is not used"),
+    ],
+)
+def test_what_the_timeline_cannot_hold_is_named(tmp_path, file, text, message):
+    folder = pypsa_folder("cyclic", tmp_path)
+    (folder / f"{file}.csv").write_text(text)
+    assert message in load_noting(folder)[1]
+
+
+@pytest.mark.parametrize(
+    ("file", "text", "message"),
+    [
+        ("loads-p_set", series("town", 40, 50), "2 rows for 4 snapshots"),
+        ("loads-p_set", series("town", 40, 50, "x", 60), "loads-p_set.csv, row 2"),
+        ("snapshots", series("objective", 1, 0, 1, 1), "a weighting is not positive"),
+        (None, None, "over the limit of 11 values"),
+    ],
+)
+def test_the_first_snapshot_loads_whatever_the_rest(tmp_path, monkeypatch, file, text, message):
+    folder = pypsa_folder("inflow-and-pin", tmp_path)
+    if file:
+        (folder / f"{file}.csv").write_text(text)
+    else:
+        monkeypatch.setattr(table, "MAX_TIME_VALUES", 11)
+    grid, notes = load_noting(folder)
+    assert (grid.load.tolist(), grid.timeline) == ([0, 0, 40], None)
+    assert "only the first of 4 snapshots is read" in notes
+    assert message in notes
+
+
+@pytest.fixture(scope="module")
+def pypsa():
+    with warnings.catch_warnings(action="ignore"), pytest.MonkeyPatch.context() as patch:
+        import pypsa
+
+        patch.setattr(logging, "basicConfig", lambda **options: None)  # each new network calls it
+        with pypsa.option_context("general.allow_network_requests", False):
+            yield pypsa
+
+
+@pytest.mark.parametrize("name", ["store", "own-transformer-type"])
+def test_nc_files_and_live_networks_read_as_their_folders(tmp_path, pypsa, name):
+    folder = pypsa_folder(name, tmp_path)
+    with warnings.catch_warnings(action="ignore"):
+        live = pypsa.Network(folder)
+        live.export_to_netcdf(tmp_path / "network.nc")
+    expected, notes = load_noting(folder)
+    for source in (live, tmp_path / "network.nc"):
+        grid, same_notes = load_noting(source)
+        assert_same_grid(grid, expected)
+        assert same_notes == notes
+
+
+def test_a_live_network_has_its_own_edits(pypsa):
+    live = pypsa.Network()
+    live.add("Bus", ["a", "b"], v_nom=10.0)
+    live.add("Line", "ab", bus0="a", bus1="b", type="243-AL1/39-ST1A 110.0", length=2.0, s_nom=5.0)
+    live.add("Generator", ["g", "h"], bus="a", p_nom=9.0, marginal_cost=1.0, carrier=["gas", ""])
+    live.line_types.loc["243-AL1/39-ST1A 110.0", "x_per_length"] = 0.25
+    grid = load_grid(live)
+    assert (grid.branches.susceptance.tolist(), grid.generators.kind) == (approx([200]), ("gas", "other"))
+    assert live.lines.x.tolist() == [0]
+    live.set_scenarios(["dry", "wet"])
+    with pytest.raises(InputError, match="scenarios"):
+        load_grid(live)
+
+
+def test_bad_nc_files(tmp_path, monkeypatch, pypsa):
+    import xarray
+
+    path = tmp_path / "network.nc"
+    with pytest.raises(InputError, match="No such file"):
+        load_grid(path)
+    xarray.Dataset({"wind": ("time", [1.0])}).to_netcdf(path)
+    with pytest.raises(InputError, match="holds no PyPSA network"):
+        load_grid(path)
+    path.write_bytes(path.read_bytes()[:200])
+    with pytest.raises(InputError, match="not a whole NetCDF file"):
+        load_grid(path)
+    monkeypatch.setattr(dataset, "find_spec", lambda name: None)
+    with pytest.raises(InputError, match=r"pip install 'diffopf\[pypsa\]'"):
+        load_grid(path)
