@@ -6,6 +6,9 @@ torch has no public way to ask what it has wrapped a tensor in, so its private c
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import wraps
+from inspect import currentframe
+from itertools import takewhile
+from traceback import walk_stack
 from types import SimpleNamespace
 from typing import Any, ParamSpec, TypeVar
 
@@ -36,6 +39,14 @@ def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
     # The compiler allows each code object only a few variants, and warns when they run out.
     call.__code__ = call.__code__.replace(co_name=function.__name__)
     return call
+
+
+def callers_level() -> int:
+    """The ``stacklevel`` at which a warning names the user's line, however many wrappers lie between."""
+    packages = (
+        frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in walk_stack(currentframe())
+    )
+    return sum(1 for _ in takewhile(lambda package: package in ("diffopf", "torch"), packages))
 
 
 def transforming() -> bool:

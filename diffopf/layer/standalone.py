@@ -11,11 +11,13 @@ import torch
 from diffopf.checks import numbers
 from diffopf.checks.intervals import NOT_NEGATIVE
 from diffopf.checks.labels import in_farm_order
+from diffopf.checks.tracing import callers_level
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.grid.model import Grid
 from diffopf.layer.arguments import Arguments, check_arguments
 from diffopf.layer.dispatch import DispatchLayer
 from diffopf.layer.result import Dispatch, Settlement
+from diffopf.layer.transforms import transformable
 from diffopf.wind.farms import WindFarms
 
 _OVERCOMMITMENT_MW = 1e-4
@@ -23,6 +25,7 @@ _OVERCOMMITMENT_MW = 1e-4
 _OVER_CAPACITY = 50
 
 
+@transformable
 @torch.no_grad()
 def solve(
     grid: Grid,
@@ -118,7 +121,7 @@ def _warn_of_odd_unit(farms: WindFarms, arguments: Arguments) -> None:
             f"The scenarios of {farms.name[farm]} average {mean[farm]:,g} MW, but its capacity is "
             f"{farms.capacity[farm]:,g} MW. Check that they are in MW.",
             DiffopfWarning,
-            stacklevel=4,
+            stacklevel=callers_level(),
         )
 
 
@@ -150,5 +153,5 @@ def _warn_of_overcommitment(dispatch: Dispatch, farms: WindFarms, arguments: Arg
             f"{'; '.join(cases[:3])}{more}. The gap is bought at the shortfall price in every scenario."
             f"{note} To avoid it, raise mu or the farm's price.",
             DiffopfWarning,
-            stacklevel=4,
+            stacklevel=callers_level(),
         )

@@ -179,6 +179,28 @@ def test_a_compiled_model_equals_the_plain_one_from_its_first_call(backend):
         assert_close(torch.compile(step, backend="eager")(Model(plain.layer)), expected)
 
 
+def test_solve_is_a_constant_to_the_tracers_and_warns_at_its_caller(paper):
+    def cost(mu):
+        return mu * diffopf.solve(paper.grid, paper.farms, scenarios, mu=mu).objective
+
+    scenarios, mu = paper.sample(20, seed=0), torch.tensor(1.0, dtype=torch.float64)
+    with pytest.warns(diffopf.DiffopfWarning, match="no scenario delivers") as caught:
+        plain, *traced = (
+            function(mu) for function in (cost, func.grad(cost), torch.compile(cost, backend="eager"))
+        )
+    assert traced == [plain, plain]
+    assert [warning.filename for warning in caught if warning.category is diffopf.DiffopfWarning] == [
+        __file__
+    ] * 3
+
+
+def test_risk_measures_alone_have_forward_mode_and_second_derivatives():
+    losses = torch.tensor([4.0, 1.0, 3.0, 2.0])
+    weights = torch.tensor([0.5, 0, 0.5, 0])
+    assert_close(func.jacfwd(diffopf.cvar)(losses, 0.5), weights)
+    assert_close(func.hessian(lambda losses: diffopf.cvar(losses**2, 0.5))(losses), 2 * weights.diag())
+
+
 def test_an_ordinary_call_does_not_import_the_compiler():
     program = "import sys, diffopf; diffopf.cvar([1.0, 2.0]); assert 'torch._dynamo' not in sys.modules"
     subprocess.run([sys.executable, "-c", program], check=True)
