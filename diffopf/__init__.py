@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from diffopf.errors import DiffopfError, DiffopfWarning, InfeasibleError, InputError, SolverError
+from diffopf.io import pages as _pages
 
 if TYPE_CHECKING:
     from diffopf.backends.problem import Status
@@ -60,6 +61,8 @@ _HOMES = {
     "solve": "layer.standalone",
     "var": "wind.risk",
 }
+
+_pages.register("backtest", "diffopf.report.backtest:render")
 
 
 def __getattr__(name: str) -> Any:

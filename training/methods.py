@@ -5,6 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from diffopf import Study, learn
+from diffopf.learn.data.batches import hours_of
+from diffopf.learn.dispatcher import system_of
+from diffopf.learn.fingerprint import fingerprint
 
 LEVELS = (0.3, 0.35, 0.4, 0.45, 0.5, 0.55, 0.6, 0.65)
 MSE = "MSE forecast"
@@ -29,7 +32,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Fitter:
-    """Finished fits are kept in ``folder``, so the same command resumes."""
+    """Finished fits are kept in ``folder``, so the same command resumes. No other reuses them."""
 
     study: Study
     split: tuple[str, str]
@@ -42,7 +45,10 @@ class Fitter:
 
     def tune(self, name: str, start: learn.Policy, **options: Any) -> learn.Policy:
         common = self._begin(name)
-        if not (path := self.folder / f"{name}.pt").exists():
+        hours = hours_of(self.study, learn.features(self.study))
+        key = fingerprint([system_of(self.study), hours, start, start.options, common, options])
+        if not (path := self.folder / f"{name}-{key}.pt").exists():
+            self.folder.mkdir(parents=True, exist_ok=True)
             learn.tune(self.study, start, **common, **options).save(path)
         return learn.Policy.load(path)
 

@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from diffopf.learn import Policy, evaluate
     from diffopf.learn.arguments import require_choice
-    from diffopf.learn.backtests.backtest import RAW, describe_period, summary
+    from diffopf.learn.backtests.backtest import RAW, describe_hours, summary
     from diffopf.report import backtest_tables
     from diffopf.study import load_study
     from diffopf.study.model import dated_forecast
@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         print(json_text(summary(backtest, baseline)), end="")
         return
-    print(printable(f"Backtest of {study.name}, {describe_period(backtest)}"))
+    print(printable(f"Backtest of {study.name}, {describe_hours(backtest)}"))
     for table in backtest_tables.all_tables(backtest, baseline):
         print_table(*table)
     for path in written:

@@ -6,9 +6,10 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-from diffopf.cli.flags import SETTINGS, finite, flag
+from diffopf.cli.flags import finite, flag
 from diffopf.errors import InputError
 from diffopf.io.files import check_destination
+from diffopf.layer.parameters import RISK
 
 
 def add_history_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +21,7 @@ def add_history_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DATE",
         help="the first day of validation and of the test period (default: after 60%% and 80%% of the days)",
     )
-    group.add_argument("--hours", type=int, metavar="N", help="use only N hours of each period, for a trial")
+    group.add_argument("--hours", type=int, metavar="N", help="use only N hours of each part of the split")
     parser.add_argument("--json", action="store_true", help="print JSON instead of text")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
@@ -42,7 +43,9 @@ def add_fitting_arguments(parser: argparse.ArgumentParser, risk: Iterable[str]) 
     )
     add = parser.add_argument_group("risk settings, instead of the study's or the checkpoint's").add_argument
     for name in risk:
-        add(flag(name), type=finite, metavar="X", help=SETTINGS[name].partition(" (default")[0])
+        setting = RISK[name]
+        unit = f", in {setting.unit}" if setting.unit else ""
+        add(flag(name), type=finite, metavar="X", help=f"{setting.meaning}{unit} ({setting.range})")
     group = parser.add_argument_group("optimizer")
     group.add_argument("--seed", type=int, metavar="N", help="the same seed repeats a run (default 0)")
     return group
@@ -57,7 +60,7 @@ def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
     shared = ("split", "hours", "tail_weight", "tail_level", "tail_of", "seed", "scenario_count", "smoothing")
     return {
         **given(args, *shared, "learning_rate", "batch_size"),
-        "options": given(args, "mu", "budget", "beta", "mean_weight"),
+        "options": given(args, *RISK),
         "progress": not args.quiet,
     }
 

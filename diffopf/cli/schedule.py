@@ -32,14 +32,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from diffopf.cli.learning import check_output
     from diffopf.layer import export
-    from diffopf.learn import Policy
+    from diffopf.learn.policies.policy import Policy, parts_of
     from diffopf.study import load_study
     from diffopf.study.new_series import with_new_series
 
     study, policy = load_study(args.study), Policy.load(args.checkpoint)
     files = {kind: getattr(args, kind) for kind in _SERIES if getattr(args, kind) is not None}
     check_output(args.out, export.SUFFIXES, args.study, *(path for paths in files.values() for path in paths))
-    policy._check_farms(study)
+    parts_of(policy).check_farms(study)
     study, new = with_new_series(study, files)
     times = _times(study, new, args.day)
     out = policy.dispatch(study, times)

@@ -16,6 +16,7 @@ from diffopf.cli.learning import add_fitting_arguments, add_history_arguments, f
 from diffopf.cli.terminal import printable
 from diffopf.errors import InputError
 from diffopf.io.files import json_text
+from diffopf.layer.parameters import RISK
 
 _OWN = ("score", "quantile", "score_epochs", "cost_epochs", "cost_weight", "patience", "weight_decay")
 
@@ -34,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--score-epochs", type=int, metavar="N", help="on the score alone (default 60; 0 from a checkpoint)")
     add("--cost-epochs", type=int, metavar="N", help="through the dispatch after that (default 10)")
     add("--cost-weight", type=finite, metavar="X", help="the cost's share of the loss in those (default 1)")
-    add = add_fitting_arguments(parser, ("mu", "budget", "beta", "mean_weight")).add_argument
+    add = add_fitting_arguments(parser, RISK).add_argument
     add("--learning-rate", type=finite, metavar="X", help="default 0.003")
     add("--weight-decay", type=finite, metavar="X", help="default 0.1")
     add("--batch-size", type=int, metavar="N", help="hours in a step, over all devices (default 128)")
@@ -49,6 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from diffopf.learn import Policy, train
     from diffopf.learn.arguments import require_whole
+    from diffopf.learn.policies.policy import parts_of
     from diffopf.study import load_study
 
     if args.checkpoint is not None:
@@ -74,8 +76,7 @@ def run(args: argparse.Namespace) -> None:
     if not is_main_process():
         return
     path = str(Path(args.out) / "policy.pt")
-    assert policy._origin.split is not None
-    split = [f"{day:%Y-%m-%d}" for day in policy._origin.split]
+    split = [f"{day:%Y-%m-%d}" for day in parts_of(policy).origin.split or ()]
     if args.json:
         content = {"version": 1, "study": study.name, "checkpoint": path, "split": split, **policy.options}
         print(json_text(content), end="")

@@ -7,7 +7,6 @@ examples:
 """
 
 import argparse
-import inspect
 
 from diffopf.cli.flags import finite
 from diffopf.cli.learning import (
@@ -20,6 +19,7 @@ from diffopf.cli.learning import (
 from diffopf.cli.terminal import print_table, printable
 from diffopf.errors import InputError
 from diffopf.io.files import json_text
+from diffopf.layer.parameters import RISK
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--count", type=int, dest="scenario_count", metavar="S", help="the number of scenarios to draw")
     add("--out", metavar="FILE", help="write the tuned policy to this .pt file")
-    add = add_fitting_arguments(parser, ("mu", "beta", "mean_weight")).add_argument
+    # A fitted mu would take the place of any setting that replaces it.
+    risk = [name for name, setting in RISK.items() if "mu" not in setting.replaces]
+    add = add_fitting_arguments(parser, risk).add_argument
     add("--steps", type=int, metavar="N", help="default 150")
     add("--learning-rate", type=finite, metavar="X", help="default 0.2")
     add("--batch-size", type=int, metavar="N", help="hours in a step (default 64)")
@@ -47,8 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from diffopf.learn.policies.policy import Policy
-    from diffopf.learn.tuning.descent import tune, tuned
+    from diffopf.learn.policies.policy import Policy, parts_of
+    from diffopf.learn.tuning.descent import tune
     from diffopf.study import load_study
 
     if args.hourly and args.out is None:
@@ -56,25 +58,24 @@ def run(args: argparse.Namespace) -> None:
     study = load_study(args.study)
     check_output(args.out, (".pt",), args.study, args.checkpoint)
     start = None if args.checkpoint is None else Policy.load(args.checkpoint)
-    call = inspect.signature(tune).bind(
-        study, start, **fitting_options(args), **given(args, "parameters", "hourly", "steps", "period")
-    )
-    call.apply_defaults()
-    result = tuned(**call.arguments)
+    own = given(args, "parameters", "hourly", "steps", "period")
+    policy = tune(study, start, **fitting_options(args), **own)
     if args.out is not None:
-        result.policy.save(args.out)
-    before = {**result.start, "cost": result.start_cost}
-    after = {**result.policy.options, "cost": result.cost}
-    is_hourly = bool(result.policy._risk.context_count)
+        policy.save(args.out)
+    parts = parts_of(policy)
+    gain, is_hourly = parts.risk.gain, bool(parts.risk.context_count)
+    assert gain is not None
+    before = {**gain.start, "cost": gain.start_cost}
+    after = {**policy.options, "cost": gain.cost}
     if args.json:
         content = {"version": 1, "study": study.name, "start": before, "tuned": after, "hourly": is_hourly}
         print(json_text(content), end="")
         return
-    judged = "fresh scenarios" if result.policy._origin.split is None else "the validation days"
+    judged = "fresh scenarios" if parts.origin.split is None else "the validation days"
     measure = "mean" if not args.tail_weight else "CVaR" if args.tail_weight == 1 else "mean and CVaR"
     quantity = "regret" if args.tail_of == "regret" else "realized cost"
     note = f"cost is the {measure} of the exact dispatch's {quantity} on {judged}, in $/h."
-    if result.cost >= result.start_cost:
+    if gain.cost >= gain.start_cost:
         note += " Nothing beat the start, so it is kept."
     rows = [
         [label, *(f"{value:,.2f}" if name == "cost" else f"{value:.3f}" for name, value in values.items())]

@@ -1,8 +1,11 @@
 """Losses. A score maps scenarios [B, S, K] and actual wind [B, K] to a number [B] for each hour."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
+from diffopf.learn.arguments import require_choice, require_within
 from diffopf.wind.risk import cvar
 
 SCORES = ("mse", "pinball", "crps", "energy")
@@ -36,8 +39,20 @@ def energy(scenarios: Tensor, actual: Tensor) -> Tensor:
     return (miss - spread / 2) / scenarios.shape[-1] ** 0.5
 
 
-def blend(costs: Tensor, tail_weight: float, tail_level: float) -> Tensor:
-    """The mean of ``costs`` [N], their CVaR, or a mix of the two."""
-    if not tail_weight:
-        return costs.mean()
-    return (1 - tail_weight) * costs.mean() + tail_weight * cvar(costs, tail_level)
+@dataclass(frozen=True)
+class Objective:
+    """The mean of the realized costs or regrets, their CVaR, or a mix of the two."""
+
+    tail_weight: float
+    tail_level: float
+    tail_of: str
+
+    def __post_init__(self) -> None:
+        require_within("[0, 1]", tail_weight=self.tail_weight)
+        require_within("[0, 1)", tail_level=self.tail_level)
+        require_choice("tail_of", self.tail_of, ("cost", "regret"))
+
+    def __call__(self, costs: Tensor) -> Tensor:
+        if not self.tail_weight:
+            return costs.mean()
+        return (1 - self.tail_weight) * costs.mean() + self.tail_weight * cvar(costs, self.tail_level)

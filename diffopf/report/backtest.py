@@ -1,29 +1,27 @@
 """A backtest as one self-contained page."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
+from diffopf.learn.backtests.backtest import PERFECT, Backtest, by_run, describe_hours
 from diffopf.report import page
 from diffopf.report.backtest_tables import all_tables
 from diffopf.report.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, literal, tidy
-
-if TYPE_CHECKING:
-    from diffopf.learn import Backtest
 
 _COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY)
 _DASHES = ("-", "--", ":")
 
 
-def render(backtest: "Backtest", baseline: str, description: str) -> str:
+def render(backtest: Backtest, baseline: str) -> str:
     changes = backtest.compare(baseline)
     parts = [
         page.paragraph(
-            f"The {description}. Each was dispatched exactly from day-ahead inputs, then settled against "
-            "the actual wind: shortfall is bought at the farms' prices, and surplus is curtailed free."
+            f"The {describe_hours(backtest)}. Each was dispatched exactly from day-ahead inputs, then "
+            "settled against the actual wind: shortfall is bought at the farms' prices, and surplus is "
+            "curtailed free."
         )
     ]
     if backtest.period != "test":
@@ -45,7 +43,7 @@ def render(backtest: "Backtest", baseline: str, description: str) -> str:
     return page.page(f"Backtest of {backtest.study}", parts)
 
 
-def _changes(backtest: "Backtest", baseline: str, ax: Axes) -> None:
+def _changes(backtest: Backtest, baseline: str, ax: Axes) -> None:
     changes = backtest.compare(baseline).drop(baseline)
     place = np.arange(len(changes))
     for name, label, colour, shift in (
@@ -60,12 +58,12 @@ def _changes(backtest: "Backtest", baseline: str, ax: Axes) -> None:
     tidy(ax, xlabel="Change (%); lower is better")
 
 
-def _savings(backtest: "Backtest", baseline: str, ax: Axes) -> None:
-    base = backtest._runs(baseline, "cost").mean(0)
+def _savings(backtest: Backtest, baseline: str, ax: Axes) -> None:
+    base = by_run(backtest, baseline, "cost").mean(0)
     lines = {}
     for method, style in _styles(backtest).items():
         if method != baseline:
-            saved = (base - backtest._runs(method, "cost").mean(0)).cumsum() * backtest.step
+            saved = (base - by_run(backtest, method, "cost").mean(0)).cumsum() * backtest.step
             (lines[method],) = ax.plot(backtest.times.tz_localize(None), saved / 1000, **style)
     ax.axhline(0, color=GREY, lw=0.8)
     ax.xaxis.set_major_locator(locator := AutoDateLocator())
@@ -73,20 +71,20 @@ def _savings(backtest: "Backtest", baseline: str, ax: Axes) -> None:
     _finish(ax, lines, "", "Saved so far (thousand $)")
 
 
-def _tails(backtest: "Backtest", ax: Axes) -> None:
+def _tails(backtest: Backtest, ax: Axes) -> None:
     lines = {}
     for method, style in _styles(backtest).items():
-        regret = np.sort(backtest._runs(method, "regret").ravel())[::-1]
+        regret = np.sort(by_run(backtest, method, "regret").ravel())[::-1]
         (lines[method],) = ax.plot(regret, 100 * np.arange(1, len(regret) + 1) / len(regret), **style)
     _finish(ax, lines, "Regret ($/h)", "Hours above it (%)")
     ax.set(yscale="log", ylim=(100 / len(backtest.times), 100))
     ax.yaxis.set_major_formatter("{x:g}")
 
 
-def _styles(backtest: "Backtest") -> dict[str, dict]:
+def _styles(backtest: Backtest) -> dict[str, dict]:
     return {
         method: {"color": _COLOURS[at % len(_COLOURS)], "ls": _DASHES[at // len(_COLOURS) % len(_DASHES)]}
-        for at, method in enumerate(backtest._resampled)
+        for at, method in enumerate(backtest.table.index.drop(PERFECT))
     }
 
 

@@ -1,12 +1,11 @@
 """A backtest's tables as formatted text, for the terminal and for the page."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-if TYPE_CHECKING:
-    import pandas as pd
+import pandas as pd
 
-    from diffopf.learn import Backtest
+from diffopf.learn import Backtest
 
 
 class Table(NamedTuple):
@@ -16,7 +15,7 @@ class Table(NamedTuple):
     note: str
 
 
-def all_tables(backtest: "Backtest", baseline: str) -> list[Table]:
+def all_tables(backtest: Backtest, baseline: str) -> list[Table]:
     table, changes, tail = backtest.table, backtest.compare(baseline), f"{100 * (1 - backtest.tail_level):g}%"
     costs = {"mean_cost": "mean", "cvar_cost": "CVaR", "regret": "regret", "cvar_regret": "CVaR of regret"}
     cost_note = (
@@ -55,7 +54,7 @@ def all_tables(backtest: "Backtest", baseline: str) -> list[Table]:
     return tables
 
 
-def _cells(table: "pd.DataFrame") -> list[list[str]]:
+def _cells(table: pd.DataFrame) -> list[list[str]]:
     """Each column gets the decimals that show its largest value to four digits."""
     decimals = [max(0, 3 - math.floor(math.log10(top))) if top > 1e-3 else 3 for top in table.abs().max()]
     return [
@@ -64,7 +63,7 @@ def _cells(table: "pd.DataFrame") -> list[list[str]]:
     ]
 
 
-def _change(row: "pd.Series", name: str) -> str:
+def _change(row: pd.Series, name: str) -> str:
     value, low, high = row[name], row[f"{name}_low"], row[f"{name}_high"]
     if math.isnan(value):
         return ""

@@ -141,6 +141,26 @@ def test_a_version_2_checkpoint_still_gives_its_dispatch(study):
     np.testing.assert_allclose(out.wind[0], [8.021, 11.2342], atol=1e-3)
 
 
+def test_a_version_3_checkpoint_still_gives_its_dispatch_and_knows_its_ranges(study):
+    assert torch.load(FIXTURES / "policy-v3.pt", weights_only=True)["version"] == 3
+    policy = learn.Policy.load(FIXTURES / "policy-v3.pt")
+    np.testing.assert_allclose(
+        policy.dispatch(study, ["2021-03-20 12:00"]).wind[0], [11.4695, 10.5878], atol=1e-3
+    )
+    low, high = study.load["total"][:288].agg(["min", "max"])
+    with pytest.warns(diffopf.DiffopfWarning, match=f"total load is .* about {low:g} to {high:g}"):
+        policy.scenarios(replace(study, load=study.load / 2), ["2021-03-20 12:00"])
+
+
+def test_a_policy_and_a_backtest_pickled_whole_by_the_release_open(study, policy):
+    pickled, times = (
+        torch.load(FIXTURES / "policy-pickled-v1.pt", weights_only=False),
+        study.actual.index[-3:],
+    )
+    assert torch.equal(pickled.dispatch(study, times).wind, policy.dispatch(study, times).wind)
+    assert pickle.loads(b"cdiffopf.learn.backtest\nBacktest\n.") is learn.Backtest
+
+
 def test_a_version_1_checkpoint_is_saved_again_whole(study, policy, tmp_path):
     policy.save(tmp_path / "again.pt")
     times = study.actual.index[-24:]
@@ -170,7 +190,8 @@ def test_foreign_checkpoints_are_refused_and_never_run(tmp_path):
     assert not (tmp_path / "ran").exists()
     content = torch.load(FIXTURES / "policy-v1.pt", weights_only=True)
     for change, message in (
-        ({"version": 3}, "Upgrade"),
+        ({"version": 4}, "Upgrade"),
+        ({"version": 3, "columns": {"common": [0], "own": []}}, "damaged"),
         ({"version": 2}, "damaged"),
         ({"version": 2, "columns": {"common": [0], "own": [[1], [99]]}}, "names a column"),
         ({"inputs": ["a"]}, "damaged"),

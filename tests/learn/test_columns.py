@@ -6,7 +6,7 @@ import pytest
 import torch
 from support.learn_studies import QUICK, small_study
 
-from diffopf import learn
+from diffopf import DiffopfWarning, learn
 from diffopf.learn.data.columns import columns_of
 
 
@@ -53,5 +53,6 @@ def test_a_daily_value_moves_its_own_farm_alone_also_after_saving(study, tmp_pat
     trained = learn.train(study, scenario_count=4, folder=tmp_path, **QUICK)
     loaded, times = learn.Policy.load(tmp_path), study.forecast.index[-24:]
     changed = replace(study, features=study.features.assign(**{"south state": 0.0}))
-    moved = loaded.scenarios(changed, times) != trained.scenarios(study, times)
+    with pytest.warns(DiffopfWarning, match="south state is 0"):
+        moved = loaded.scenarios(changed, times) != trained.scenarios(study, times)
     assert torch.equal(moved, torch.tensor([False, True]).expand_as(moved))

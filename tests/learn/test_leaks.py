@@ -42,7 +42,7 @@ def test_feature_windows_follow_the_clock_across_a_gap(study):
     assert table["forecast north (day)"][north.index[5]] == pytest.approx(north.iloc[:24].mean())
 
 
-def test_periods_are_whole_days_in_order_also_across_a_clock_change(study):
+def test_subsets_are_whole_days_in_order_also_across_a_clock_change(study):
     zoned = {
         name: getattr(study, name)
         .tz_localize("UTC")
@@ -50,7 +50,7 @@ def test_periods_are_whole_days_in_order_also_across_a_clock_change(study):
         for name in ("forecast", "actual", "load")
     }
     history = History(replace(study, **zoned), ("2021-03-14", "2021-03-17"))
-    train, validation, test = (history.period(name).time for name in ("train", "validation", "test"))
+    train, validation, test = (history.subset(name).time for name in ("train", "validation", "test"))
     assert train.append([validation, test]).equals(zoned["actual"].index)
     assert (len(validation), validation[0].hour, test[0].hour) == (71, 1, 0)
 
@@ -59,7 +59,7 @@ def test_gaps_are_reported(study):
     actual = study.actual.copy()
     actual.iloc[[5, 50], 1] = np.nan
     with pytest.warns(DiffopfWarning, match="2 of 480 hours are left out"):
-        assert len(History(replace(study, actual=actual)).period("train")) == 286
+        assert len(History(replace(study, actual=actual)).subset("train")) == 286
 
 
 def fit_by_training(study):

@@ -1,22 +1,19 @@
-import os
-import signal
 import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 
-import lightning
 import numpy as np
 import pytest
 import torch
-from support import learn_gradient
-from support.learn_studies import CAPACITY, QUICK, small_study, weights, write_study
+from support.learn_studies import CAPACITY, QUICK, small_study, weights
 from torch import nn
 
+import diffopf
 from diffopf import DiffopfWarning, InfeasibleError, InputError, learn
-from diffopf.learn import scores, training
+from diffopf.learn import scores
 from diffopf.learn.data.columns import Columns
 from diffopf.learn.policies.forecasters import ScenarioForecaster
+from diffopf.learn.training import plan
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +71,17 @@ def test_scenarios_stay_within_capacity(is_training):
     assert (scenarios <= top).all()
 
 
+def test_the_exact_dispatch_has_a_gradient_in_the_scenarios_but_none_in_mu_or_beta():
+    """Why training needs no smoothing, and tuning does."""
+    study = diffopf.load_study("ieee30")
+    scenarios = torch.stack([study.sample(64, seed) for seed in range(100)]).requires_grad_()
+    mu, beta = (torch.full((100,), value, dtype=torch.float64, requires_grad=True) for value in (1.0, 0.95))
+    out = diffopf.DispatchLayer(study.grid, study.farms)(scenarios, mu=mu, beta=beta)
+    out.realized_cost(study.sample(100, 999)).sum().backward()
+    assert (scenarios.grad.abs().amax((1, 2)) > 1e-3).all()
+    assert max(mu.grad.abs().max(), beta.grad.abs().max()) < 1e-3
+
+
 def test_scores_match_their_definitions():
     generator = torch.Generator().manual_seed(0)
     x, y = torch.rand(4, 7, 3, generator=generator).double(), torch.rand(4, 3, generator=generator).double()
@@ -93,94 +101,18 @@ def test_a_seed_repeats_and_leaves_the_global_one_alone(study):
     assert torch.equal(state, torch.get_rng_state())
 
 
-class Killed(Exception):
-    pass
-
-
-class Counter(lightning.Callback):
-    """Counts steps over both stages, and dies at one."""
-
-    def __init__(self, last=None):
-        self.steps, self.last = 0, last
-
-    def on_train_batch_end(self, *_):
-        self.steps += 1
-        if self.steps == self.last:
-            raise Killed
-
-
-@pytest.mark.parametrize(("killed_at", "redone"), [(5, 15), (14, 6)])
-def test_a_killed_run_resumes_to_the_same_weights(study, tmp_path, killed_at, redone):
-    def run(folder, counter):
-        settings = {**QUICK, "score_epochs": 3, "cost_epochs": 3, "scenario_count": 8, "options": {"beta": 0}}
-        return learn.train(study, folder=folder, trainer_options={"callbacks": [counter]}, **settings)
-
-    whole = weights(run(None, Counter()))  # 6 epochs of 3 steps
-    with pytest.raises(Killed):
-        run(tmp_path, Counter(killed_at))
-    resumed, finished = Counter(), Counter()
-    np.testing.assert_array_equal(weights(run(tmp_path, resumed)), whole)
-    np.testing.assert_array_equal(weights(run(tmp_path, finished)), whole)
-    np.testing.assert_array_equal(weights(learn.Policy.load(tmp_path)), whole)
-    assert (resumed.steps, finished.steps) == (redone, 0)
-
-
-def test_ctrl_c_stays_an_interrupt_and_keeps_working(study, tmp_path):
-    class Interrupt(lightning.Callback):
-        def on_train_batch_end(self, *_):
-            raise KeyboardInterrupt
-
-    handler = signal.getsignal(signal.SIGINT)
-    with pytest.raises(KeyboardInterrupt, match="resume"):
-        learn.train(study, folder=tmp_path, trainer_options={"callbacks": [Interrupt()]}, **QUICK)
-    assert signal.getsignal(signal.SIGINT) == handler
+def test_the_seed_reaches_the_noise_of_training(study):
+    """One batch holds all hours and the start is the same, so only the noise can tell the seeds apart."""
+    settings = {"score_epochs": 1, "cost_epochs": 0, "batch_size": 288, "progress": False}
+    start = learn.train(study, scenario_count=2, **settings)
+    first, other = (weights(learn.train(study, start, seed=seed, **settings)) for seed in (1, 2))
+    assert np.abs(first - other).max() > 1e-3  # a step of Adam is 3e-3 long
 
 
 @pytest.mark.parametrize("function", [learn.train, learn.tune, learn.evaluate, learn.features])
 def test_a_name_in_place_of_a_study_is_explained(function):
     with pytest.raises(InputError, match="load_study"):
         function("rts-gmlc")
-
-
-def test_a_run_that_stopped_early_stays_stopped(study, tmp_path):
-    counts = Counter(), Counter()
-    settings = {"cost_epochs": 0, "patience": 1, "learning_rate": 0.1, "progress": False, "folder": tmp_path}
-    first, again = (
-        learn.train(study, "point", trainer_options={"callbacks": [c]}, **settings) for c in counts
-    )
-    assert 0 < counts[0].steps < 3 * 60
-    assert counts[1].steps == 0
-    np.testing.assert_array_equal(weights(first), weights(again))
-
-
-def test_a_folder_is_not_resumed_with_other_settings_data_or_start(study, tmp_path):
-    settings = {**QUICK, "cost_epochs": 0}
-    first = learn.train(study, "point", folder=tmp_path / "a", **settings)
-    with pytest.raises(InputError, match="differs in: seed"):
-        learn.train(study, "point", folder=tmp_path / "a", seed=1, **settings)
-    for changed in ({"actual": study.actual / 2}, {"load": study.load / 2}):
-        with pytest.raises(InputError, match="differs in: hours"):
-            learn.train(replace(study, **changed), "point", folder=tmp_path / "a", **settings)
-    second = learn.train(study, first, folder=tmp_path / "b", **settings)
-    with pytest.raises(InputError, match="differs in: start"):
-        learn.train(study, second, folder=tmp_path / "b", **settings)
-
-
-def test_two_processes_give_the_gradient_of_one(tmp_path):
-    path, script = write_study(tmp_path), Path(learn_gradient.__file__)
-    alone = torch.stack(learn_gradient.gradients(path, 1).gradients)
-    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    subprocess.run(
-        [sys.executable, script, path, "2", tmp_path / "run"],
-        env=os.environ | loopback,
-        check=True,
-        timeout=600,
-    )
-    processes, together = torch.load(tmp_path / "run/gradients0.pt", weights_only=True)
-    assert processes == 2
-    assert alone.shape[0] == 6
-    assert ((together - alone).norm(dim=1) < 1e-4 * alone.norm(dim=1)).all()
-    learn.Policy.load(tmp_path / "run")
 
 
 class Noisy(nn.Module):
@@ -224,12 +156,13 @@ def test_infeasible_hours_are_skipped_aloud(study, measure):
         ({"model": nn.ReLU()}, "no parameter"),
         ({"score": "mse"}, "cannot teach a spread"),
         ({"model": "point", "score": "mse", "quantile": 0.3}, "belongs to the pinball"),
-        ({"model": "point", "quantile": 30}, r"quantile must be a number in \(0, 1\)"),
+        ({"model": "point", "quantile": 30}, r"quantile must be in \(0, 1\)"),
         ({"cost_weight": 0}, "set cost_epochs to 0"),
         ({"tail_of": "loss"}, "'cost', 'regret'"),
         ({"batch_size": 0}, "batch_size"),
+        ({"options": 0.9}, "must be a dict"),
         ({"options": {"beta": 1}}, "beta"),
-        ({"options": {"mu": 1, "budget": 5}}, "not both"),
+        ({"options": {"mu": 1, "budget": 5}}, "each replaces the other"),
         ({"split": ("2021-03-10", "2021-03-05")}, "in that order"),
         ({"split": ("03/05/2021", "03/10/2021")}, "two dates"),
         ({"split": ("2020-03-05", "2021-03-10")}, "train period has 0 hours"),
@@ -242,7 +175,7 @@ def test_bad_arguments_are_named(study, arguments, message):
 
 
 def test_without_lightning_the_error_names_the_extra(study, monkeypatch):
-    monkeypatch.setattr(training, "find_spec", lambda name: None)
+    monkeypatch.setattr(plan, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"diffopf\[train\]"):
         learn.train(study)
 

@@ -1,4 +1,4 @@
-"""The recipes' inputs are known by noon of the day before."""
+"""The recipes' inputs are known by noon of the day before, and their kept fits are the right ones."""
 
 import importlib
 from dataclasses import replace
@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from support.learn_studies import small_study
+from support.stored import FORMATS
 
 import diffopf
 from diffopf import learn
@@ -43,6 +45,25 @@ def test_wind_from_noon_on_changes_no_input_of_the_next_day(recipe, name):
 
     assert inputs("2020-03-09 12:00").equals(original := inputs("2021-01-01"))
     assert not inputs("2020-03-09 11:00").equals(original)
+
+
+def test_a_tuned_policy_is_reused_only_for_the_same_fit(recipe, tmp_path, monkeypatch):
+    study, start, tuned = small_study(tmp_path), learn.Policy.load(FORMATS / "policy-v2.pt"), []
+    monkeypatch.setattr(learn, "tune", lambda study, start, **options: tuned.append(options) or start)
+    fit = recipe("methods").Fitter(study, ("2021-03-13", "2021-03-17"), None, tmp_path / "fits")
+    branches = replace(study.grid.branches, susceptance=2 * study.grid.branches.susceptance)
+    fits = [
+        (fit, start, {}),
+        (fit, start, {"steps": 3}),
+        (fit, start.with_options(beta=0.123), {}),
+        (fit, learn.Policy.load(FORMATS / "policy-v3.pt"), {}),
+        (replace(fit, hours=24), start, {}),
+        (replace(fit, study=replace(study, actual=study.actual / 2)), start, {}),
+        (replace(fit, study=replace(study, grid=replace(study.grid, branches=branches))), start, {}),
+    ]
+    for fitter, policy, options in 2 * fits:
+        fitter.tune("tuned", policy, **options)
+    assert len(tuned) == len(fits)
 
 
 def test_the_recent_mean_spans_its_window(recipe):

@@ -14,7 +14,7 @@ _LEAST_BLOCKS = 5
 def weights(times: pd.DatetimeIndex) -> np.ndarray:
     """Each hour's probability [1 + replicates, hours]: in the sample itself, then in each resample.
 
-    The draws are always the same, which pairs the methods. A short period gets no resamples.
+    The draws are always the same, which pairs the methods. Too few days get no resamples.
     """
     day, days = pd.factorize(calendar_days(times))
     counts = np.ones((1, len(days)))

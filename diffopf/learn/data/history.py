@@ -1,64 +1,28 @@
 """A study's past, split by time into training, validation and test days."""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.learn.arguments import require_study, require_whole
+from diffopf.learn.data.batches import Hours, hours_of
 from diffopf.learn.data.inputs import calendar_days, features
 from diffopf.study import Study
+from diffopf.study.times import Time
 
-Split = tuple[pd.Timestamp, pd.Timestamp]  # the first day of validation, and of the test period
+SUBSETS = ("train", "validation", "test")
+Split = tuple[pd.Timestamp, pd.Timestamp]  # the first day of validation, and of the test
 _DEFAULT_SHARES = (0.6, 0.8)
 
 
-@dataclass(frozen=True, eq=False)
-class Hours:
-    """N hours in time order, as float64 tensors."""
-
-    time: pd.DatetimeIndex
-    features: Tensor  # [N, F], unscaled
-    load: Tensor  # [N, buses] MW
-    actual: Tensor  # [N, K] MW; NaN for hours to come
-    floor: Tensor  # [N] $/h, from which a fit counts each hour's cost
-
-    def __len__(self) -> int:
-        return len(self.time)
-
-    def __getitem__(self, rows: Any) -> "Hours":
-        rows = rows.cpu().numpy() if isinstance(rows, Tensor) else rows
-        return Hours(
-            self.time[rows], self.features[rows], self.load[rows], self.actual[rows], self.floor[rows]
-        )
-
-    def to(self, device: torch.device) -> "Hours":
-        tensors = (self.features, self.load, self.actual, self.floor)
-        return Hours(self.time, *(tensor.to(device) for tensor in tensors))
-
-    def batches(self, size: int) -> Iterator["Hours"]:
-        return (self[start : start + size] for start in range(0, len(self), size))
-
-
-def hours_of(study: Study, table: pd.DataFrame) -> Hours:
-    """The hours of ``table``, some rows of ``features(study)``."""
-    time = pd.DatetimeIndex(table.index)
-    unknown = np.full((len(time), len(study.farms)), np.nan)
-    actual = unknown if study.actual is None else study.actual.reindex(time).to_numpy()
-    arrays = (table.to_numpy(), study.load_at(time), actual, np.zeros(len(time)))
-    return Hours(time, *(torch.from_numpy(np.array(array, np.float64, order="C")) for array in arrays))
-
-
 class History:
-    """The hours that have both inputs and actual wind. ``hours`` caps each period by a fixed random draw."""
+    """The hours that have both inputs and actual wind. ``hours`` caps each subset by a fixed random draw."""
 
-    def __init__(self, study: Study, split: Sequence[Any] | None = None, hours: int | None = None) -> None:
+    def __init__(self, study: Study, split: Sequence[Time] | None = None, hours: int | None = None) -> None:
         require_study(study)
         if study.actual is None:
             raise InputError(
@@ -85,10 +49,15 @@ class History:
         self.day = calendar_days(pd.DatetimeIndex(table.index))
         self.split = _default_split(self.day) if split is None else parse_split(split)
 
-    def period(self, name: str) -> Hours:
-        """The hours of "train", "validation" or "test"."""
+    @property
+    def training_table(self) -> pd.DataFrame:
+        """The features of all training days, whatever the cap."""
+        return self.table[self.day < self.split[0]]
+
+    def subset(self, name: str) -> Hours:
+        """The hours of one of ``SUBSETS``."""
         stage = (self.day >= self.split[0]).astype(int) + (self.day >= self.split[1])
-        rows = np.flatnonzero(stage == ("train", "validation", "test").index(name))
+        rows = np.flatnonzero(stage == SUBSETS.index(name))
         if len(rows) < 2:
             raise InputError(
                 f"The {name} period has {len(rows)} hours: the history runs from {self.day[0]:%Y-%m-%d} to "
@@ -107,7 +76,7 @@ def before(study: Study, day: pd.Timestamp) -> Study:
     return replace(study, actual=study.actual[calendar_days(study.actual.index) < day])
 
 
-def parse_split(split: Sequence[Any]) -> Split:
+def parse_split(split: Sequence[Time]) -> Split:
     wanted = "split must be two dates such as 2020-08-01, the first days of validation and of the test period"
     try:
         first, second = pd.to_datetime([str(day) for day in split], format="ISO8601").tz_localize(None)

@@ -75,7 +75,9 @@ def warn_of_partial_days(study: Study, times: pd.DatetimeIndex) -> None:
     usual = rows.median()
     wanted = rows[calendar_days(times if times.tz is None else times.tz_convert(known.tz)).unique()]
     # A clock change takes one hour from a day.
-    for day, count in wanted[wanted * 24 < usual * 23].head(1).items():
+    partial = wanted[wanted * 24 < usual * 23]
+    if len(partial):
+        day, count = partial.index[0], partial.iloc[0]
         warnings.warn(
             f"{day:%Y-%m-%d} has inputs for {count} of its usual {usual:g} times. The forecaster draws on "
             "the whole day, so its forecast may be off. Give whole days.",

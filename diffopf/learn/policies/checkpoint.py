@@ -14,30 +14,34 @@ from diffopf.errors import InputError
 from diffopf.io.files import write_atomically
 from diffopf.learn.data.columns import Columns
 from diffopf.learn.data.history import parse_split
-from diffopf.learn.policies.forecasters import PointForecaster, ScenarioForecaster
-from diffopf.learn.policies.policy import Origin, Policy
+from diffopf.learn.data.ranges import Ranges
+from diffopf.learn.policies.forecasters import PointForecaster, Scaler, ScenarioForecaster
+from diffopf.learn.policies.parts import Origin, Parts
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
 
-FORMAT, VERSION = "diffopf policy", 2
+FORMAT, VERSION = "diffopf policy", 3
+# Before this version, a crafted file could run code despite weights_only (CVE-2025-32434, CVE-2026-24747).
+_SAFE_TORCH = "2.10"
 
 
-def save(policy: Policy, path: str | PathLike[str]) -> None:
-    origin, risk, model = policy._origin, policy._risk, policy.forecaster
+def save(parts: Parts, path: str | PathLike[str]) -> None:
+    origin, risk, model = parts.origin, parts.risk, parts.forecaster
     content = {
         "format": FORMAT,
         "version": VERSION,
         "kind": origin.kind,
         "farms": list(origin.farms),
         "inputs": list(origin.inputs),
+        "ranges": [list(ends) for ends in origin.ranges],
         "columns": asdict(model.columns) if isinstance(model, PointForecaster | ScenarioForecaster) else None,
         "scenario_count": int(origin.scenario_count),
         "split": None if origin.split is None else [f"{day:%Y-%m-%d}" for day in origin.split],
         "timezone": origin.timezone,
-        "options": policy.options,
+        "options": risk.constants(),
         "hourly": list(risk.free) if risk.context_count else [],
         "weights": {
             name: {key: value.cpu() for key, value in part.state_dict().items()}
-            for name, part in _parts(policy).items()
+            for name, part in _modules(parts).items()
         },
     }
     buffer = io.BytesIO()
@@ -45,7 +49,7 @@ def save(policy: Policy, path: str | PathLike[str]) -> None:
     write_atomically(Path(path), buffer.getvalue())
 
 
-def load(path: str | PathLike[str], model: nn.Module | None) -> Policy:
+def load(path: str | PathLike[str], model: nn.Module | None) -> Parts:
     path = Path(path).expanduser()
     path = path / "policy.pt" if path.is_dir() else path
     content = _read(path)
@@ -58,33 +62,43 @@ def load(path: str | PathLike[str], model: nn.Module | None) -> Policy:
         raise InputError(f"{path} holds no forecaster of your own. Leave model out.")
     try:
         with torch.random.fork_rng(devices=[]):
-            policy = _skeleton(content, model)
-        for name, part in _parts(policy).items():
+            parts = _skeleton(content, model)
+        for name, part in _modules(parts).items():
             part.load_state_dict(content["weights"][name])
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = "is damaged" if model is None else "does not fit the given model"
         raise InputError(f"{path} {cause}: {error}") from None
-    return policy
+    return parts
 
 
-def _parts(policy: Policy) -> dict[str, nn.Module]:
-    parts = {"forecaster": policy.forecaster, "scaler": policy._scaler}
-    if policy._risk.context_count:
-        parts["risk"] = policy._risk
-    return {name: part for name, part in parts.items() if part is not None}
-
-
-def _read(path: Path) -> dict[str, Any]:
+def read_tensors(path: Path) -> Any:
+    """What ``torch.save`` wrote, if that is only tensors and plain values; otherwise None."""
     try:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read the checkpoint {path}: {error.strerror}.") from None
+    if torch.__version__ < _SAFE_TORCH:  # torch compares this as a version, not as text
+        raise InputError(
+            f"Reading {path} needs torch {_SAFE_TORCH} or later, since in torch {torch.__version__} a "
+            f"crafted checkpoint can run code. Upgrade with: pip install 'torch>={_SAFE_TORCH}'"
+        )
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about the pickle protocol of files that are refused below
-            content = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+            warnings.simplefilter("ignore")  # about the pickle protocol of files that are refused anyway
+            return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
     except Exception:  # torch raises a dozen kinds for foreign or cut-off files
-        content = None
+        return None
+
+
+def _modules(parts: Parts) -> dict[str, nn.Module]:
+    modules = {"forecaster": parts.forecaster, "scaler": parts.scaler}
+    if parts.risk.context_count:
+        modules["risk"] = parts.risk
+    return {name: module for name, module in modules.items() if module is not None}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    content = read_tensors(path)
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(
             f"{path} is not a diffopf checkpoint, or is damaged. "
@@ -108,7 +122,7 @@ def _columns(content: dict[str, Any]) -> Columns:
     return columns
 
 
-def _skeleton(content: dict[str, Any], model: nn.Module | None) -> Policy:
+def _skeleton(content: dict[str, Any], model: nn.Module | None) -> Parts:
     origin = Origin(
         kind=content["kind"],
         farms=tuple(content["farms"]),
@@ -116,6 +130,7 @@ def _skeleton(content: dict[str, Any], model: nn.Module | None) -> Policy:
         scenario_count=content["scenario_count"],
         split=None if content["split"] is None else parse_split(content["split"]),
         timezone=content["timezone"],
+        ranges=_ranges(content),
     )
     top = torch.ones(len(origin.farms))
     if origin.kind == "point":
@@ -125,6 +140,14 @@ def _skeleton(content: dict[str, Any], model: nn.Module | None) -> Policy:
     elif origin.kind not in ("custom", "sampler"):
         raise ValueError(f"unknown kind {origin.kind!r}")
     hourly = content["hourly"]
-    return Policy(
-        origin, RiskSettings(merged(content["options"]), hourly, len(top) + 1 if hourly else 0), model
+    risk = RiskSettings(merged(content["options"]), hourly, len(top) + 1 if hourly else 0)
+    return Parts(origin, risk, model, Scaler(len(origin.inputs)))
+
+
+def _ranges(content: dict[str, Any]) -> Ranges:
+    ranges = (
+        tuple((float(low), float(high)) for low, high in content["ranges"]) if content["version"] > 2 else ()
     )
+    if len(ranges) not in (0, len(content["inputs"])):
+        raise ValueError("its inputs and their ranges differ in number")
+    return ranges

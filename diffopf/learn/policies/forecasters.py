@@ -95,13 +95,14 @@ class ScenarioForecaster(_Network):
         raw = self.per_farm(features)
         rise = nn.functional.pad(nn.functional.softplus(raw[..., 1:]), (1, 0)).cumsum(-1)
         knots = raw[..., :1] + rise - rise[..., _KNOTS // 2, None]
-        return torch.einsum("bkq,skq->bsk", knots, self._interpolation()).sigmoid() * self.top
+        return torch.einsum("bkq,skq->bsk", knots, self._interpolation().to(knots.dtype)).sigmoid() * self.top
 
     def _interpolation(self) -> Tensor:
         """The weight [S, K, knots] of each knot in each scenario."""
-        points = self.points
+        precise = torch.promote_types(self.points.dtype, torch.float32)  # half precision has no ndtri
+        points, mixing = self.points.to(precise), self.mixing.to(precise)
         if self.training:
             points = ((points + torch.rand_like(points[0])) % 1).clamp(1e-4, 1 - 1e-4)
-        scores = torch.special.ndtri(points) @ nn.functional.normalize(self.mixing.tril(), dim=1).T
+        scores = torch.special.ndtri(points) @ nn.functional.normalize(mixing.tril(), dim=1).T
         position = (scores.clamp(-_LAST_SCORE, _LAST_SCORE) / _LAST_SCORE + 1) * (_KNOTS - 1) / 2
         return (1 - (position[..., None] - torch.arange(_KNOTS, device=points.device)).abs()).relu()

@@ -1,17 +1,20 @@
 """The layer's risk settings as a module: constants, or a small network that moves them hour by hour."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from diffopf.errors import InputError
+from diffopf.layer.parameters import RISK, conflict, overridden
 from diffopf.learn.arguments import require_choice, require_within
+from diffopf.learn.data.batches import Hours
 from diffopf.learn.policies.forecasters import Scaler
 
-RANGES = {"mu": "(0, inf)", "budget": "[0, inf)", "beta": "[0, 1)", "mean_weight": "[0, 1]"}
-_DEFAULTS = {"mu": 1.0, "beta": 0.95, "mean_weight": 0.0}
+TUNABLE = ("mu", "beta")
+_DEFAULTS = {name: setting.default for name, setting in RISK.items() if not isinstance(setting.default, str)}
 # Limits on log(mu) and logit(beta) that keep the solver's problem well scaled, whatever a step does.
 _LOG_MU_LIMIT, _LOGIT_BETA_LIMIT = 7.0, 9.0
 # A sigmoid is too flat near its ends for a gradient to move a start there.
@@ -19,18 +22,28 @@ _LOGIT_START_LIMIT = 4.6
 _WIDTH = 16
 
 
-def merged(*layers: Mapping[str, Any]) -> dict[str, float]:
-    """The defaults, overridden by each layer in turn. A later mu replaces a budget, and the reverse."""
-    options = dict(_DEFAULTS)
-    for layer in layers:
-        if "mu" in layer and "budget" in layer:
-            raise InputError("Give mu or budget, not both.")
-        for name, value in layer.items():
-            require_choice("A risk setting", name, RANGES)
-            require_within(RANGES[name], **{name: value})
-            options.pop({"mu": "budget", "budget": "mu"}.get(name, name), None)
-            options[name] = float(value)
-    return {name: options[name] for name in RANGES if name in options}
+def merged(*changes: Mapping[str, float]) -> dict[str, float]:
+    """The defaults with each of ``changes`` in turn. A later mu replaces a budget, and the reverse."""
+    options = _DEFAULTS
+    for change in changes:
+        if not isinstance(change, Mapping):
+            raise InputError(f"options must be a dict such as {{'beta': 0.9}}, but is {change!r:.60}.")
+        if clash := conflict(change):
+            raise InputError(clash)
+        for name, value in change.items():
+            require_choice("A risk setting", name, RISK)
+            require_within(RISK[name].range, RISK[name].remedy, **{name: value})
+        options = overridden(options, dict(change))
+    return {name: float(options[name]) for name in RISK if name in options}
+
+
+@dataclass(frozen=True)
+class Gain:
+    """What tuning achieved, in $/h on the held-out cases."""
+
+    start: dict[str, float]
+    start_cost: float
+    cost: float
 
 
 class RiskSettings(nn.Module):
@@ -39,6 +52,8 @@ class RiskSettings(nn.Module):
     They are held as log(mu) and logit(beta), so that any value is in range. With ``context_count`` inputs,
     a network adds an offset for each hour; it starts at zero.
     """
+
+    gain: Gain | None = None  # on settings that ``tune`` has just returned
 
     def __init__(
         self, options: Mapping[str, float], free: Sequence[str] = (), context_count: int = 0
@@ -60,12 +75,9 @@ class RiskSettings(nn.Module):
         level: Tensor = self.level
         if self.offset is not None and context is not None:
             level = level + self.offset(self.scaler(context))
-        options: dict[str, Any] = self.fixed | {
-            name: _bounded(name, level[..., column]) for column, name in enumerate(self.free)
-        }
-        if not options["mean_weight"]:
-            del options["mean_weight"]  # leaves the layer its quicker path for the tail alone
-        return options
+        # A default is left to the layer, which has a quicker path without some settings.
+        fixed = {name: value for name, value in self.fixed.items() if value != _DEFAULTS.get(name)}
+        return fixed | {name: _bounded(name, level[..., column]) for column, name in enumerate(self.free)}
 
     def constants(self) -> dict[str, float]:
         """The settings without their hourly offsets."""
@@ -74,9 +86,9 @@ class RiskSettings(nn.Module):
         }
 
 
-def context_of(scenarios: Tensor, load: Tensor) -> Tensor:
+def context_of(scenarios: Tensor, hours: Hours) -> Tensor:
     """What hourly settings depend on [B, K + 1]: each farm's expected wind, and the total load."""
-    return torch.cat([scenarios.mean(-2), load.sum(-1, keepdim=True)], -1)
+    return torch.cat([scenarios.mean(-2), hours.arguments["load"].sum(-1, keepdim=True)], -1)
 
 
 def _unbounded(name: str, value: float) -> float:

@@ -2,9 +2,8 @@
 
 import copy
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,26 +12,20 @@ from tqdm import tqdm
 
 from diffopf.errors import InputError
 from diffopf.learn.arguments import require_choice, require_study, require_whole, require_within
-from diffopf.learn.foresight import MEASURES
-from diffopf.learn.policies.policy import CHUNK, Policy, layer_of, warn_of_skipped
-from diffopf.learn.policies.risk_settings import RiskSettings, merged
-from diffopf.learn.scores import blend
-from diffopf.learn.tuning.cases import past_cases, sampled_cases
+from diffopf.learn.data.batches import CHUNK
+from diffopf.learn.dispatcher import Dispatcher, warn_of_skipped
+from diffopf.learn.policies.policy import Policy
+from diffopf.learn.policies.risk_settings import TUNABLE, Gain, RiskSettings, merged
+from diffopf.learn.scores import Objective
+from diffopf.learn.tuning.cases import Cases, past_cases, sampled_cases
 from diffopf.study import Study
+from diffopf.study.times import Time
 
 # Smoothing biases the optimum, so it falls from this share of the mean farm's size to a tenth of that.
 _SMOOTHING_SHARE, _LAST_SMOOTHING = 0.03, 0.1
 _CHECKS = 5
 # The network's weights all push one way at once, so they take smaller steps than the constants.
 _NETWORK_RATE = 0.1
-
-
-@dataclass(frozen=True)
-class Tuned:
-    policy: Policy
-    start: dict[str, float]
-    start_cost: float  # $/h on the held-out cases
-    cost: float
 
 
 def tune(
@@ -44,14 +37,14 @@ def tune(
     tail_weight: float = 0.0,
     tail_level: float = 0.95,
     tail_of: str = "cost",
-    options: dict[str, float] | None = None,
+    options: Mapping[str, float] | None = None,
     scenario_count: int | None = None,
     smoothing: float | None = None,
     steps: int = 150,
     learning_rate: float = 0.2,
     batch_size: int = 64,
     period: str = "train",
-    split: Any = None,
+    split: Sequence[Time] | None = None,
     hours: int | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -67,46 +60,21 @@ def tune(
         hourly: also fit a small network that moves them with each hour's expected wind and load.
         tail_weight: the share of the cost taken as its CVaR at ``tail_level`` rather than its mean.
         tail_of: "cost", or "regret" to count each hour's cost from that of perfect foresight.
-        options: other values of mu, beta or mean_weight to start from.
+        options: other risk settings to start from, such as mu and beta.
         scenario_count: S drawn from the study; by default 100 for each hour, or the study's count without
             history.
         smoothing: the layer's at the first step, in MW; by default 3% of the mean farm's size.
         period: the days that give the gradient, "train" or "validation".
         split: the first day of validation and of the test period; by default after 60% and 80% of the days.
-        hours: use at most this many hours of each period.
+        hours: use at most this many hours each for fitting and for judging.
     """
-    return tuned(**locals()).policy
-
-
-def tuned(
-    *,
-    study: Study,
-    policy: Policy | None,
-    parameters: str | Sequence[str],
-    hourly: bool,
-    tail_weight: float,
-    tail_level: float,
-    tail_of: str,
-    options: dict[str, float] | None,
-    scenario_count: int | None,
-    smoothing: float | None,
-    steps: int,
-    learning_rate: float,
-    batch_size: int,
-    period: str,
-    split: Any,
-    hours: int | None,
-    seed: int,
-    progress: bool,
-) -> Tuned:
-    """``tune``, with the costs before and after."""
     free = _checked_parameters(parameters)
     require_study(study)
     require_whole(1, steps=steps, batch_size=batch_size)
     require_whole(0, seed=seed)
-    require_within("[0, 1]", tail_weight=tail_weight)
-    require_within("[0, 1)", tail_level=tail_level)
-    require_choice("tail_of", tail_of, MEASURES)
+    if not isinstance(policy, Policy | None):
+        raise InputError(f"policy must be a Policy, but is {policy!r:.60}. Read one with Policy.load.")
+    objective = Objective(tail_weight, tail_level, tail_of)
     require_within("(0, inf)", learning_rate=learning_rate)
     require_choice("period", period, ("train", "validation"))
     if smoothing is not None:
@@ -117,11 +85,11 @@ def tuned(
             raise InputError("A policy brings its own scenarios. Leave the scenario count out.")
 
     if study.actual is None and not (policy or hourly or split or hours or tail_of == "regret"):
-        policy, fitted, judged = sampled_cases(study, scenario_count, seed)
+        parts, fitted, judged = sampled_cases(study, scenario_count, seed)
     else:
-        policy, fitted, judged = past_cases(study, policy, scenario_count, period, split, hours, tail_of)
-    start = merged(policy.options, options or {})
-    if "mu" in free and "budget" in start:
+        parts, fitted, judged = past_cases(study, policy, scenario_count, period, split, hours, tail_of)
+    start = merged(parts.risk.constants(), options or {})
+    if "mu" in free and "mu" not in start:
         start = merged(start, {"mu": 1.0})
     if "beta" in free and start["mean_weight"] == 1:
         raise InputError("beta has no effect at mean_weight = 1. Tune mu alone, or lower mean_weight.")
@@ -129,46 +97,64 @@ def tuned(
         size = fitted.scenarios.flatten(0, -2).amax(0).minimum(torch.from_numpy(study.farms.capacity))
         smoothing = _SMOOTHING_SHARE * (size.mean().item() or 1.0)
 
-    exact, layer = layer_of(study), layer_of(study, smoothing, "status")
+    exact = Dispatcher(study)
 
     @torch.no_grad()
     def judge(risk: RiskSettings) -> float:
-        costs = [judged.costs(exact, risk, slice(row, row + CHUNK)) for row in range(0, len(judged), CHUNK)]
-        return blend(torch.cat(costs), tail_weight, tail_level).item()
+        costs = [judged[row : row + CHUNK].costs(exact, risk) for row in range(0, len(judged), CHUNK)]
+        return objective(torch.cat(costs)).item()
 
     best = RiskSettings(start)
     start_cost = least = judge(best)
     risk = _learnable(start, free, fitted.context if hourly else None, seed)
+    batches = _batches(len(fitted), batch_size, steps, seed)
+    checks = {math.ceil(steps * number / _CHECKS) for number in range(1, _CHECKS + 1)}
+    descent = _descend(risk, study, fitted, batches, objective, smoothing, learning_rate)
+    skipped = 0
+    with tqdm(descent, "Tuning", steps, unit="step", delay=2, mininterval=1, disable=not progress) as bar:
+        for step, unsolved in enumerate(bar, 1):
+            skipped += unsolved
+            if step in checks and (cost := judge(risk)) < least:
+                best, least = copy.deepcopy(risk), cost
+            bar.set_postfix({name: risk.constants()[name] for name in free}, refresh=False)
+    warn_of_skipped(skipped)
+    best = best.requires_grad_(False) if best.context_count else RiskSettings(best.constants())
+    best.gain = Gain(start, start_cost, least)
+    return Policy(replace(parts, risk=best))
+
+
+def _descend(
+    risk: RiskSettings,
+    study: Study,
+    cases: Cases,
+    batches: np.ndarray,
+    objective: Objective,
+    smoothing: float,
+    learning_rate: float,
+) -> Iterator[int]:
+    """Move ``risk`` by a step for each batch, and yield the number of its dispatches that were not solved."""
     groups = [{"params": [risk.level], "lr": learning_rate}]
     if risk.offset is not None:
         groups.append({"params": list(risk.offset.parameters()), "lr": learning_rate * _NETWORK_RATE})
     # The gradient shrinks by orders of magnitude on the way, so Adam's memory of its size must be short.
     optimizer = torch.optim.Adam(groups, betas=(0.8, 0.95), eps=1e-12)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    batches, skipped = _batches(len(fitted), batch_size, steps, seed), 0
-    checks = {math.ceil(steps * number / _CHECKS) for number in range(1, _CHECKS + 1)}
-    with tqdm(batches, "Tuning", unit="step", delay=2, mininterval=1, disable=not progress) as bar:
-        for step, rows in enumerate(bar):
-            layer.smoothing = smoothing * _LAST_SMOOTHING ** (step / steps)
-            optimizer.zero_grad()
-            with torch.enable_grad():
-                if len(costs := fitted.costs(layer, risk, rows)):
-                    blend(costs, tail_weight, tail_level).backward()
-            skipped += max(len(rows) - len(costs), 0)
-            optimizer.step()
-            schedule.step()
-            if step + 1 in checks and (cost := judge(risk)) < least:
-                best, least = copy.deepcopy(risk), cost
-            bar.set_postfix({name: risk.constants()[name] for name in free}, refresh=False)
-    warn_of_skipped(skipped)
-    policy._risk = best.requires_grad_(False) if best.context_count else RiskSettings(best.constants())
-    return Tuned(policy, start, start_cost, least)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(batches))
+    dispatcher = Dispatcher(study, smoothing, "status")
+    for step, rows in enumerate(batches):
+        dispatcher.layer.smoothing = smoothing * _LAST_SMOOTHING ** (step / len(batches))
+        optimizer.zero_grad()
+        with torch.enable_grad():
+            if len(costs := cases[rows].costs(dispatcher, risk)):
+                objective(costs).backward()
+        optimizer.step()
+        schedule.step()
+        yield max(len(rows) - len(costs), 0)
 
 
 def _checked_parameters(parameters: str | Sequence[str]) -> tuple[str, ...]:
     names = [parameters] if isinstance(parameters, str) else list(parameters)
     for name in names or [""]:
-        require_choice("Each of the parameters", name, ("mu", "beta"))
+        require_choice("Each of the parameters", name, TUNABLE)
     return tuple(dict.fromkeys(names))
 
 

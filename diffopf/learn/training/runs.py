@@ -1,0 +1,96 @@
+"""A run's folder, which is resumed only by a run that would have computed the same."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from diffopf.errors import InputError
+from diffopf.io.files import write_atomically
+from diffopf.learn.data.batches import Hours
+from diffopf.learn.dispatcher import system_of
+from diffopf.learn.fingerprint import architecture, fingerprint
+from diffopf.learn.policies.checkpoint import read_tensors
+from diffopf.learn.policies.policy import Policy
+from diffopf.learn.training.stage import Stage
+from diffopf.study import Study
+
+VERSION = 2
+_STATE = "last.ckpt"
+# The Trainer's options that change the weights. Devices, loggers and limits of time may differ on resuming.
+_TRAINER_SETTINGS = (
+    "accumulate_grad_batches",
+    "check_val_every_n_epoch",
+    "gradient_clip_algorithm",
+    "gradient_clip_val",
+    "limit_train_batches",
+    "limit_val_batches",
+    "precision",
+    "val_check_interval",
+)
+
+
+def settings_of(
+    study: Study,
+    policy: Policy,
+    is_continued: bool,
+    stages: Sequence[Stage],
+    subsets: Sequence[Hours],
+    trainer_options: Mapping[str, object],
+) -> dict[str, Any]:
+    """Everything that a resumed run must share with the one that was stopped."""
+    shared = {key: value for key, value in asdict(stages[-1]).items() if key not in ("name", "epochs")}
+    return {
+        "version": VERSION,
+        **{f"{stage.name}_epochs": stage.epochs for stage in stages},
+        **shared.pop("objective"),
+        **shared,
+        **{name: str(trainer_options[name]) for name in _TRAINER_SETTINGS if name in trainer_options},
+        "options": policy.options,
+        "model": fingerprint(architecture(policy)),
+        # A module of the user's starts from new random weights in every process, so only a policy's count.
+        "start": fingerprint(policy) if is_continued else None,
+        **{name: fingerprint(value) for name, value in system_of(study).items() if value is not None},
+        "hours": fingerprint(subsets),
+    }
+
+
+def claim(folder: Path, settings: dict[str, Any]) -> None:
+    """Start a run in ``folder``, or make sure that the one in it has these settings."""
+    path = folder / "settings.json"
+    text = json.dumps(settings, indent=1, default=float)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if not path.exists() and not any(folder.glob(f"*/{_STATE}")):
+            write_atomically(path, text.encode())
+            return
+        found = dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"Cannot keep a training run in {folder}: {error}. Choose another folder.") from None
+    if found.get("version") != VERSION:
+        kept = (
+            " Its policy.pt still loads, and --checkpoint or Policy.load can give it as that run's start."
+            if (folder / "policy.pt").exists()
+            else ""
+        )
+        raise InputError(
+            f"{folder} holds a run of another version of diffopf, and its record cannot show that the grid "
+            f"and data are the same. Choose another folder for a new run.{kept}"
+        )
+    wanted = json.loads(text)
+    if differing := [key for key in wanted | found if found.get(key) != wanted.get(key)]:
+        raise InputError(
+            f"{folder} holds a run that differs in: {', '.join(differing)}. "
+            f"Repeat its settings (see {path.name}) to resume it, or choose another folder."
+        )
+
+
+def saved_state(folder: Path | None, stage: Stage) -> tuple[Path, dict[str, Any]] | tuple[None, None]:
+    """Lightning's file of the stage's last finished epoch, and its content."""
+    if folder is None or not (path := folder / stage.name / _STATE).exists():
+        return None, None
+    state = read_tensors(path)
+    if not (isinstance(state, dict) and "diffopf" in state):
+        raise InputError(f"{path} is damaged. Delete it to repeat this stage of the training.")
+    return path, state
