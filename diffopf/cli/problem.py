@@ -24,7 +24,7 @@ from diffopf.report.measures import shortfall_costs
 from diffopf.study import Study
 from diffopf.study.document import read_document
 from diffopf.study.loading import build_study, input_files, locate, read_grid, read_shed_price
-from diffopf.study.model import forecast_at, hour_to_dispatch, sources_of
+from diffopf.study.model import forecast_at, hour_to_dispatch, sources_of, warn_of_unused_features
 
 FRESH_SCENARIOS = 10_000
 _RISK = ("mu", "budget", "beta", "mean_weight")
@@ -90,6 +90,7 @@ def read_problem(args: argparse.Namespace, kind: str | None = None, hint: str = 
         refuse_flags(args, _WIND, "to the ordinary DC-OPF, which has no wind")
         study = None
     else:
+        warn_of_unused_features(study)
         study = _with_capacity(study, args.capacity)
         wind = _no_risk_call(args, study, hour) if kind == "no-risk" else _cvar_call(args, study, hour)
         call |= wind

@@ -89,6 +89,7 @@ def _solve(problem: "Problem") -> "Outcome":
             mean_shortfall_cost=float(spread_of(shortfall, call["beta"], probability).mean),
             trial=trial,
             trial_costs=costs,
+            is_forecast=problem.study.forecast is not None,
         )
     what = {"cvar": "CVaR dispatch", "no-risk": "No-risk dispatch", "opf": "DC-OPF"}[_kind(problem)]
     role = next((name for name in ("mu", "budget") if name in call), None)

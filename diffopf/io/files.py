@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Collection
@@ -14,7 +15,8 @@ from diffopf.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-_FORMULA_STARTS = ("=", "+", "-", "@")
+# A spreadsheet that splits on semicolons or tabs ignores our quotes, and starts a cell after each of those.
+_BEFORE_FORMULA = re.compile(r"""^(?=\s*[-+=@])|(?<=[;\t\n])(?=[ \xa0"]*[-+=@])""")
 
 
 def check_destination(path: str | os.PathLike[str], suffixes: Collection[str] = ()) -> Path:
@@ -91,4 +93,4 @@ def _as_text(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     cell = cell.replace("\r", "\n")  # a lone carriage return would start a row without being quoted
-    return f"'{cell}" if cell.lstrip().startswith(_FORMULA_STARTS) else cell
+    return _BEFORE_FORMULA.sub("'", cell)

@@ -32,6 +32,7 @@ class Wind:
     mean_shortfall_cost: float  # $/h over these scenarios
     trial: str  # in words, the scenarios behind trial_costs
     trial_costs: Tensor  # [N] $/h of total cost
+    is_forecast: bool = True  # or else `forecast` is the mean of a history or a table
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +104,10 @@ def farm_table(outcome: Outcome, whole: bool) -> Table | None:
     if wind is not None:
         short = wind.scenarios.numpy() < committed - measures.POWER_NOISE
         chance = np.average(short, 0, None if wind.probability is None else wind.probability.numpy())
-        columns |= {"Forecast MW": wind.forecast, "Falls short %": 100 * chance}
+        columns |= {
+            "Forecast MW" if wind.is_forecast else "Mean MW": wind.forecast,
+            "Falls short %": 100 * chance,
+        }
     columns["Capacity MW"] = farms.capacity
     rows, note = _cut(np.arange(len(farms)), committed, whole, "farms, those that commit most")
     cells = [[farms.name[r], str(farms.bus[r]), *(number(c[r]) for c in columns.values())] for r in rows]

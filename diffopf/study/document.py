@@ -21,7 +21,15 @@ VERSION = 1
 MAX_BYTES = 20_000_000
 
 TABLE_OPTIONS = ("decimal", "missing", "encoding", "sheet")
-SERIES_OPTIONS = ("time_column", "timezone", "dayfirst", "period_minutes", *TABLE_OPTIONS)
+SERIES_OPTIONS = (
+    "time_column",
+    "series_column",
+    "timezone",
+    "stamps",
+    "dayfirst",
+    "period_minutes",
+    *TABLE_OPTIONS,
+)
 SERIES = ("forecast", "actual", "load", "features")
 METHOD_KEYS = {
     "table": ("file", "columns", "scale", "probability", "price_columns", *TABLE_OPTIONS),
@@ -151,7 +159,18 @@ class Section:
     def file(self) -> Path:
         """The table's file, from the study file's own folder."""
         self.require("file")
-        name = self.text("file")
+        return self._path(self.text("file"))
+
+    def files(self) -> list[Path]:
+        """The same where a list of files is allowed."""
+        names = self.values.get("file")
+        if not isinstance(names, list):
+            return [self.file()]
+        if not names or not all(isinstance(name, str) and name.strip() for name in names):
+            self._refuse_value("file", 'a name or a list of names, such as ["north.csv", "south.csv"]')
+        return [self._path(name) for name in names]
+
+    def _path(self, name: str) -> Path:
         if re.search(r"[\x00-\x1f]", name):
             self.refuse(f"file is {name!r}: a backslash began an escape. Write the path with / instead.")
         return self.source.parent / os.path.expanduser(name.replace("\\", "/"))

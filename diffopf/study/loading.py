@@ -12,7 +12,7 @@ from diffopf.study.document import SERIES, Section, nearest, read_document
 from diffopf.study.farms import read_farms, read_single_forecast
 from diffopf.study.model import Sources, Study, hour_to_dispatch
 from diffopf.study.scenarios import read_scenarios
-from diffopf.study.series import SeriesReader, on_one_clock
+from diffopf.study.series import SeriesReader, lined_up
 
 _DATA = Path(__file__).parent.parent / "data"
 BUILT_IN = {"ieee30": _DATA / "ieee30", "rts-gmlc": _DATA / "rts_gmlc"}
@@ -55,7 +55,11 @@ def grid_file(top: Section) -> Path:
 def input_files(top: Section) -> list[Path]:
     """The study file and every file that it names."""
     sections = [top.table(key) for key in ("scenarios", *SERIES)]
-    return [top.source, grid_file(top), *(section.file() for section in sections if "file" in section)]
+    return [
+        top.source,
+        grid_file(top),
+        *(path for section in sections if "file" in section for path in section.files()),
+    ]
 
 
 def read_grid(top: Section, dc_model: str | None = None, costs: list | None = None) -> Grid:
@@ -77,7 +81,7 @@ def build_study(top: Section, grid: Grid) -> Study:
     farms, tier_error = read_farms(top, grid)
     options, single_forecast = _read_options(top.table("risk")), read_single_forecast(top, farms)
     reader = SeriesReader(top, grid, farms)
-    series = on_one_clock(top, {kind: reader.read(kind) for kind in SERIES if kind in top})
+    series = lined_up(top, {kind: reader.read(kind) for kind in SERIES if kind in top})
     forecast = series.get("forecast", single_forecast)
     study = Study(
         name=top.text("name") or top.source.stem,

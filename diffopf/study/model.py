@@ -3,6 +3,7 @@
 The functions below the class serve the rest of the package. They are no part of the public interface.
 """
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -13,12 +14,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from diffopf.errors import InputError
+from diffopf.errors import DiffopfWarning, InputError
 from diffopf.grid.model import Floats, Grid
 from diffopf.study.bus_load import LoadSpread
+from diffopf.study.document import SERIES
 from diffopf.study.scenarios import MAX_SAMPLED, ScenarioSource
-from diffopf.study.series import SeriesReader
-from diffopf.study.times import Time, Times, parse_time, rows_at
+from diffopf.study.series import SeriesReader, mismatches
+from diffopf.study.times import Time, Times, listed, parse_time, rows_at
 from diffopf.wind import sampling
 from diffopf.wind.farms import WindFarms
 
@@ -100,7 +102,7 @@ class Study:
     def load_at(self, times: Time | Times) -> Floats:
         """The load [len(times), buses] in MW; the grid's base load if the study has no load series."""
         if self.load is None or self._sources.spread is None:
-            return np.tile(self.grid.load, (1 if np.ndim(times) == 0 else len(times), 1))
+            return np.tile(self.grid.load, (len(listed(times)), 1))
         return self._sources.spread.at_buses(rows_at(self.load, times, "load"), self.grid.load)
 
     def __repr__(self) -> str:
@@ -120,7 +122,7 @@ class Study:
             raise InputError(
                 f"The study {self.name!r} has {len(usable)} hours with {paired} of every farm"
                 f"{' outside the day to dispatch' if hour else ''}, too few to draw scenarios from. "
-                "Check that the series cover the same times, over several days."
+                + (why_unpaired(self) or "Check that the series cover the same times, over several days.")
             )
         if self.forecast is None:
             return past.actual[usable]
@@ -179,6 +181,25 @@ def forecast_at(study: Study, time: Time | None) -> Floats:
     if table is not None:
         return np.average(table.wind, axis=0, weights=table.probability)
     return study._analogues(time).mean(0)
+
+
+def warn_of_unused_features(study: Study) -> None:
+    """Without a forecast, features look like the study's source of wind. Only a policy reads them."""
+    if study.features is not None and study.forecast is None:
+        source = "its scenario table" if study._sources.scenarios.table else "the whole history of [actual]"
+        warnings.warn(
+            f"The study {study.name!r} has no forecast, and its [features] are not used here: the wind is "
+            f"the same for every hour, from {source}. To forecast from the features, run diffopf train and "
+            "then solve with --checkpoint.",
+            DiffopfWarning,
+            stacklevel=2,
+        )
+
+
+def why_unpaired(study: Study) -> str:
+    """What keeps the rows of the study's series apart, as far as their steps and offsets tell."""
+    series = {kind: dated_forecast(study) if kind == "forecast" else getattr(study, kind) for kind in SERIES}
+    return " ".join(mismatches({kind: frame for kind, frame in series.items() if frame is not None}))
 
 
 def _whole(name: str, value: object, least: int, most: int) -> int:

@@ -1,26 +1,40 @@
 """Tomorrow's files: further rows for a study's series, read as the study reads its own."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from diffopf.errors import InputError
+from diffopf.errors import DiffopfWarning, InputError
+from diffopf.io.series.joining import on_one_clock
 from diffopf.study.model import Study, dated_forecast, sources_of
 
 
 def with_new_series(study: Study, files: dict[str, list[str]]) -> tuple[Study, dict[str, pd.DataFrame]]:
     """The study with the new files' rows added to its own, or in their place; and those rows."""
     new, changes = {}, {}
-    for kind, (path,) in files.items():
+    for kind, paths in files.items():
         own = dated_forecast(study) if kind == "forecast" else getattr(study, kind)
         if own is None:
             raise InputError(f"--{kind} does not apply: the study {study.name!r} has no [{kind}] series.")
-        frame = sources_of(study).reader.read(kind, Path(path).expanduser())
-        if (frame.index.tz is None) != (own.index.tz is None):
-            raise InputError(f"Either {path} or the study's {kind} has a time zone. Write their times alike.")
+        frame = sources_of(study).reader.read_new(kind, [Path(path).expanduser() for path in paths], own)
+        name = ", ".join(paths)
         if set(frame.columns) != set(own.columns):
-            raise InputError(f"{path} has the columns {list(frame)}, but the study's {kind} has {list(own)}.")
-        new[kind] = (frame if own.index.tz is None else frame.tz_convert(own.index.tz))[own.columns]
+            raise InputError(f"{name} has the columns {list(frame)}, but the study's {kind} has {list(own)}.")
+        new[kind] = _on_the_clock_of(own, f"the study's {kind}", frame, name)[own.columns]
         changes[kind] = pd.concat([own[~own.index.isin(new[kind].index)], new[kind]]).sort_index()
     return replace(study, **changes), new
+
+
+def _on_the_clock_of(own: pd.DataFrame, own_name: str, frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    notes: list[str] = []
+    # Without its rows, the study's series lends only its zone.
+    frame = on_one_clock({own_name: own[:0], name: frame}, notes)[name]
+    for note in notes:
+        warnings.warn(note, DiffopfWarning, stacklevel=3)
+    if own.index.tz is None and frame.index.tz is not None:
+        frame = frame.tz_localize(None)
+        if frame.index.has_duplicates:
+            raise InputError(f"{name} runs through a clock change. Give {own_name} a timezone.")
+    return frame

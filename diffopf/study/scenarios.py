@@ -12,7 +12,7 @@ from diffopf.grid.model import Floats
 from diffopf.io.series import read_table
 from diffopf.io.series.files import open_table
 from diffopf.io.series.options import check_options
-from diffopf.io.series.words import fold
+from diffopf.io.series.words import key as name_key
 from diffopf.study.document import METHOD_KEYS, TABLE_OPTIONS, Section, is_number
 from diffopf.study.series import SeriesReader, read_file
 from diffopf.wind.sampling import covariance_root
@@ -113,9 +113,13 @@ def _read_table(reader: SeriesReader, section: Section) -> ScenarioTable:
         section.refuse(f"price_columns must name one column for all farms, or one for each of the {count}.")
     weights = section.text("probability") or _unnamed_probability(section, [*(wind or ()), *prices])
     if wind is None:
-        others = {_key(name) for name in (weights or "", *prices)}
-        wind = [name for name in read_file(section, read_table, None, None) if _key(name) not in others]
-    frame = read_file(section, read_table, None, [*wind, *prices, *([weights] if weights else [])])
+        others = {name_key(name) for name in (weights or "", *prices)}
+        wind = [
+            name
+            for name in read_file(section, read_table, section.file(), None)
+            if name_key(name) not in others
+        ]
+    frame = read_file(section, read_table, section.file(), [*wind, *prices, *([weights] if weights else [])])
     _refuse_cells(section, frame, frame.isna(), "is missing. Fill it in, or remove that scenario")
     rest = frame.iloc[:, len(wind) :]
     _refuse_cells(section, rest, rest < 0, "is negative, which a price or a probability cannot be")
@@ -127,10 +131,6 @@ def _read_table(reader: SeriesReader, section: Section) -> ScenarioTable:
     )
 
 
-def _key(label: str) -> str:
-    return fold(label).replace(" ", "")
-
-
 def _unnamed_probability(section: Section, used: list[str]) -> str | None:
     """The column called "probability". Passing it over would weigh the scenarios wrongly without a sign."""
     path = section.file()
@@ -140,7 +140,7 @@ def _unnamed_probability(section: Section, used: list[str]) -> str | None:
         labels = [column.label for column in open_table(path, options, []).columns]
     except InputError:
         return None  # the reading that follows reports it
-    spare = {_key(label): label for label in labels if _key(label) not in map(_key, used)}
+    spare = {name_key(label): label for label in labels if name_key(label) not in map(name_key, used)}
     if "probability" not in spare:
         for key in filter(_LIKE_PROBABILITY.match, spare):
             section.warn(

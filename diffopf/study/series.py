@@ -10,15 +10,17 @@ import pandas as pd
 
 from diffopf.grid.model import Floats, Grid
 from diffopf.io.series import read_series
+from diffopf.io.series.joining import on_one_clock
 from diffopf.study.bus_load import LoadSpread, load_columns, read_spread
 from diffopf.study.document import SERIES_OPTIONS, Section, is_number, nearest
 from diffopf.wind.farms import WindFarms
 
-_HOUR = pd.Timedelta(hours=1)
+_HOUR, _MINUTE = pd.Timedelta(hours=1), pd.Timedelta(minutes=1)
 # Metered output passes the nameplate by a little; more than this points to a wrong unit.
 _OVER_CAPACITY = 1.05
 # No season takes the load this many times above or below the case file's.
 _LOAD_RANGE = 20
+_HEADINGS = "headings"  # in DataFrame.attrs: the names that the series had in their files
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,23 +31,41 @@ class SeriesReader:
     grid: Grid
     farms: WindFarms
 
-    def read(self, kind: str, path: Path | None = None) -> pd.DataFrame:
-        """The series "forecast", "actual", "load" or "features", from ``path`` or the study's own file."""
+    def read(self, kind: str) -> pd.DataFrame:
+        """The series "forecast", "actual", "load" or "features", from the study's own files."""
         section = self.top.table(kind)
-        if path is not None:
-            section = replace(section, label=f"{section.label}, applied to {path}")
-        if kind == "load":
-            frame = _read_over_time(section, path, load_columns(section))
+        raw = read_file(section, read_series, section.files(), self._columns(section))
+        return self._converted(section, raw, is_new=False)
+
+    def read_new(self, kind: str, paths: list[Path], own: pd.DataFrame) -> pd.DataFrame:
+        """Further rows for ``own``, which ``read`` gave, from files that are laid out like the study's."""
+        section = self.top.table(kind)
+        section = replace(section, label=f"{section.label}, applied to {', '.join(map(str, paths))}")
+        headings, columns = own.attrs.get(_HEADINGS, []), self._columns(section)
+        # Series that go by position must not change places with the order of the new files, rows or columns.
+        raw = read_file(section, read_series, paths, columns or (len(paths) > 1 and headings) or None)
+        if columns is None and sorted(raw.columns) == sorted(headings):
+            raw = raw[headings]
+        return self._converted(section, raw, is_new=True)
+
+    def _columns(self, section: Section) -> list[str] | None:
+        if section.kind == "features":
+            return section.names("columns")
+        return load_columns(section) if section.kind == "load" else self.wind_columns(section)
+
+    def _converted(self, section: Section, raw: pd.DataFrame, is_new: bool) -> pd.DataFrame:
+        frame = _hourly_means(section, raw) if section.flag("hourly") else raw
+        if section.kind == "load":
             base = self.spread(frame).base
             frame = frame * read_scale(section, frame.shape[1], base=base)
-            if path is not None or "scale" not in section:
+            if is_new or "scale" not in section:
                 _warn_of_odd_load(section, frame, float(base.sum()))
-            return frame
-        if kind == "features":
-            frame = _read_over_time(section, path, section.names("columns"))
-            return frame * read_scale(section, frame.shape[1])
-        frame = _read_over_time(section, path, self.wind_columns(section))
-        return self.in_megawatts(section, frame)
+        elif section.kind == "features":
+            frame = frame * read_scale(section, frame.shape[1])
+        else:
+            frame = self.in_megawatts(section, frame)
+        frame.attrs = {**raw.attrs, _HEADINGS: list(raw.columns)}
+        return frame
 
     def spread(self, load: pd.DataFrame) -> LoadSpread:
         return read_spread(self.top.table("load"), list(load.columns), self.grid)
@@ -80,11 +100,13 @@ class SeriesReader:
 
 
 def read_file(
-    section: Section, reader: Callable[..., pd.DataFrame], path: Path | None, columns: Sequence[str] | None
+    section: Section,
+    reader: Callable[..., pd.DataFrame],
+    path: Path | list[Path],
+    columns: Sequence[str] | None,
 ) -> pd.DataFrame:
     """The named columns, which may repeat, read with the section's reader options."""
     options: dict[str, Any] = {key: section.values[key] for key in SERIES_OPTIONS if key in section}
-    path = section.file() if path is None else path
     with section.blamed():
         frame = reader(path, columns=None if columns is None else list(dict.fromkeys(columns)), **options)
     return frame if columns is None else frame[list(columns)]
@@ -108,33 +130,39 @@ def read_scale(section: Section, count: int, **named: Floats) -> Floats:
     return np.array(factors, dtype=np.float64)
 
 
-def on_one_clock(top: Section, series: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+def lined_up(top: Section, series: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """The series in the first one's time zone. Refuses or reports those that cannot be lined up."""
-    if not series:
-        return series
-    (first, leader), *others = series.items()
-    aligned = {first: leader}
-    for kind, frame in others:
-        section, zone = top.table(kind), leader.index.tz
-        if (frame.index.tz is None) != (zone is None):
-            lacking, having = (first, kind) if zone is None else (kind, first)
-            top.table(lacking).refuse(
-                f'its times have no zone, but those of [{having}] do. Add one, such as timezone = "UTC".'
-            )
-        frame = aligned[kind] = frame if zone is None else frame.tz_convert(zone)
-        steps = [_step(part) for part in (frame, leader)]
-        if steps[0] and steps[1] and steps[0] != steps[1]:
-            section.warn(
-                f"it has a row every {steps[0] / _HOUR * 60:g} minutes, and [{first}] every "
-                f"{steps[1] / _HOUR * 60:g}. Only rows with equal times are paired; "
+    notes: list[str] = []
+    with top.blamed():
+        aligned = on_one_clock({f"[{kind}]": frame for kind, frame in series.items()}, notes)
+    series = dict(zip(series, aligned.values(), strict=True))
+    for note in notes + mismatches(series):
+        top.warn(note)
+    return series
+
+
+def mismatches(series: dict[str, pd.DataFrame]) -> list[str]:
+    """Why rows of the first series and of the others are not at the same times."""
+    found: list[str] = []
+    first = next(iter(series), "")
+    for kind in list(series)[1:]:
+        step, leading = _step(series[kind]), _step(series[first])
+        if step is None or leading is None:
+            continue
+        offset = (series[kind].index[0] - series[first].index[0]) % step
+        if step != leading:
+            found.append(
+                f"[{kind}]: it has a row every {step / _MINUTE:g} minutes, and [{first}] every "
+                f"{leading / _MINUTE:g}. Only rows with equal times are paired; "
                 "set hourly = true on a finer series to average it instead."
             )
-    return aligned
-
-
-def _read_over_time(section: Section, path: Path | None, columns: Sequence[str] | None) -> pd.DataFrame:
-    frame = read_file(section, read_series, path, columns)
-    return _hourly_means(section, frame) if section.flag("hourly") else frame
+        elif offset and not series[kind].index.isin(series[first].index).any():
+            found.append(
+                f"[{kind}]: its rows fall {offset / _MINUTE:g} minutes after those of [{first}], so none is "
+                "paired. Check timezone and stamps, or set hourly = true on the series that is off the hour, "
+                "which counts each row to the hour that it starts in."
+            )
+    return found
 
 
 def _step(frame: pd.DataFrame) -> pd.Timedelta | None:

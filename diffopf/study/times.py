@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import date, tzinfo
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from diffopf.errors import InputError
 from diffopf.grid.model import Floats
 
 Time = str | date | np.datetime64  # a datetime and a pandas Timestamp are dates too
-Times = Sequence[Time] | pd.DatetimeIndex | np.ndarray
+Times: TypeAlias = Sequence[Time] | pd.DatetimeIndex | np.ndarray
 
 
 def parse_time(time: Time, zone: tzinfo | None) -> pd.Timestamp:
@@ -35,11 +36,16 @@ def parse_time(time: Time, zone: tzinfo | None) -> pd.Timestamp:
     return local
 
 
+def listed(times: Time | Times) -> Times:
+    """One time, or anything else that is no collection, as a list of one."""
+    return cast(Times, times if pd.api.types.is_list_like(times) else [times])
+
+
 def rows_at(series: pd.DataFrame, times: Time | Times, what: str) -> Floats:
     """The rows of ``series`` at one or several times, all of them complete."""
     index = series.index
     if not (isinstance(times, pd.DatetimeIndex) and (times.tz is None) == (index.tz is None)):
-        times = [parse_time(time, index.tz) for time in ([times] if np.ndim(times) == 0 else times)]
+        times = [parse_time(time, index.tz) for time in listed(times)]
     rows = index.get_indexer(times)
     values = series.to_numpy(np.float64)[rows]
     lacking = (rows < 0) | np.isnan(values).any(1)

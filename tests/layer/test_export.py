@@ -90,7 +90,7 @@ def test_names_stay_text_in_a_spreadsheet(study):
     names = ["=1+1", " @sum", "-2", 'a,"b"\r=3']
     out = diffopf.solve(study.grid, diffopf.WindFarms([2] * 4, 50, 1, names), np.ones((1, 4)))
     rows = list(csv.DictReader(export.to_csv(out).splitlines(keepends=True)))
-    assert [r["element"] for r in rows if r["table"] == "farms"] == ["'=1+1", "' @sum", "'-2", 'a,"b"\n=3']
+    assert [r["element"] for r in rows if r["table"] == "farms"] == ["'=1+1", "' @sum", "'-2", 'a,"b"\n\'=3']
     assert json.loads(export.to_json(out))["farms"]["farm"] == names
 
 

@@ -191,7 +191,7 @@ def test_series_in_different_zones_are_lined_up(tmp_path):
     assert study.sample(time="2024-10-26 06:00").unique(dim=0).tolist() == [[1, 5]]
     with pytest.raises(InputError, match="clock change"):
         study.sample(time="2024-10-27 02:00")
-    with pytest.raises(InputError, match=r"\[actual\]: its times have no zone"):
+    with pytest.raises(InputError, match=r"times of \[actual\] have no zone"):
         load(tmp_path, text, actual=wind.tz_localize(None))
 
 

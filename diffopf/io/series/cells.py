@@ -2,10 +2,11 @@
 
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from enum import IntEnum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -31,7 +32,7 @@ _TIME = (
     rf"^(?:{words.WEEKDAY}[., ]+)?(?:\d{{1,4}} ?[-/.年년] ?\d{{1,2}} ?[-/.月월] ?\d{{1,4}}"
     rf"|\d{{1,4}}(?:st|nd|rd|th)?(?:[-/. ]|de|of)*{_MONTH}(?:[-/., ]|de)*\d"
     rf"|{_MONTH}[-/. ]*\d{{1,2}}\w*[-/., ]+\d)"
-    r"|^\d{1,2}:\d\d|^\d{1,2} ?[ap]m$|^\d{8}[t :_-]\d|^\d{4}-\d\d$|^[012]\d ?- ?[012]\d$"
+    r"|^\d{1,2}[ab]?:\d\d|^\d{1,2} ?[ap]m$|^\d{8}[t :_-]\d|^\d{4}-\d\d$|^[012]\d ?- ?[012]\d$"
 )
 _NUMBER = (
     rf"^[(+-]? ?[$€£]? ?-?[.,]?\d[\d.,' ]*(?:e[+-]?\d+)?[)-]? ?{words.UNIT}?$"
@@ -48,6 +49,7 @@ _PLAIN = (
     | dict.fromkeys([0xFEFF, 0x200B, 0x200E, 0x200F, 0x2060])
 )
 _BATCH_CELLS = 200_000
+_MOST_REMARKS = 200
 
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
@@ -116,6 +118,12 @@ class Column:
         counts = np.bincount(self.kind[self.filled], minlength=len(Kind))
         return max(Kind, key=lambda kind: (counts[kind], kind))
 
+    def take(self, rows: np.ndarray) -> "Column":
+        if len(rows) == len(self.lines):
+            return self
+        text, kind = self.text.take(rows), self.kind[rows]
+        return replace(self, text=text, kind=kind, stored=self.stored[rows], lines=self.lines[rows])
+
     def line(self, row: int) -> str:
         return f"{self.line_word} {self.lines[row]}"
 
@@ -141,10 +149,22 @@ class Dialect:
     zones: dict[str, tzinfo] = field(default_factory=dict)  # stored time zones, by column name
 
 
+class Remark(NamedTuple):
+    """A row that is no data: a title, a comment, a header, units or a footnote."""
+
+    cite: str
+    cells: list[str]  # those that are not empty
+
+
 @dataclass(frozen=True)
 class Table:
     columns: list[Column]
     dialect: Dialect
+    remarks: Sequence[Remark] = ()
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """Some of the rows, in their order."""
+        return replace(self, columns=[column.take(rows) for column in self.columns])
 
 
 @dataclass(frozen=True)
@@ -177,7 +197,12 @@ class Cells:
             for j, name in enumerate(names)
             if name or kind[:, j].any()
         ]
-        return Table(columns, self.dialect)
+        rest = np.delete(np.arange(len(self.kind)), rows)
+        rest = rest[self.kind[rest].any(axis=1)][:_MOST_REMARKS]
+        remarks = [
+            Remark(self.cite(row), [cell[:500] for cell in self.row(row) if cell]) for row in rest.tolist()
+        ]
+        return Table(columns, self.dialect, remarks)
 
 
 class StoredNumber(str):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from difflib import get_close_matches
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -14,13 +15,22 @@ from diffopf.io.series.stamps import has_compact_times
 _LEAST_ROWS_TO_COUNT = 5  # fewer rows run 1, 2, 3 by chance
 
 
-def find_column(columns: Sequence[Column], name: str, option: str) -> Column:
-    """The column of this name; failing that, the one that differs only in case, spacing or punctuation."""
+class _HasLabel(Protocol):
+    @property
+    def label(self) -> str: ...
 
-    def key(text: str) -> str:
-        return words.fold(text).replace(" ", "")
 
-    found = [c for c in columns if c.label == name] or [c for c in columns if key(c.label) == key(name)]
+Labelled = TypeVar("Labelled", bound=_HasLabel)
+
+
+def fitting(columns: Sequence[Labelled], name: str) -> list[Labelled]:
+    """The columns of this name; failing that, those that differ only in case, spacing or punctuation."""
+    key = words.key(name)
+    return [c for c in columns if c.label == name] or [c for c in columns if words.key(c.label) == key]
+
+
+def find_column(columns: Sequence[Labelled], name: str, option: str) -> Labelled:
+    found = fitting(columns, name)
     if len(found) > 1:
         raise InputError(
             f"{option} names {name!r}, which fits {listing([c.label for c in found])}; rename one"
@@ -33,16 +43,15 @@ def find_column(columns: Sequence[Column], name: str, option: str) -> Column:
     return found[0]
 
 
-def choose_series(
-    table: Table, times: Sequence[Column] | None, wanted: Sequence[str] | None, notes: list[str]
-) -> dict[str, Column]:
-    """The series by name. `times` are the columns of the index, and None for a table without one."""
-    if wanted is not None:
-        chosen = {name: find_column(table.columns, name, "columns") for name in wanted}
-        if len({column.position for column in chosen.values()}) < len(chosen):
-            raise InputError(f"columns names one column twice: {listing(wanted)}")
-        return chosen
+def find_columns(columns: Sequence[Labelled], wanted: Sequence[str]) -> dict[str, Labelled]:
+    chosen = {name: find_column(columns, name, "columns") for name in wanted}
+    if len(set(map(id, chosen.values()))) < len(chosen):
+        raise InputError(f"columns names one column twice: {listing(wanted)}")
+    return chosen
 
+
+def choose_series(table: Table, times: Sequence[Column] | None, notes: list[str]) -> dict[str, Column]:
+    """The series by name. `times` are the columns of the index, and None for a table without one."""
     taken = {column.position for column in times or ()}
     rest = [
         c for c in table.columns if c.position not in taken and not _is_row_label(c, table, times is not None)

@@ -1,5 +1,7 @@
 """Open a file and tell its format by its content, since downloads often carry the wrong extension."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from diffopf.errors import InputError
@@ -16,6 +18,15 @@ _REFUSED = {
     b"\xfd7zXZ": "is compressed with xz; unpack it first",
     b"%PDF": "is a PDF; save the table as CSV or xlsx",
 }
+
+
+@contextmanager
+def blamed(path: str) -> Iterator[None]:
+    """Name the file in the errors about it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
 
 
 def open_table(path: Path, options: Options, notes: list[str]) -> Table:

@@ -7,19 +7,21 @@ import pandas as pd
 
 from diffopf.errors import InputError
 from diffopf.io.series.cells import Column, first, listing
-from diffopf.io.series.zones import ZONE_REMEDY, is_near_clock_change
+from diffopf.io.series.zones import is_near_clock_change
 
 _HOUR = pd.Timedelta(hours=1)
 
 
-def order_rows(index: pd.DatetimeIndex, values: np.ndarray, column: Column, notes: list[str]) -> np.ndarray:
-    """The rows to keep, earliest first, with one row per time."""
+def order_rows(
+    index: pd.DatetimeIndex, values: np.ndarray, column: Column, remedy: str, notes: list[str]
+) -> np.ndarray:
+    """The rows to keep, earliest first, with one row per time. `remedy` is the advice at a clock change."""
     rows = np.flatnonzero(index.notna())
     rows = rows[np.argsort(index.asi8[rows], kind="stable")]
     is_repeat = index[rows].duplicated()
     if is_repeat.any():
         repeats, originals = rows[is_repeat], rows[np.flatnonzero(is_repeat) - 1]
-        _check_repeats(index, values, column, repeats, originals)
+        _check_repeats(index, values, column, repeats, originals, remedy)
         notes.append(
             f"{column.cite(repeats[0])} repeats {column.line(originals[0])}, values and all; "
             f"such rows left out: {len(repeats)}"
@@ -35,7 +37,12 @@ def order_rows(index: pd.DatetimeIndex, values: np.ndarray, column: Column, note
 
 
 def _check_repeats(
-    index: pd.DatetimeIndex, values: np.ndarray, column: Column, repeats: np.ndarray, originals: np.ndarray
+    index: pd.DatetimeIndex,
+    values: np.ndarray,
+    column: Column,
+    repeats: np.ndarray,
+    originals: np.ndarray,
+    remedy: str,
 ) -> None:
     # In a repeated hour even equal rows are two readings.
     days = index[repeats].tz_localize(None).normalize()
@@ -44,7 +51,7 @@ def _check_repeats(
         if is_near_clock_change(index[repeats[i]]):
             raise InputError(
                 f"{column.cite(repeats[i])} has the same time as {column.line(originals[i])}, as when clocks "
-                f"go back; {ZONE_REMEDY}"
+                f"go back; {remedy}"
             )
     ours, theirs = values[repeats], values[originals]
     differs = ((ours != theirs) & ~(np.isnan(ours) & np.isnan(theirs))).any(axis=1)
@@ -52,12 +59,14 @@ def _check_repeats(
         i = first(differs)
         raise InputError(
             f"{column.cite(repeats[i])} has the same time as {column.line(originals[i])} "
-            f"({index[repeats[i]]}) but other values; keep one row per time, with a column for each series, "
-            "or name another column of times with time_column"
+            f"({index[repeats[i]]}) but other values; keep one of them, or name the column that tells "
+            "the series apart with series_column, or another column of times with time_column"
         )
 
 
-def report_missing_times(index: pd.DatetimeIndex, rows: np.ndarray, column: Column, notes: list[str]) -> None:
+def report_missing_times(
+    index: pd.DatetimeIndex, rows: np.ndarray, column: Column, remedy: str, notes: list[str]
+) -> None:
     """`index` is sorted, and `rows` gives each time's row in the column."""
     if len(index) < 3:
         return
@@ -76,7 +85,7 @@ def report_missing_times(index: pd.DatetimeIndex, rows: np.ndarray, column: Colu
             f"first between {index[i]} ({column.line(rows[i])}) and {index[i + 1]}; nothing was filled in"
         )
         if any(is_near_clock_change(time) for time in index[1:][steps - step == _HOUR]):
-            note += f". If clocks go forward there, {ZONE_REMEDY}"
+            note += f". If clocks go forward there, {remedy}"
         notes.append(note)
     if (is_uneven & ~is_gap).any():
         i = first(is_uneven & ~is_gap) + 1

@@ -53,7 +53,8 @@ def find_header(cells: Cells, options: Options, notes: list[str]) -> Header:
     # A row of dashes under the names stands for units, and is no row of missing values.
     while start < len(cells.kind) - 1 and len(model) > 1 and _is_units(cells, start):
         start += 1
-    return Header(names, top, start, int(cells.widths[top : row + 1].max()))
+    named = [position for position, name in enumerate(names, 1) if name]
+    return Header(names, top, start, max([int(cells.widths[top : row + 1].max()), *named]))
 
 
 def _model_row(kind: np.ndarray) -> np.ndarray:
@@ -126,10 +127,21 @@ def _own_names(cells: Cells, row: int) -> list[str]:
     return names
 
 
+def _over_their_values(names: list[str], cells: Cells, model: np.ndarray) -> list[str]:
+    """Where runs of tabs line the columns up on a screen, a long name takes fewer than its values do."""
+    filled, given = np.flatnonzero(model), [name for name in names if name]
+    is_padded = cells.dialect.separator == "\t" and (np.diff(filled) > 1).all()
+    if not (is_padded and len(given) == len(filled) and names[filled[0]]):
+        return names
+    is_lined_up = "" in names[filled[0] : names.index(given[-1])]  # unlike a header over empty cells
+    moved = dict(zip(filled.tolist(), given, strict=True))
+    return [moved.get(j, "") for j in range(len(names))] if is_lined_up else names
+
+
 def _names(cells: Cells, candidates: list[int], model: np.ndarray) -> tuple[list[str], int]:
     """The names and the header's top row. Rows above are drawn on only while names are lacking or alike."""
     top = candidates[0]
-    names = _own_names(cells, top)
+    names = _over_their_values(_own_names(cells, top), cells, model)
     for row in candidates[1:_MOST_ROWS]:
         given = [name for name in names if name]
         are_alike = len(set(given)) < len(given)

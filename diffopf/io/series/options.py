@@ -16,7 +16,9 @@ from diffopf.errors import InputError
 class Options:
     columns: tuple[str, ...] | None
     time_column: str | None
+    series_column: tuple[str, ...]
     zone: tzinfo | None
+    stamps: str | None
     dayfirst: bool | None
     period_minutes: int | None
     decimal: str | None
@@ -34,7 +36,9 @@ def check_options(
     encoding: object,
     sheet: object,
     time_column: object = None,
+    series_column: object = None,
     zone: object = None,
+    stamps: object = None,
     dayfirst: object = None,
     period_minutes: object = None,
 ) -> Options:
@@ -42,6 +46,8 @@ def check_options(
         raise InputError(f"dayfirst must be true or false, not {dayfirst!r}")
     if decimal is not None and not (isinstance(decimal, str) and decimal in (".", ",")):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}')
+    if stamps is not None and not (isinstance(stamps, str) and stamps in ("start", "end")):
+        raise InputError(f'stamps must be "start" or "end", not {stamps!r}')
     names = None if columns is None else tuple(_name("columns", name) for name in _listed(columns))
     if names is not None and (not names or len(set(names)) < len(names)):
         raise InputError(f"columns must name at least one column, and each only once, not {columns!r}")
@@ -49,6 +55,8 @@ def check_options(
     return Options(
         columns=names,
         time_column=None if time_column is None else _name("time_column", time_column),
+        series_column=tuple(_name("series_column", name) for name in _listed(series_column)),
+        stamps=None if stamps is None else str(stamps),
         zone=None if zone is None else parse_zone(zone),
         dayfirst=dayfirst,
         period_minutes=None if period_minutes is None else _period(period_minutes),
@@ -61,6 +69,8 @@ def check_options(
 
 
 def _listed(value: object) -> list[object]:
+    if value is None:
+        return []
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
@@ -73,7 +83,7 @@ def _name(option: str, value: object) -> str:
 
 def _missing_marks(missing: object) -> tuple[tuple[str, ...], tuple[float, ...]]:
     words, numbers = [], []
-    for mark in [] if missing is None else _listed(missing):
+    for mark in _listed(missing):
         if isinstance(mark, bool) or not isinstance(mark, str | Real):
             raise InputError(f'missing takes words or numbers, such as "bad" or -999, not {mark!r}')
         text = str(mark).strip().lower()

@@ -1,7 +1,5 @@
 """Numbered hours and periods of a day. Each stands for the time at which it starts."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -14,19 +12,29 @@ from diffopf.io.series.stamps import NO_OFFSET, Stamps
 _USUAL_MINUTES = (60, 30, 15, 10, 5, 1)
 
 
+def ends_interval(columns: list[Column], options: Options, notes: list[str]) -> bool:
+    """Whether the times in these columns end their intervals, by a heading or by the option."""
+    # The time of day comes after the date, and says more.
+    column = next((c for c in reversed(columns) if words.interval_side(c.name)), columns[0])
+    side = words.interval_side(column.name)
+    if side == "start" and options.stamps == "end":
+        notes.append(f'{column.label!r} holds the starts of intervals, so stamps="end" was not applied')
+        return False
+    return (options.stamps or side) == "end"
+
+
 def add_hours(days: Stamps, column: Column, hours: np.ndarray, options: Options, notes: list[str]) -> Stamps:
     """Hours run from 0 to 23, or from 1 to 24 as markets number them."""
-    name = words.fold(column.name)
-    is_ending = re.search(r"end|^he$", name)
+    is_ending = ends_interval([column], options, notes)
     if hours.min() > 0 and (is_ending or hours.max() >= 24):
         return _count_from_midnight(days, column, hours - 1, 60, options)
     column.refuse(hours > 23, "is past the day's end, since the hours start at 0; number them 0-23 or 1-24")
-    if hours.min() > 0 and not re.search(r"begin|start", name):
+    if hours.min() > 0 and not (options.stamps or words.interval_side(column.name)):
         notes.append(
             f"column {column.label!r} has neither hour 0 nor hour 24, so hour 1 was taken to start at 01:00; "
-            'name the column "hour ending" or "hour beginning" to say which is meant'
+            'set stamps="end" if it ends then, or stamps="start" to confirm'
         )
-    return Stamps(days.wall + (hours - bool(is_ending)).astype("timedelta64[h]"), days.offset)
+    return Stamps(days.wall + (hours - is_ending).astype("timedelta64[h]"), days.offset, are_starts=True)
 
 
 def add_periods(
@@ -64,7 +72,7 @@ def _count_from_midnight(
         column.refuse(
             is_past, 'is past the day\'s end; if clocks go back that day, set timezone, as in "Europe/London"'
         )
-        return Stamps(wall, days.offset)
+        return Stamps(wall, days.offset, are_starts=True)
     # On a day of 23 or 25 hours, some markets count on from midnight and others skip or repeat a number.
     start, end = (_midnight_in_utc(days.wall + np.timedelta64(n, "D"), options) for n in (0, 1))
     overruns = start + elapsed >= end
@@ -74,7 +82,7 @@ def _count_from_midnight(
         is_past & follows_clock, f"is past the day's end in {options.zone}; check it and period_minutes"
     )
     offset[~follows_clock] = (days.wall - start)[~follows_clock]
-    return Stamps(wall, offset)
+    return Stamps(wall, offset, are_starts=True)
 
 
 def _midnight_in_utc(days: np.ndarray, options: Options) -> np.ndarray:

@@ -7,21 +7,24 @@ has only 366 days and 288 clock times.
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import tzinfo
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from diffopf.errors import InputError
-from diffopf.io.series.cells import Column, Kind, first, matches
+from diffopf.io.series.cells import Column, Dialect, Kind, first, matches
 from diffopf.io.series.dates import FIRST_YEAR, LAST_YEAR, parse_days
 from diffopf.io.series.numbers import label_numbers
+from diffopf.io.series.options import Options
+from diffopf.io.series.zone_names import fixed_offset, has_several_meanings, zones_named
 
 _CLOCK = r"\d{1,2}(?:[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?| ?[ap]m)"
-_ZONE = r"(?:utc|gmt)? ?[+-]\d{1,2}(?::?\d\d)?|[a-z]{1,5}"
-_TAIL = (
-    rf"(?P<clock>{_CLOCK})(?: ?uhr)? ?\(?(?P<zone>{_ZONE})?\)?(?:\[[\w/]+\])?(?: ?(?:-|/|to|bis) ?\d.*:.*)?$"
-)
+_ZONE = r"(?:utc|gmt)? ?[+-]\d{1,2}(?::?\d\d)?|[a-z]+(?:/[a-z_]+)+|[a-z]{1,5}"
+_CLOCK_ZONE = rf"(?: ?uhr)? ?[(\[]?(?P<zone>{_ZONE})?[)\]]?"
+_TAIL = rf"(?P<clock>{_CLOCK}){_CLOCK_ZONE}(?:\[[\w/]+\])?(?P<end> ?(?:-|/|to|bis) ?\d.*:.*)?$"
+_ZONE_OF_END = rf"^[^:]*(?::\d\d(?::\d\d[.,]?\d*)?(?: ?[ap]\.?m\.?)?{_CLOCK_ZONE})?"
 _STAMP = rf"^(?P<day>.*?\d.*?)(?:[t ,_:@-]+(?:at )?{_TAIL}|$)"
 # Stamps without a colon: a range of days, whose end would pass for a clock; 20240131T1300; 2024-01-31 13.
 _REWRITES = (
@@ -30,10 +33,6 @@ _REWRITES = (
     (r"^(\d{8}|\d{4}-\d\d-\d\d)[t :_-](\d\d)(\d\d)(z|[+-].*)?$", r"\1 \2:\3\4"),
     (r"^(\d{8}|\d+[-/.]\d+[-/.]\d+)[t _](\d\d?)h?(z|[+-]\d\d:?\d\d)?$", r"\1 \2:00\3"),
 )
-# Hours east of UTC. CST, IST and BST each mean several zones, so they need the timezone option.
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
-_ZONE_HOURS |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8}
-_ZONE_HOURS |= {"pdt": -7, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
 _MICROSECONDS = "timedelta64[us]"
 NO_OFFSET = np.timedelta64("NaT", "us")
 
@@ -42,41 +41,66 @@ NO_OFFSET = np.timedelta64("NaT", "us")
 class Stamps:
     wall: np.ndarray  # [rows] datetime64[us], as the clock showed
     offset: np.ndarray  # [rows] timedelta64[us] east of UTC; NaT where the file states none
+    are_starts: bool = False  # the file gives whole intervals, or numbers them
 
     @classmethod
     def without_zone(cls, wall: np.ndarray) -> "Stamps":
         return cls(wall.astype("datetime64[us]"), np.full(len(wall), NO_OFFSET))
 
+    def are_dates(self) -> bool:
+        return bool((self.wall == self.wall.astype("datetime64[D]")).all())
+
+    def instants(self) -> np.ndarray:
+        """In UTC if every row has an offset, and otherwise as the clock showed."""
+        return self.wall if np.isnat(self.offset).any() else self.wall - self.offset
+
 
 def is_clock(column: Column) -> bool:
     """Whether the column holds times of day, without dates."""
-    is_bare = matches(column.text, r"(?i)^\d{1,2}(:\d\d| ?[ap]m| ?- ?\d\d$)")
+    is_bare = matches(column.text, r"(?i)^\d{1,2}([ab]?:\d\d| ?[ap]m| ?- ?\d\d$)")
     return column.main_kind == Kind.TIME and is_bare[column.filled].mean() > 0.5
 
 
-def parse_stamps(column: Column, dayfirst: bool | None, has_zone: bool, serial_epoch: str) -> Stamps:
+def parse_stamps(column: Column, options: Options, dialect: Dialect) -> Stamps:
     column.refuse(~column.filled, "gives no time for a row with values; fill it in or delete the row")
     column.refuse(
         matches(column.text, "^="), "is a formula without a saved result; save it from a spreadsheet"
     )
     if column.main_kind == Kind.NUMBER:
-        return _from_numbers(column, serial_epoch)
-    text = pc.utf8_lower(column.text)
+        return _from_numbers(column, dialect.serial_epoch)
+    text = _plain(column)
     if not matches(text, r":\d\d\b").all():
         for short, full in _REWRITES:
             text = pc.replace_substring_regex(text, short, full)
     parts = _extract(column, text, _STAMP, "is not a date; correct it, or write it as in 2024-01-31 13:00")
     spellings, codes, cite = _distinct(column, parts.field("day"))
-    days = parse_days(spellings, dayfirst, cite)[codes]
-    clock, offset = _clock_and_offset(column, parts, has_zone)
-    return Stamps(days + clock, offset)
+    days = parse_days(spellings, options.dayfirst, cite)[codes]
+    return _add_clocks(Stamps.without_zone(days), column, parts, options.zone)
 
 
-def parse_clocks(column: Column, has_zone: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The time since midnight and the offset, from a column of clock times."""
-    text = pc.replace_substring_regex(pc.utf8_lower(column.text), r"^(\d\d) ?- ?\d\d$", r"\1:00")  # 13 - 14
+def parse_clocks(column: Column, days: Stamps, zone: tzinfo | None) -> Stamps:
+    """The days with the times of day from a column of clock times."""
+    text = pc.replace_substring_regex(_plain(column), r"^(\d\d) ?- ?(\d\d)$", r"\1:00 to \2:00")  # 13 - 14
     parts = _extract(column, text, "^" + _TAIL, "is not a time of day; write it as in 13:00")
-    return _clock_and_offset(column, parts, has_zone)
+    return _add_clocks(days, column, parts, zone)
+
+
+def parse_zones(column: Column, zone: tzinfo | None) -> np.ndarray | None:
+    """Each row's offset from a column of zones, or None if it holds something else."""
+    try:
+        return _offsets(column, pc.utf8_lower(column.text), zone)
+    except InputError:
+        if column.main_kind == Kind.TEXT and zones_named(column.text[0].as_py(), zone):
+            raise
+        return None
+
+
+def _plain(column: Column) -> pa.Array:
+    """2A:00 and 2B:00 are the passes through a repeated hour, which the order of the rows tells too."""
+    text = pc.utf8_lower(column.text)
+    if matches(text, "[ab]:").any():
+        text = pc.replace_substring_regex(text, r"(\d)[ab]:(\d)", r"\1:\2")
+    return text
 
 
 def _extract(column: Column, text: pa.Array, pattern: str, problem: str) -> pa.StructArray:
@@ -91,29 +115,43 @@ def _distinct(column: Column, part: pa.Array) -> tuple[list[str], np.ndarray, Ca
     return encoded.dictionary.to_pylist(), codes, lambda code: column.cite(first(codes == code))
 
 
-def _clock_and_offset(column: Column, parts: pa.StructArray, has_zone: bool) -> tuple[np.ndarray, np.ndarray]:
+def _add_clocks(days: Stamps, column: Column, parts: pa.StructArray, zone: tzinfo | None) -> Stamps:
     spellings, codes, _ = _distinct(column, parts.field("clock"))
     clock = np.array([_clock(spelling) for spelling in spellings], _MICROSECONDS)[codes]
     column.refuse(np.isnat(clock), "has an impossible time of day; correct it")
+    zones, are_intervals = parts.field("zone"), bool(matches(parts.field("end"), ".").any())
+    if are_intervals:  # a zone after the end holds for the start too
+        of_end = pc.extract_regex(parts.field("end"), _ZONE_OF_END).field("zone")
+        zones = pc.if_else(pc.equal(zones, ""), of_end, zones)
+    if _are_interval_ends(column, zones, clock):
+        return Stamps(days.wall + clock, days.offset, are_starts=True)
+    offset = _offsets(column, zones, zone)
+    return Stamps(days.wall + clock, np.where(np.isnat(offset), days.offset, offset), are_intervals)
 
-    spellings, codes, cite = _distinct(column, parts.field("zone"))
-    offsets = np.array([_offset(spelling) for spelling in spellings], _MICROSECONDS)
-    if _are_interval_ends(spellings, clock, offsets[codes]):
-        return clock, np.full(len(clock), NO_OFFSET)
+
+def _offsets(column: Column, zones: pa.Array, given: tzinfo | None) -> np.ndarray:
+    """NaT where a row states no zone, or a clock that changes, such as "CET/CEST"."""
+    spellings, codes, cite = _distinct(column, zones)
+    offsets = np.array([fixed_offset(spelling, given) for spelling in spellings], _MICROSECONDS)
     for code, spelling in enumerate(spellings):
-        is_name = re.fullmatch(r"[a-z]{1,4}t", spelling)
-        if spelling and np.isnat(offsets[code]) and not (is_name and has_zone):
-            raise InputError(f'{cite(code)} has no known time zone; set timezone, as in "America/Chicago"')
+        # A mark such as "DST" leaves the row on the clock of `timezone`.
+        is_known = zones_named(spelling, given) or (given and re.fullmatch(r"[a-z]{1,4}t", spelling))
+        if spelling and np.isnat(offsets[code]) and (has_several_meanings(spelling) or not is_known):
+            raise InputError(
+                f'{cite(code)} has no known time zone; name the file\'s, as in timezone="America/Chicago"'
+            )
     column.refuse(
         abs(offsets[codes]) > np.timedelta64(14, "h"), "has an impossible offset from UTC; correct it"
     )
-    return clock, offsets[codes]
+    return offsets[codes]
 
 
-def _are_interval_ends(spellings: list[str], clock: np.ndarray, offset: np.ndarray) -> bool:
+def _are_interval_ends(column: Column, zones: pa.Array, clock: np.ndarray) -> bool:
     """In 00:00-01:00, 01:00-02:00 what looks like an offset keeps pace with the clock."""
+    spellings, codes, _ = _distinct(column, zones)
     if len(spellings) < 2 or not all(re.fullmatch(r" ?-\d\d?:\d\d", spelling) for spelling in spellings):
         return False
+    offset = np.array([fixed_offset(spelling, None) for spelling in spellings], _MICROSECONDS)[codes]
     starts, ends = np.unique(np.stack([clock, -offset]).astype(np.int64), axis=1)
     _, counts = np.unique((ends - starts) % 86_400_000_000, return_counts=True)
     return bool(counts.max() > 0.6 * len(starts))
@@ -131,13 +169,6 @@ def _clock(spelling: str) -> int | None:
     if int(minute) > 59 or int(second) > 59 or seconds > 86400:
         return None
     return seconds * 1_000_000 + int(fraction[:6].ljust(6, "0"))
-
-
-def _offset(spelling: str) -> int | None:
-    if stated := re.search(r"([+-])(\d{1,2}?):?([0-5]\d)?$", spelling):
-        hours, minutes = int(stated[2]), int(stated[3] or 0)
-        return int(stated[1] + "1") * (hours * 60 + minutes) * 60_000_000
-    return _ZONE_HOURS[spelling] * 3_600_000_000 if spelling in _ZONE_HOURS else None
 
 
 def _compact_digits(value: float) -> int | None:

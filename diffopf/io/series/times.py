@@ -1,153 +1,106 @@
-"""Find the columns that give each row's time, and combine them."""
+"""Combine the columns of times into one stamp for each row, and tell whether it ends an interval."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from diffopf.errors import InputError
 from diffopf.io.series import words
-from diffopf.io.series.cells import Column, Kind, Table, listing
-from diffopf.io.series.columns import find_column, time_part
+from diffopf.io.series.cells import Column, Kind, Table
 from diffopf.io.series.numbers import label_numbers
 from diffopf.io.series.options import Options
-from diffopf.io.series.periods import add_hours, add_periods
+from diffopf.io.series.periods import add_hours, add_periods, ends_interval
 from diffopf.io.series.stamps import (
     Stamps,
     day_fractions,
     from_fields,
-    has_compact_times,
-    is_clock,
     parse_clocks,
     parse_stamps,
+    parse_zones,
 )
+from diffopf.io.series.time_columns import TimeColumns, several_times
+
+_MINUTE = np.timedelta64(1, "m")
 
 
 @dataclass(frozen=True)
 class Times:
     stamps: Stamps
-    column: Column  # the one that messages point to
-    used: list[Column]  # every column that is time and no series, interval ends included
+    lateness: np.timedelta64  # of a stamp after the start of its interval
+    sources: list[Column]  # the columns that gave the stamps
 
 
-def find_times(table: Table, options: Options, notes: list[str]) -> Times:
-    parts = _part_columns(table)
-    clocks = [column for column in table.columns if is_clock(column)]
-    has_calendar = {"year", "month", "day"} <= parts.keys()
-    dated = _dated_columns(table, clocks, has_calendar)
-    chosen_clocks = _starts(clocks)
-    if options.time_column is not None:
-        column = find_column(table.columns, options.time_column, "time_column")
-        if column.position in [clock.position for clock in clocks]:  # it picks among clocks, not dates
-            chosen_clocks = [column]
-            column = parts["day"] if has_calendar and not dated else _choose(dated, table, options)
-    elif dated:
-        column = _choose(dated, table, options)
-    elif has_calendar:
-        column = parts["day"]
+def combine_times(columns: TimeColumns, table: Table, options: Options, notes: list[str]) -> Times:
+    main, parts = columns.main, columns.parts
+    calendar = [parts[part] for part in ("year", "month", "day") if part in parts]
+    if len(calendar) == 3 and main.position == parts["day"].position and main.main_kind != Kind.TIME:
+        zeros = np.zeros(len(main.lines), np.int64)
+        fields = [_year(parts["year"]), _month(parts["month"]), _whole(main)]
+        stamps = Stamps.without_zone(from_fields(main, *fields, zeros, zeros, zeros))
     else:
+        stamps = parse_stamps(main, options, table.dialect)
+    sources = [main]
+    if stamps.are_dates():
+        stamps, within_day = _add_time_of_day(stamps, table, columns, options, notes)
+        sources += within_day + calendar
+    if "zone" in parts and (offset := parse_zones(parts["zone"], options.zone)) is not None:
+        stamps = replace(stamps, offset=np.where(np.isnat(stamps.offset), offset, stamps.offset))
+        sources.append(parts["zone"])
+    return Times(stamps, _lateness(stamps, sources, options, notes), sources)
+
+
+def _lateness(stamps: Stamps, sources: list[Column], options: Options, notes: list[str]) -> np.timedelta64:
+    """The length of an interval if the stamps end theirs, and otherwise zero."""
+    if stamps.are_starts or not ends_interval(sources, options, notes):
+        return 0 * _MINUTE
+    if options.period_minutes:
+        return options.period_minutes * _MINUTE
+    is_hourly = any(re.search(r"hour|\b(he|hr)\b", words.fold(column.name)) for column in sources)
+    if stamps.are_dates() and not is_hourly and options.stamps is None:
+        return 0 * _MINUTE  # an end date is the last day, not the midnight before it
+    steps = np.diff(np.unique(stamps.instants()))
+    lengths, counts = np.unique(np.minimum(steps, 60 * _MINUTE) if is_hourly else steps, return_counts=True)
+    if is_hourly and not len(steps):
+        return 60 * _MINUTE
+    if not len(steps) or (length := lengths[counts.argmax()]) > 1440 * _MINUTE:
         raise InputError(
-            f"has no column of times among {listing([c.label for c in table.columns])}; name it with "
-            "time_column, or add one with times such as 2024-01-31 13:00"
+            f"{sources[0].cite(0)} ends an interval of unknown length; set period_minutes, as in "
+            'period_minutes=60, or stamps="start" to take the times as they are written'
         )
-
-    if has_calendar and column is parts["day"] and column.main_kind != Kind.TIME:
-        zeros = np.zeros(len(column.lines), np.int64)
-        fields = [_year(parts["year"]), _month(parts["month"]), _whole(column)]
-        stamps = Stamps.without_zone(from_fields(column, *fields, zeros, zeros, zeros))
-    else:
-        stamps = _parse(column, table, options)
-    used = [column, *dated, *clocks]
-    if (stamps.wall == stamps.wall.astype("datetime64[D]")).all():
-        stamps, within_day = _add_time_of_day(stamps, table, parts, chosen_clocks, options, notes)
-        used += within_day + [parts[part] for part in ("year", "month", "day") if part in parts]
-    return Times(_with_named_zone(stamps, column, options), column, used)
-
-
-def _parse(column: Column, table: Table, options: Options) -> Stamps:
-    return parse_stamps(column, options.dayfirst, options.zone is not None, table.dialect.serial_epoch)
-
-
-def _part_columns(table: Table) -> dict[str, Column]:
-    parts: dict[str, Column] = {}
-    for column in table.columns:
-        if part := time_part(column):
-            parts.setdefault(part, column)
-    # Alone, "min" is a minimum.
-    minutes = [column for column in table.columns if words.fold(column.name) in ("min", "mn", "mi")]
-    if "hour" in parts and minutes and minutes[0].position == parts["hour"].position + 1:
-        parts.setdefault("minute", minutes[0])
-    return parts
-
-
-def _dated_columns(table: Table, clocks: list[Column], has_calendar: bool) -> list[Column]:
-    clock_positions = {column.position for column in clocks}
-    dated = [c for c in table.columns if c.main_kind == Kind.TIME and c.position not in clock_positions]
-    if dated or has_calendar:
-        return dated
-    named = [column for column in table.columns if words.TIME.fullmatch(words.fold(column.name))]
-    # Small numbers under "time" are hours or row numbers.
-    large = [c for c in named if c.main_kind == Kind.NUMBER and (label_numbers(c) >= 20_000).any()]
-    unreadable = [c for c in named if c.main_kind == Kind.TEXT and re.search(r"\d", c.text[0].as_py())]
-    formulas = [column for column in named if column.text[-1].as_py().startswith("=")]
-    return large or [c for c in table.columns if has_compact_times(c)] or formulas or unreadable[:1]
-
-
-def _starts(columns: list[Column]) -> list[Column]:
-    return [column for column in columns if not words.END.fullmatch(words.fold(column.name))] or columns
-
-
-def _choose(dated: list[Column], table: Table, options: Options) -> Column:
-    """The column of interval starts. Several are no choice only if they give the same times."""
-    if not dated:
-        raise InputError("has times of day but no dates; add a column of dates")
-    starts = _starts(dated)
-    if len(starts) > 1:
-        one, *others = [_parse(column, table, options) for column in starts]
-        has_offsets = not np.isnat(one.offset).any()
-        if not all(
-            np.array_equal(one.wall - one.offset, other.wall - other.offset)
-            if has_offsets
-            else np.array_equal(one.wall, other.wall)
-            for other in others
-        ):
-            raise _several(starts)
-    return starts[0]
-
-
-def _several(columns: list[Column]) -> InputError:
-    labels = [column.label for column in columns]
-    return InputError(
-        f"has times in the columns {listing(labels)}; choose one, as in time_column={labels[0]!r}"
-    )
+    if length != lengths[0] or counts.max() < 0.75 * len(steps):
+        notes.append(
+            f"the times end intervals but are unevenly spaced; each was moved back by the usual step of "
+            f"{length / _MINUTE:g} min. Set period_minutes to confirm or change it"
+        )
+    return length
 
 
 def _add_time_of_day(
-    days: Stamps,
-    table: Table,
-    parts: dict[str, Column],
-    clocks: list[Column],
-    options: Options,
-    notes: list[str],
+    days: Stamps, table: Table, columns: TimeColumns, options: Options, notes: list[str]
 ) -> tuple[Stamps, list[Column]]:
     """Complete bare dates from a clock, hour or period column. Also returns the columns that it used."""
+    parts, clocks = columns.parts, columns.clocks
     if clocks:
         if len(clocks) > 1:
-            raise _several(clocks)
-        clock, offset = parse_clocks(clocks[0], options.zone is not None)
-        if re.fullmatch(r"(.* )?hour ?ending( .*)?|he", words.fold(clocks[0].name)):
-            clock = clock - np.timedelta64(1, "h")
-        return Stamps(days.wall + clock, np.where(np.isnat(offset), days.offset, offset)), clocks
-    hour = parts.get("hour")
+            raise several_times(clocks)
+        return parse_clocks(clocks[0], days, options.zone), clocks
+    if hour := parts.get("hour"):  # 3A and 3B, or 2 and 2X, are the two passes through a repeated hour
+        hour = replace(hour, text=pc.replace_substring_regex(hour.text, r"(?i)^(0?\d) ?[abx*]$", r"\1"))
     if hour and "minute" in parts:
-        within = [parts[part] for part in ("hour", "minute", "second") if part in parts]
+        within = [hour, *(parts[part] for part in ("minute", "second") if part in parts)]
         seconds = np.zeros(len(days.wall), np.int64)
         for column, scale, most in zip(within, (3600, 60, 1), (24, 59, 59), strict=False):
             values = _whole(column)
             column.refuse(values > most, f"is more than {most}; correct it")
             seconds += values * scale
-        return Stamps(days.wall + seconds.astype("timedelta64[s]"), days.offset), within
+        # Minute 15 of the hour ending 1 is 00:15.
+        is_named = words.interval_side(hour.name) == "end" and options.stamps != "start"
+        return Stamps(
+            days.wall + (seconds - 3600 * is_named).astype("timedelta64[s]"), days.offset, is_named
+        ), within
     if period := parts.get("period"):
         numbers = _whole(period)
         if hour and pd.MultiIndex.from_arrays([days.wall, numbers]).has_duplicates:
@@ -158,7 +111,7 @@ def _add_time_of_day(
                 (numbers < 1) | (numbers * minutes > 60) | (minutes % 1 > 0), "does not fit an hour"
             )
             shift = ((numbers - 1) * int(minutes)).astype("timedelta64[m]")
-            return Stamps(hours.wall + shift, hours.offset), [hour, period]
+            return Stamps(hours.wall + shift, hours.offset, are_starts=True), [hour, period]
         return add_periods(days, period, numbers, options, notes), [period, *([hour] if hour else [])]
     if hour:
         return add_hours(days, hour, _whole(hour), options, notes), [hour]
@@ -181,16 +134,6 @@ def _add_numeric_clock(days: Stamps, column: Column, options: Options, notes: li
         column.refuse(minutes > 59, "is not a time of day; write it as in 13:30")
         return Stamps(days.wall + (hours * 60 + minutes).astype("timedelta64[m]"), days.offset)
     return None
-
-
-def _with_named_zone(stamps: Stamps, column: Column, options: Options) -> Stamps:
-    """Times under "Time (UTC)" are converted to the caller's zone, not taken to be in it."""
-    named = re.search(r"(?:utc|gmt)(?![a-z]) ?(?:([+-]\d\d?)(?::?(\d\d))?)?", column.name.lower())
-    is_one_zone = not re.search(r"local|bst|[ecw]es?t\b|(utc|gmt).*(utc|gmt)", column.name.lower())
-    if not named or not is_one_zone or options.zone is None:
-        return stamps
-    minutes = int(named[1] or 0) * 60 + int(named[2] or 0) * (-1 if "-" in named[0] else 1)
-    return Stamps(stamps.wall, np.where(np.isnat(stamps.offset), np.timedelta64(minutes, "m"), stamps.offset))
 
 
 def _whole(column: Column) -> np.ndarray:

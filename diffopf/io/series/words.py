@@ -44,7 +44,23 @@ TIME = re.compile(
     r"(?!.*real time)(.* )?(date|time|datetime|timestamp|stamp|datum|zeit|zeitstempel|zeitpunkt"
     r"|uhrzeit|fecha|tijd|mtu|utc|epoch|unix|snapshots?)( .*)?|ts|dt|ds"
 )
-END = re.compile(r"(.* )?(end|ends|ending|to|until|stop|bis|ende|fin|hasta|tot|endtime|enddate)( .*)?")
+ZONE = re.compile(r"time ?zone|tz|zeitzone|(utc|gmt|tz|time ?zone) offset")
+# "From" and "to" also stand in other phrases, so they count only at a heading's end.
+_SIDES = {
+    side: re.compile(rf"\b(hour|hr|interval|period|date|time)?({anywhere})(date)?(time)?\b|\b({last})$")
+    for side, anywhere, last in (
+        (
+            "start",
+            "start(s|ing)?|begin(s|n|ning)?|anfang|debut|inicio",
+            "(from|von|desde|van)( date| time| utc| gmt| to| bis)?",
+        ),
+        (
+            "end",
+            "end(s|e|ed|ing|zeit)?|he|(^|de |date |fecha |hora )fin|stop|until|hasta|bis",
+            r"(?<!ed )to( date| time| utc| gmt)?|tot",
+        ),
+    )
+}
 ROW_LABEL = re.compile(
     r"(scenario|szenario|escenario|scen|sample|draw|reali[sz]ation|member|trial|simulation|index|idx|row)s?"
     r"( ?(id|no|nr|num|number|index|name|label))?|unnamed \d+|level \d"
@@ -57,7 +73,7 @@ _PARTS = {
     "month": r"month|mo|mm|monat|mois|mes|mese|maand",
     "day": r"day|dy|dd|day of month|tag|jour|dia|giorno|dag",
     "hour": r"((delivery|trading|operating|opr|market|settlement|local) )?(hour|hr)"
-    r" ?(ending|end|beginning|starting|of day)?( utc| gmt| [a-z]{1,2}[sdp]t)?"
+    r" ?(ending|end|beginning|starting|of day|number)?( utc| gmt| [a-z]{1,2}[sdp]t)?"
     r"|he|hh|stunde|heure|hora|ora|uur",
     "minute": r"minute|minuto|minuut",
     "second": r"second|sekunde",
@@ -78,6 +94,17 @@ def time_part(name: str) -> str | None:
     """Which part of a time, from "year" to "period", a column of this name holds."""
     folded = fold(name)
     return next((part for part, pattern in _PARTS.items() if re.fullmatch(pattern, folded)), None)
+
+
+def interval_side(name: str) -> str | None:
+    """Whether a heading says "start" or "end" of an interval."""
+    spellings = fold(name), fold(re.sub(r"[(\[].*", "", name))
+    return next((side for side, pattern in _SIDES.items() if any(map(pattern.search, spellings))), None)
+
+
+def key(name: str) -> str:
+    """What two spellings of one name share."""
+    return fold(name).replace(" ", "")
 
 
 def names_rows(name: str) -> bool:

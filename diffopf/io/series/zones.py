@@ -1,38 +1,70 @@
 """Put times in their zone, through the hours that a clock change skips or repeats."""
 
-from datetime import tzinfo
+from datetime import timezone, tzinfo
 
 import numpy as np
 import pandas as pd
 
 from diffopf.errors import InputError
 from diffopf.io.series.cells import Column, first
-from diffopf.io.series.stamps import Stamps
+from diffopf.io.series.times import Times
 
-ZONE_REMEDY = 'set timezone to the file\'s zone, as in timezone="Europe/Berlin"'
+
+def zone_remedy(stated: tzinfo | None) -> str:
+    return f'set timezone to the file\'s zone, as in timezone="{stated or "Europe/Berlin"}"'
 
 
 def localize(
-    stamps: Stamps, column: Column, zone: tzinfo | None, has_values: np.ndarray, notes: list[str]
+    times: Times, zone: tzinfo | None, has_values: np.ndarray, notes: list[str], remedy: str = ""
 ) -> pd.DatetimeIndex:
-    """Each row's time; NaT for an empty row that only holds the place of a skipped hour."""
+    """The start of each row's interval; NaT for an empty row that only holds the place of a skipped hour."""
+    stamps, column = times.stamps, times.sources[0]
     is_local = np.isnat(stamps.offset)
     if zone is None and is_local.all():
-        return pd.DatetimeIndex(stamps.wall)
-    utc = stamps.wall - stamps.offset
+        return pd.DatetimeIndex(stamps.wall - times.lateness)
+    utc = stamps.wall - stamps.offset - times.lateness
     if is_local.any():
         if zone is None:
             raise InputError(
                 f"{column.cite(first(~is_local))} states a time zone, but {column.cite(first(is_local))} "
-                f"does not; {ZONE_REMEDY}"
+                f"does not; {remedy}"
             )
-        utc[is_local] = _to_utc(stamps.wall, is_local, column, zone, notes)[is_local]
-        column.refuse(
-            np.isnat(utc) & has_values,
-            f"does not exist in {zone}, where clocks go forward then; if the file ignores clock changes, "
-            'set timezone to a fixed offset such as "+01:00"',
-        )
+        utc[is_local] = _starts_in_utc(times, is_local, zone, has_values, notes)[is_local]
+        if (is_skipped := np.isnat(utc) & has_values).any():
+            before = (pd.Timestamp(stamps.wall[first(is_skipped)]) - pd.Timedelta(days=2)).to_pydatetime()
+            standard = timezone(zone.utcoffset(before) or pd.Timedelta(0))
+            column.refuse(
+                is_skipped,
+                f"does not exist in {zone}, where clocks go forward then; if the file ignores clock changes, "
+                f'set timezone to its fixed offset: "{standard}" for standard time all year, or "UTC"',
+            )
     return pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(zone or "UTC")
+
+
+def count_faults(utc: np.ndarray, has_values: np.ndarray) -> int:
+    """The rows that a reading of the clock gives no time of their own."""
+    return int(has_values.sum()) - len(np.unique(utc[has_values & ~np.isnat(utc)]))
+
+
+def _starts_in_utc(
+    times: Times, is_local: np.ndarray, zone: tzinfo, has_values: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    """An interval that ends as the clocks change is stamped by the old clock in some files, else the new."""
+    wall, lateness, column = times.stamps.wall, times.lateness, times.sources[0]
+    if not lateness:
+        return _to_utc(wall, is_local, column, zone, notes)
+    remarks: tuple[list[str], list[str]] = [], []
+    readings = [
+        _to_utc(wall - lateness, is_local, column, zone, remarks[0]),
+        _to_utc(wall, is_local, column, zone, remarks[1]) - lateness,
+    ]
+    # A file may follow one habit in spring and the other in autumn.
+    completed = [
+        np.where(np.isnat(one) & has_values, other, one) for one, other in (readings, readings[::-1])
+    ]
+    best = min((0, 1), key=lambda i: [count_faults(r[i], has_values) for r in (completed, readings)])
+    notes += remarks[best]
+    return completed[best]
 
 
 def _to_utc(

@@ -12,6 +12,7 @@ from diffopf.learn.arguments import require_study, require_whole
 from diffopf.learn.data.batches import Hours, hours_of
 from diffopf.learn.data.inputs import calendar_days, features
 from diffopf.study import Study
+from diffopf.study.model import why_unpaired
 from diffopf.study.times import Time
 
 SUBSETS = ("train", "validation", "test")
@@ -36,7 +37,7 @@ class History:
         if table.empty:
             raise InputError(
                 f"No hour of the study {study.name!r} has both all its inputs and all its actual wind. "
-                "Check that the series cover the same times."
+                + (why_unpaired(study) or "Check that the series cover the same times.")
             )
         lost = ((measured >= table.index[0]) & (measured <= table.index[-1])).sum() - len(table)
         if lost:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.series_files import assert_series, hours, write
+from support.series_files import assert_series, assert_times, hours, read, write
 
 from diffopf import DiffopfWarning, InputError, read_series
 
@@ -11,16 +11,6 @@ BERLIN = "Europe/Berlin"
 NIGHT = hours("2024-01-31 11:00", 15)  # crosses noon, midnight and the month's end
 SPRING = hours("2023-03-26", 23, BERLIN)
 AUTUMN = hours("2023-10-29", 25, BERLIN)
-
-
-def read(folder, stamps, header="time", **options):
-    """Read a file whose one series counts its rows in halves."""
-    rows = [f"{stamp};{i / 2}" for i, stamp in enumerate(stamps)]
-    return read_series(write(folder, "\n".join([f"{header};wind", *rows, ""])), **options)
-
-
-def assert_times(frame, times):
-    assert_series(frame, times, {"wind": np.arange(len(times)) / 2})
 
 
 @pytest.mark.parametrize(
