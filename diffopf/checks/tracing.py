@@ -32,13 +32,12 @@ def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
     """``torch.compiler.disable``, without the second that importing the compiler takes."""
     disabled = torch._disable_dynamo(function)  # imports the compiler when it is first called
 
-    @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         return (disabled if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
 
     # The compiler allows each code object only a few variants, and warns when they run out.
     call.__code__ = call.__code__.replace(co_name=function.__name__)
-    return call
+    return wraps(function)(call)
 
 
 def callers_level() -> int:

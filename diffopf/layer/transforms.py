@@ -58,7 +58,7 @@ def _mapped(nest: Any, change: Callable[[Tensor], Tensor]) -> Any:
     if isinstance(nest, Tensor):
         return change(nest)
     if isinstance(nest, tuple | list):
-        old = dict(enumerate(nest))
+        old: dict[Any, Any] = dict(enumerate(nest))
     elif isinstance(nest, dict):
         old = nest
     elif is_dataclass(nest):

@@ -20,6 +20,7 @@ from torch import Tensor
 import diffopf
 from bench.timing import slope_error
 from bench.workloads import Workload
+from diffopf.grid.network import Network
 from diffopf.grid.power_flow import one_sided
 
 RIGHT_OBJECTIVE = 1e-6
@@ -69,7 +70,8 @@ class Trial:
 
 class DirectAP1:
     def __init__(self, work: Workload, ptdf: bool) -> None:
-        self.network = network = diffopf.DispatchLayer(work.grid, work.farms)._network
+        farm_rows = np.array([work.grid.buses.number.tolist().index(bus) for bus in work.farms.bus])
+        self.network = network = Network(work.grid, farm_rows, None)
         flow, units, (_, count, farms) = network.flow, network.units, work.scenarios.shape
         self.work = work
         self.parameters = scenarios, load, mu = (
