@@ -58,7 +58,7 @@ def test_raw_values(tmp_path):
     assert out.generation.sum().item() == approx(108 + 20 + 2 + 5 * (30 / 500) ** 2)  # the last is I^2 R
 
 
-@pytest.mark.parametrize("ending", ["0", " 0 / end of this section", "0 /End of Bus data"])
+@pytest.mark.parametrize("ending", ["0", " 0 / end of this section", "0 /End of Bus data", "0,", "0 END"])
 def test_raw_sections_need_no_comments(tmp_path, ending):
     assert_same_grid(load_raw(tmp_path, re.sub(r"(?m)^0 / END.*", ending, RAW)), load_raw(tmp_path, RAW))
 
@@ -100,6 +100,7 @@ def test_comments_may_stand_anywhere(tmp_path):
         ("0, 100.00, 33", ",, 33"),
         ("4,'1 ',1,1,1,20.0,10.0,0.0,0.0,0.0,0.0,1,1,0", "4,,,,,20"),
         ("2,'1 ',1,2.0,10.0", "2 'a/b' , , 2"),
+        ("'THREE', 115.0", "'O'BRIEN, A/B',115"),
         ("0.0,0.1,50\n", ",0.1,50\n"),
         ("115,115,0.0,70", ",115,,70"),
         ("50,0,99,-99,1.0,0,100,0,1,0,0,1,1,100,150", ",,,,,,,,,,,,,,150"),

@@ -15,7 +15,8 @@ SECTIONS = (
 )
 SINCE_34 = ("SYSTEM-WIDE", "SYSTEM SWITCHING DEVICE")
 _HEADER_LINES = 3
-_TOKEN = re.compile(r"""'[^']*'|"[^"]*"|/.*|,|[^\s,/]+""")
+# A quote within a name, as in 'O'BRIEN', does not end it.
+_TOKEN = re.compile(r"""'.{0,80}?'(?![^\s,/])|"[^"]*"|/.*|,|[^\s,/]+""")
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,8 @@ def split(text: str, notes: list[str]) -> Raw:
         if _is_remark(line, order[place]):
             notes.append(f"line {line.number} and those after it are not read, because it is no record")
             return raw
-        if line.fields[0] != "0" or any(line.fields[1:]):
+        # A transformer's impedances, too, may start with 0, but numbers follow.
+        if line.fields[0] != "0" or re.search(r"\d", "".join(line.fields[1:])):
             raw.sections[order[place]].append(line)
         elif order[place] != "SUBSTATION":  # which has sections of its own
             named = re.search(r"BEGIN (.+?) DATA", line.comment.upper())
@@ -119,7 +121,7 @@ def _line(number: int, text: str) -> Line:
         if token[0] == "/":
             return Line(number, fields, token)
         if token != ",":
-            fields.append(token)
+            fields.append(token if token[0] != "'" else "'" + token.replace("'", "") + "'")
         elif not after_field:
             fields.append("")
         after_field = token != ","
