@@ -45,7 +45,8 @@ def read_tables(case: Mapping[str, Any], notes: list[str]) -> dict[str, Columns]
     """Copies of the columns in ``COLUMNS``. One that a short table lacks is 0."""
     tables = {name: _table(case.get(name), name) for name in COLUMNS}
     for name, table in tables.items():
-        note_unknown_columns(name, np.nan_to_num(table[:, FULL_WIDTH[name] :]).any(axis=0).tolist(), notes)
+        extra = np.nan_to_num(table[:, FULL_WIDTH[name] :])
+        note_unknown_columns(name, [bool(column.any()) for column in extra.T], notes)
     widths = tables["gen"].shape[1], tables["branch"].shape[1]
     if widths[1] <= COLUMNS["branch"]["ANGMAX"] or is_version_1(case.get("version"), *widths):
         tables["branch"] = tables["branch"][:, : LEAST_WIDTH["branch"]]

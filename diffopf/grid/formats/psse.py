@@ -5,6 +5,7 @@ powerio reads the AC network, from records that are first checked and given PSS/
 
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -172,7 +173,7 @@ def _switch(line: Line) -> Row:
     }
 
 
-def _star(transformer: Row) -> tuple[list[Row], list[complex]]:
+def _star(transformer: Mapping[str, Any]) -> tuple[list[Row], list[complex]]:
     live = transformer["extras"].get("winding_in_service") or [True] * 3
     windings = [
         {

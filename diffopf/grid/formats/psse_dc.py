@@ -14,7 +14,7 @@ def dc_lines(raw: Raw, notes: list[str]) -> list[Row]:
     _refuse_multi_terminal_lines(raw.sections["MULTI-TERMINAL DC"])
     return [
         *(_two_terminal(*record) for record in raw.records("TWO-TERMINAL DC", 3)),
-        *(_vsc(*record, notes) for record in raw.records("VSC DC LINE", 3)),
+        *(_vsc(line, first, second, notes) for line, first, second in raw.records("VSC DC LINE", 3)),
     ]
 
 
