@@ -5,7 +5,7 @@ import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pypsa
 
 
-def is_network(source: object) -> bool:
+def is_network(source: object) -> "TypeGuard[pypsa.Network]":
     """Whether it is a live ``pypsa.Network``, which it can be only if PyPSA has been imported."""
     return isinstance(source, getattr(sys.modules.get("pypsa"), "Network", ()))
 
