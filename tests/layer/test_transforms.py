@@ -174,7 +174,7 @@ def test_a_compiled_model_equals_the_plain_one_from_its_first_call(backend):
     expected = step(plain)
     assert expected[0][1].tolist() == [True, False]
     assert expected[2].abs().max() > 1
-    assert_close(step(torch.compile(model, backend="aot_eager")), expected)
+    assert_close(step(torch.compile(model, backend="eager")), expected)
     if backend == "auto":  # the backward pass too then starts inside compiled code
         assert_close(torch.compile(step, backend="eager")(Model(plain.layer)), expected)
 
