@@ -37,10 +37,8 @@ def test_agrees_with_rundcopp(tmp_path, name):
     path = pandapower_file(case["document"], tmp_path) if "document" in case else FILES / "pandapower.json"
     grid, notes = load_noting(path)
     out = solve(grid)
-    # In the mixed case, rundcopp takes the loss of the DC line from the power received.
-    tolerance = 1e-3 if name == "mixed" else 1e-5
-    assert out.objective.item() == approx(case["objective"], abs=10 * tolerance)
-    assert out.flow[: len(case["flow"])].tolist() == approx(case["flow"], abs=tolerance)
+    assert out.objective.item() == approx(case["objective"], rel=1e-7)
+    assert out.flow[: len(case["flow"])].tolist() == approx(case["flow"], abs=1e-5)
     supplied = np.flatnonzero(grid.buses.in_service[: len(case["lmp"])])
     assert out.lmp[supplied].tolist() == approx(np.array(case["lmp"])[supplied], abs=1e-3)
     assert bool(notes) == (name in ("spur", "island", "storage"))

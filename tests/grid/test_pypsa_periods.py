@@ -77,7 +77,9 @@ def test_what_the_timeline_cannot_hold_is_named(tmp_path, file, text, message):
     [
         ("loads-p_set", series("town", 40, 50), "2 rows for 4 snapshots"),
         ("loads-p_set", series("town", 40, 50, "x", 60), "loads-p_set.csv, row 2"),
-        ("snapshots", series("objective", 1, 0, 1, 1), "a weighting is not positive"),
+        ("snapshots", series("objective", 1, 0, 1, 1), "a weighting is not a positive"),
+        ("snapshots", series("stores", 1, "", 1, 1), "a weighting is not a positive"),
+        ("storage_units-inflow", series("dam"), "0 rows for 4 snapshots"),
         (None, None, "over the limit of 11 values"),
     ],
 )

@@ -64,7 +64,7 @@ DEFAULTS: dict[str, dict[str, Default]] = {
     "transformer_types": dict.fromkeys(
         ("s_nom", "vsc", "vscr", "phase_shift", "tap_neutral", "tap_step"), 0.0
     ),
-    "snapshots": {"objective": 1.0, "stores": 1.0, "weightings": 1.0},
+    "snapshots": dict.fromkeys(("objective", "stores", "weightings"), 1.0),
     "network": {"_multi_invest": False},
     "processes": {"active": True},
     "global_constraints": {},

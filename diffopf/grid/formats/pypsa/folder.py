@@ -33,12 +33,19 @@ def read_folder(folder: Path) -> Network:
             network.unread.append(path.name)
     try:
         network.check_time_size()
-        found = {key: _series(read_text(path), path, network.snapshot_count) for key, path in series.items()}
+        found = {key: _series(read_text(path), path) for key, path in series.items()}
+        for key, (_, values) in found.items():
+            if len(values) != network.snapshot_count:
+                raise InputError(
+                    f"{series[key].name} has {len(values):,} rows for {network.snapshot_count:,} snapshots; "
+                    "give it one for each"
+                )
     except InputError as error:
         network.snapshot_fault = str(error)
-        found = {key: _series(read_start(path, lines=2), path, 1) for key, path in series.items()}
-    for (component, attribute), values in found.items():
-        network[component].series[attribute] = values
+        found = {key: _series(read_start(path, lines=2), path) for key, path in series.items()}
+    for (component, attribute), (names, values) in found.items():
+        if len(values):
+            network[component].series[attribute] = names, values
     return network
 
 
@@ -78,7 +85,7 @@ def _lines(text: str, path: Path) -> Iterator[list[str]]:
         raise InputError(f"{path.name} is empty; export the network again")
 
 
-def _series(text: str, path: Path, count: int) -> tuple[list[str], Floats]:
+def _series(text: str, path: Path) -> tuple[list[str], Floats]:
     """As in PyPSA, rows belong to the snapshots by their order, whatever their labels."""
     lines = _lines(text, path)
     names = next(lines)[1:]
@@ -88,8 +95,4 @@ def _series(text: str, path: Path, count: int) -> tuple[list[str], Floats]:
             rows.append(np.array([cell or "nan" for cell in cells], dtype=np.float64))
         except ValueError as error:
             raise InputError(f"{path.name}, row {label}: {error}; put a number there") from None
-    if not rows:
-        return [], np.empty((count, 0))
-    if len(rows) != count:
-        raise InputError(f"{path.name} has {len(rows):,} rows for {count:,} snapshots; give it one for each")
     return names, np.array(rows)

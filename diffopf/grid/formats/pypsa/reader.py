@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
+import pandas as pd
 
 from diffopf.errors import InputError
 from diffopf.grid.columns import COLUMNS
@@ -169,13 +170,14 @@ def _weights(network: Network) -> tuple[Floats, Floats]:
     """The hours of each snapshot for stores, and for costs. Old exports have one weight for both."""
     snapshots = network["snapshots"]
     if len(snapshots) and not network.snapshot_fault:
-        is_old = "weightings" in snapshots.columns
+        keys = ("weightings",) * 2 if "weightings" in snapshots.columns else ("stores", "objective")
+        cells = (snapshots.columns.get(key, ["1"] * len(snapshots)) for key in keys)
         hours, cost_hours = (
-            snapshots.number("weightings" if is_old else key) for key in ("stores", "objective")
+            np.array(pd.to_numeric(column, errors="coerce"), dtype=float) for column in cells
         )
         if all((np.isfinite(weights) & (weights > 0)).all() for weights in (hours, cost_hours)):
             return hours, cost_hours
-        network.snapshot_fault = "a weighting is not positive; remove such snapshots"
+        network.snapshot_fault = "a weighting is not a positive number; correct it, or remove that snapshot"
         for table in network.values():
             table.series = {key: (names, values[:1]) for key, (names, values) in table.series.items()}
     return np.ones(1), np.ones(1)
