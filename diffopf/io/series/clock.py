@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import dataclass, replace
-from datetime import timezone, tzinfo
+from datetime import UTC, timezone, tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -55,12 +55,18 @@ def find_statement(sources: list[Column], table: Table, given: tzinfo | None) ->
             is_firm &= bool(re.search("utc|gmt", column.name.lower()))
             return Statement(zones, f"the heading {column.name!r}", is_firm)
     headings = {column.name for column in table.columns}
+    has_local_twin = not is_local and any(
+        c.main_kind == Kind.TIME and says_local(c.name) for c in table.columns
+    )
     found: dict[tzinfo, str] = {}
     for remark in table.remarks:
         text = _OWN_TIME.sub(
             " ", " ".join(cell for cell in remark.cells if cell.lstrip("# ") not in headings)
         )
-        for zone in _unless_local(zones_named(text, given, is_prose=True), is_local or says_local(text)):
+        zones = zones_named(text, given, is_prose=True)
+        if has_local_twin and UTC in zones:
+            return Statement([UTC], remark.cite, is_firm=True)
+        for zone in _unless_local(zones, is_local or says_local(text)):
             found.setdefault(zone, remark.cite)
     return Statement(list(found), next(iter(found.values()), ""))
 

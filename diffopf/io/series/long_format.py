@@ -21,7 +21,7 @@ _IDENTIFIER = re.compile(rf"(.* )?(id|code|({_PLACE})(id| no| nr| number)?)")
 def split_rows(
     table: Table, times: TimeColumns, options: Options
 ) -> tuple[dict[str, np.ndarray], list[Column]]:
-    """The rows of each series, and the columns that only identify it. A plain file is one nameless part."""
+    """The rows of each series, and the columns that only identify a row. A plain file is one part."""
     of_time = [times.main, *times.clocks, *times.parts.values()]
     taken = {column.position for column in (*of_time, *times.others)}
     labels = [column for column in table.columns if column.position not in taken and _could_name(column)]
@@ -37,6 +37,7 @@ def split_rows(
     named = {" ".join(column.text[rows[0]].as_py() for column in naming): rows for rows in parts}
     return named, [
         *naming,
+        *of_time,
         *(column for column in labels if _groups([*naming, column]).max() == series.max()),
     ]
 

@@ -79,6 +79,8 @@ def _other_stamps(
     own, main = _way_of_stating(other, stamps), _way_of_stating(times.sources[0], times.stamps)
     if stamps.are_dates() or (own == main and not is_end):  # such as the time of issue
         return nowhere
+    if says_local(times.sources[0].name) and not (any(own) or is_end):  # its clock is unknown
+        return nowhere
     zone = clock if own == main else next(iter(own[0]), options.zone)
     theirs = localize(Times(stamps, 0 * _HOUR, [other]), zone, nowhere, [])
     ours = index if index.tz is not None else localize(times, clock, nowhere, [])

@@ -261,3 +261,10 @@ def test_names_over_columns_that_tabs_line_up(tmp_path):
     text += "\t1\t\t5\t\t6\t\t7\n\t2\t\t8\t\t9\t\t1\n"
     values = {"GEOTHERMAL": [5, 8], "SMALL HYDRO": [6, 9], "WIND TOTAL": [7, 1]}
     assert_series(read_series(write(tmp_path, text)), hours("2030-01-15", 2), values)
+
+
+@pytest.mark.parametrize("column", ["time", "local_time"])
+def test_a_comment_that_gives_each_column_its_zone(tmp_path, column):
+    stamps = [f"{utc};{local}" for utc, local in zip(wall(JULY), wall(JULY, BERLIN), strict=True)]
+    header = "# time in UTC, local_time in Europe/Berlin\ntime;local_time"
+    assert_times(read(tmp_path, stamps, header, time_column=column, timezone=BERLIN), JULY.tz_convert(BERLIN))

@@ -27,6 +27,7 @@ def saved(folder, frame, name="wind.csv"):
         LONG[["Name", "MW", "time"]],
         LONG.assign(PTID=LONG["Name"].map({"north": 61757, "south": 61754}), Unit="MW"),
         LONG.assign(time=LONG["time"].dt.date, HE=LONG["time"].dt.hour + 1),
+        LONG.assign(OPR_HR=LONG["time"].dt.hour + 1),
         LONG.assign(to=LONG["time"] + pd.Timedelta(hours=1)),
     ],
 )
