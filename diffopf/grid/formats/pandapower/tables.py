@@ -107,7 +107,7 @@ def check_tables(tables: Tables, notes: list[str]) -> None:
             notes.append(f"{name} {listed(found)}: {column} is not modelled, so {outcome}")
     unknown = {}
     for name in READ:
-        columns = dict.fromkeys(key for row in tables[name] for key, cell in row.items() if cell != "")
-        unknown[name] = [key for key in columns if not is_known(name, key) and key != "has_no_loading_limit"]
+        filled = dict.fromkeys(key for row in tables[name] for key, cell in row.items() if cell != "")
+        unknown[name] = [key for key in filled if not is_known(name, key) and key != "has_no_loading_limit"]
     if listing := [f"{name}: {', '.join(keys)}" for name, keys in unknown.items() if keys]:
         notes.append(f"columns that pandapower does not define are not used ({'; '.join(listing)})")

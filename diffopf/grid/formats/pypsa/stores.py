@@ -19,7 +19,7 @@ def read_storage(
     names, parts = [], []
     for component, read in (("storage_units", _units), ("stores", _stores)):
         table = network[component]
-        part = read(network) | {
+        part: dict[str, np.ndarray] = read(network) | {
             "bus": bus_numbers[network.bus_rows(component)],
             "standing_loss": table.first("standing_loss"),
             "holding_cost": table.first("marginal_cost_storage"),
@@ -96,7 +96,7 @@ def _stores(network: Network) -> dict[str, Floats]:
     }
 
 
-def _faults(part: dict[str, Floats], sign: Floats) -> dict[str, Bools]:
+def _faults(part: dict[str, Floats], sign: Floats) -> dict[str, Bools | np.bool_]:
     """The rows that ``Storage`` cannot describe, by cause."""
     efficiency = np.array([part["charge_efficiency"], part["discharge_efficiency"]])
     low, high, pinned = part["energy_min"], part["energy_max"], part["pinned"]

@@ -1,9 +1,9 @@
 """A PyPSA network as tables, whichever way it was stored."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from diffopf.errors import InputError
 from diffopf.grid.formats.pypsa.attributes import DEFAULTS
@@ -70,10 +70,10 @@ class Table:
         values = self.over_time(attribute)
         return ((values != default) & ~np.isnan(values)).any(axis=0)
 
-    def named(self, rows: Iterable[bool]) -> list[str]:
+    def named(self, rows: ArrayLike) -> list[str]:
         """The names of the marked rows that are active."""
-        is_active = self.flag("active") if "active" in DEFAULTS[self.component] else [True] * len(self)
-        return [name for name, *marks in zip(self.names, rows, is_active, strict=True) if all(marks)]
+        is_active = self.flag("active") if "active" in DEFAULTS[self.component] else True
+        return [self.names[row] for row in np.flatnonzero(np.logical_and(rows, is_active))]
 
 
 class Network(dict[str, Table]):

@@ -61,13 +61,13 @@ def refuse_unmodelled(network: Network) -> None:
         raise InputError("the network lists no bus")
     if repeated := [name for name, count in Counter(network["buses"].names).items() if count > 1]:
         raise InputError(f"two buses are named {listed(repeated)}; rename one")
-    if found := network["processes"].named([True] * len(network["processes"])):
+    if found := network["processes"].named(True):
         raise InputError(
             f"processes ({listed(found)}) cannot be modelled; replace them with links between two buses"
         )
     links = network["links"]
     for port in filter(re.compile(r"bus([2-9]|\d\d+)").fullmatch, links.columns):
-        if found := links.named(map(bool, links.text(port))):
+        if found := links.named([bool(bus) for bus in links.text(port)]):
             raise InputError(
                 f"link {listed(found)} joins more than two buses, which cannot be modelled; remove it"
             )
