@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from diffopf.backends.problem import Status
     from diffopf.grid.loading import load_grid
     from diffopf.grid.model import Grid
+    from diffopf.grid.storage import Storage
     from diffopf.io.series import read_series
     from diffopf.layer.dispatch import DispatchLayer
+    from diffopf.layer.multi_period import MultiPeriodLayer
     from diffopf.layer.result import Dispatch
     from diffopf.layer.standalone import solve
     from diffopf.study import Study, load_study
@@ -33,8 +35,10 @@ __all__ = [
     "Grid",
     "InfeasibleError",
     "InputError",
+    "MultiPeriodLayer",
     "SolverError",
     "Status",
+    "Storage",
     "Study",
     "Tiers",
     "WindFarms",
@@ -50,7 +54,9 @@ _HOMES = {
     "Dispatch": "layer.result",
     "DispatchLayer": "layer.dispatch",
     "Grid": "grid.model",
+    "MultiPeriodLayer": "layer.multi_period",
     "Status": "backends.problem",
+    "Storage": "grid.storage",
     "Study": "study",
     "Tiers": "wind.tiers",
     "WindFarms": "wind.farms",

@@ -5,11 +5,13 @@ class DiffopfError(Exception):
     """The base of every error that diffopf raises.
 
     When a solve fails, ``index`` is the first failed member's position in the batch, and ``cause`` says why
-    without naming the member, for callers who have a better name for it. Otherwise both are empty.
+    without naming the member, for callers who have a better name for it. Otherwise both are empty. ``period``
+    is the position of the period that the cause names, if it names one.
     """
 
     index: tuple[int, ...] = ()
     cause: str = ""
+    period: int | None = None
 
 
 class InputError(DiffopfError, ValueError):

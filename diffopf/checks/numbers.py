@@ -2,16 +2,22 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from diffopf.checks.intervals import FINITE, NOT_NEGATIVE, Interval
 from diffopf.checks.tracing import values_of
 from diffopf.errors import InputError
 
+Numbers = Tensor | ArrayLike  # pandas tables are arrays too
+Array = TypeVar("Array", Tensor, np.ndarray)
+
+MAX_EXPANDED = 500_000_000
+_LEAST_CUT = 100_000
 # Loose enough for float32 softmax and for tables rounded to a few digits.
 PROBABILITY_SUM_TOLERANCE = 1e-3
 
@@ -25,10 +31,33 @@ def as_float64(name: str, value: Any, device: torch.device) -> Tensor:
             raise InputError(
                 f"{name} is on {value.device} but the other tensors are on {device}. Move it with .to()."
             )
-        return value.to(device, torch.float64)
+        if value.requires_grad and value.numel() > MAX_EXPANDED and 0 in value.stride():
+            raise InputError(
+                f"{name} is expanded to {value.numel():,} numbers, above the limit of {MAX_EXPANDED:,} for one "
+                "that needs a gradient. Pass it without expanding: batch axes broadcast."
+            )
+        short = without_repeats(value)
+        return (
+            value.to(device, torch.float64)
+            if short is value
+            else as_float64(name, short, device).expand_as(value)
+        )
     if isinstance(value, float | int) and not isinstance(value, bool):
         return torch.full((), value, dtype=torch.float64, device=device)
-    return torch.from_numpy(as_array(name, value)).to(device)
+    short = without_repeats(value) if isinstance(value, np.ndarray) else value
+    tensor = torch.from_numpy(as_array(name, short)).to(device)
+    return tensor if short is value else tensor.expand(value.shape)
+
+
+def without_repeats(value: Array, axes: int | None = None) -> Array:
+    """A large expanded view with its repeated axes, among the first ``axes``, cut to length 1."""
+    if math.prod(value.shape) < _LEAST_CUT or (isinstance(value, Tensor) and value.requires_grad):
+        return value
+    strides = value.stride() if isinstance(value, Tensor) else value.strides
+    cuts = tuple(
+        slice(1 if step == 0 and size > 1 else None) for step, size in zip(strides, value.shape, strict=True)
+    )
+    return value[cuts[:axes]] if slice(1) in cuts[:axes] else value
 
 
 def as_array(name: str, value: Any) -> np.ndarray:
@@ -48,7 +77,7 @@ def require_range(name: str, value: Tensor, allowed: Interval = FINITE, remedy: 
     """Refuse NaN and entries outside the range, naming the first."""
     if value.numel() == 0:
         return
-    value = values_of(value)
+    value = without_repeats(values_of(value))
     extremes = [value] if value.numel() == 1 else torch.aminmax(value)
     if all(allowed.holds(extreme.item()) for extreme in extremes):
         return
@@ -119,23 +148,22 @@ def broadcast_batches(shapes: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
         ) from None
 
 
-def checked_beta(value: Any, device: torch.device) -> Tensor:
-    beta = as_float64("beta", value, device)
-    require_range("beta", beta, Interval.parse("[0, 1)"), "It is a probability level such as 0.95.")
-    return beta
-
-
 def checked_probability(value: Any, scenario_count: int, device: torch.device) -> Tensor:
     """Probabilities [..., S], with the rounding in their sum divided out."""
     probability = as_float64("probability", value, device)
     require_trailing_axes("probability", probability, {"scenarios": scenario_count})
     require_range("probability", probability, NOT_NEGATIVE)
+    return normalized(probability, value)
+
+
+def normalized(probability: Tensor, value: Any) -> Tensor:
+    """Divided by its sum, which may be off 1 by as much as the precision of the given ``value`` explains."""
     total = probability.sum(-1, keepdim=True)
     tolerance, sums = PROBABILITY_SUM_TOLERANCE, values_of(total)
     if isinstance(value, Tensor) and value.is_floating_point():
         precision = torch.finfo(value.dtype)
         # Entries below the smallest normal number are rounded to a fixed step, not to a share of their size.
-        tolerance = max(tolerance, precision.eps * (1 + scenario_count * precision.tiny / 2))
+        tolerance = max(tolerance, precision.eps * (1 + probability.shape[-1] * precision.tiny / 2))
     off = (sums - 1).abs() > tolerance
     if off.any():
         raise InputError(

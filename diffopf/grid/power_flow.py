@@ -1,14 +1,12 @@
 """DC power flow from one sparse factorization."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from diffopf.errors import InputError
-from diffopf.grid.model import Floats, Grid
+from diffopf.grid.model import Floats, Grid, Ints
 
 # Zero-reactance branches get this share of a typical reactance, which settles the split around their loops.
 _TIE_REACTANCE = 1e-10
@@ -59,11 +57,15 @@ class PowerFlow:
         idle = branches.in_service & ~self.carries & same_island
         self.to_reading = (to_flow + sparse.diags_array(idle.astype(float)) @ spread).tocsr()
         self.reading_bias = -ordinary * branches.shift
-        low, high = _reading_limits(grid, np.where(idle, typical, susceptance))
-        # Limits that no flow meets make every problem infeasible; solvers get ones that they can handle.
-        self.impossible = (low > high) | (low == np.inf) | (high == -np.inf)
-        self.reading_min = np.where(self.impossible, -np.inf, low)
-        self.reading_max = np.where(self.impossible, np.inf, high)
+        self.to_outflow = (incidence.T @ to_flow).tocsr()  # what leaves each bus, less outflow_bias
+        self.outflow_bias = incidence.T @ self.reading_bias
+        self._stiffness = ordinary / typical
+        self.angle_min, self.angle_max = _angle_limits(grid, np.where(idle, typical, susceptance))
+        limit = np.where(self.carries, branches.limit, np.inf)
+        self.reading_min, self.reading_max = (
+            np.maximum(self.angle_min, -limit),
+            np.minimum(self.angle_max, limit),
+        )
         self.reference_angle = np.where(grid.buses.is_reference, grid.buses.angle, 0.0)[self.reference]
         self._factorize()
 
@@ -90,22 +92,34 @@ class PowerFlow:
         return np.hstack([(self.to_angle @ state).T, (self.to_reading @ state).T])
 
     def respond_transposed(self, weight: Floats) -> Floats:
-        """The transpose of ``respond``. A unit weight on one reading gives that branch's PTDF row."""
+        """The transpose of ``respond``."""
         on_angle, on_reading = np.split(weight.T, [len(self.island)])
         return (self.gather.T @ self._solve(self.to_angle.T @ on_angle + self.to_reading.T @ on_reading)).T
+
+    def weighted_ptdf(self, weight: sparse.csr_array) -> Floats:
+        """The sum [n, buses] of the branches' PTDF rows under each row of ``weight`` [n, branches]."""
+        return (self.gather.T @ self._solve((weight @ self.to_reading).toarray().T)).T
+
+    def outage_factors(self, lost: Ints) -> Floats:
+        """The share [len(lost), branches] of each lost branch's flow that moves to each branch.
+
+        Losing a branch acts as the phase shift on it that stops its flow, which holds for ties too.
+        """
+        own = np.arange(len(lost)), lost
+        change = np.ascontiguousarray((self.to_reading @ self._solve(self.to_reading[lost].toarray().T)).T)
+        change[own] -= self._stiffness[lost]
+        if (stuck := np.abs(change[own]) <= 1e-12 * np.abs(self._stiffness[lost])).any():
+            raise InputError(
+                f"Without branch row {lost[stuck][0] + 1}, the grid's reactances cancel and it has no DC flow. "
+                "Leave that branch out of outages."
+            )
+        return change * self.carries / -change[own][:, None]
 
     def at_rest(self) -> Floats:
         """Angles and readings [buses + branches] with nothing injected."""
         state = self._solve(self.bias)
         angle = self.to_angle @ state + self.reference_angle[self.island]
         return np.concatenate([angle, self.to_reading @ state + self.reading_bias])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_factor"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._factorize()
 
 
 def selection(columns: np.ndarray, width: int) -> sparse.csr_array:
@@ -121,8 +135,8 @@ def one_sided(lower: np.ndarray, upper: np.ndarray) -> tuple[sparse.csr_array, n
     return rows, np.concatenate([upper[high], -lower[low]])
 
 
-def _reading_limits(grid: Grid, gain: Floats) -> tuple[Floats, Floats]:
-    """Bounds on each reading, where ``gain`` is its change in MW per radian across the branch."""
+def _angle_limits(grid: Grid, gain: Floats) -> tuple[Floats, Floats]:
+    """The angle limits as bounds on each reading, where ``gain`` is its change in MW per radian across the branch."""
     branches = grid.branches
     carries = branches.in_service & (branches.susceptance != 0)
     shift = np.where(carries, branches.shift, 0.0)
@@ -132,6 +146,5 @@ def _reading_limits(grid: Grid, gain: Floats) -> tuple[Floats, Floats]:
     with np.errstate(invalid="ignore"):
         ends = np.where(gain < 0, ends[::-1], ends) * gain
     unlimited = np.array([[-np.inf], [np.inf]])
-    ends = np.where(np.isnan(ends) | (gain == 0), unlimited, ends)
-    limit = np.where(carries, branches.limit, np.inf)
-    return np.maximum(ends[0], -limit), np.minimum(ends[1], limit)
+    low, high = np.where(np.isnan(ends) | (gain == 0), unlimited, ends)
+    return low, high

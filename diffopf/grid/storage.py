@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffopf.checks.intervals import FINITE, NOT_NEGATIVE, Interval
+from diffopf.checks.intervals import FINITE, NOT_NEGATIVE, NOT_NEGATIVE_OR_INFINITE, Interval
 from diffopf.checks.numbers import bus_numbers, distinct_names, one_for_each
 from diffopf.errors import InputError
 
@@ -58,13 +58,13 @@ class Storage:
         def each(label: str, value: object, allowed: Interval | None) -> np.ndarray:
             return one_for_each(label, value, len(self), "store", allowed)
 
-        self.power = each("power", power, Interval.parse("[0, inf]"))
+        self.power = each("power", power, NOT_NEGATIVE_OR_INFINITE)
         self.energy = each("energy", energy, NOT_NEGATIVE)
         self.charge_efficiency = each("charge_efficiency", charge_efficiency, _EFFICIENCY)
         self.discharge_efficiency = each("discharge_efficiency", discharge_efficiency, _EFFICIENCY)
         self.standing_loss = each("standing_loss", standing_loss, _LOSS)
         self.charge_power = each(
-            "charge_power", power if charge_power is None else charge_power, Interval.parse("[0, inf]")
+            "charge_power", power if charge_power is None else charge_power, NOT_NEGATIVE_OR_INFINITE
         )
         self.min_energy = each("min_energy", min_energy, FINITE)
         self.initial_energy = each("initial_energy", initial_energy, None)  # NaN where cyclic

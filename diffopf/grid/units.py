@@ -1,22 +1,34 @@
 """Everything dispatchable besides wind, as bounded variables with separable quadratic costs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from diffopf.grid.model import Costs, Floats, Grid, Ints
+from diffopf.grid.model import Bools, Costs, Floats, Grid, Ints
+from diffopf.grid.storage import Storage
 
-# Several tools write "no bound" as a huge number.
-UNBOUNDED_MW = 1e8
+
+class Kinds(NamedTuple):
+    """Where each kind lies, among the elements or among the units."""
+
+    generators: slice
+    dc_lines: slice
+    shedders: slice  # one for each bus, if shedding is allowed
+    charge: slice  # these four have one entry for each store
+    discharge: slice
+    energy: slice  # MWh, where all else is MW
+    spill: slice
 
 
 @dataclass(frozen=True, eq=False)
 class Elements:
-    """Generators, then HVDC lines, then one load shedder for each bus if shedding is allowed.
+    """An output of p injects ``share[j] * p`` at ``bus[j]``, for j = 0 and 1."""
 
-    An output of p injects ``share[j] * p`` at ``bus[j]``, for j = 0 and 1.
-    """
-
+    kinds: Kinds
+    in_service: Bools
     bus: Ints  # [2, elements]
     share: Floats  # [2, elements]
     p_min: Floats
@@ -26,71 +38,97 @@ class Elements:
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """The elements' cost segments. An element's output is ``fixed`` plus the sum of its units.
+    """The cost segments of the elements in service. An element's output is the sum of its units.
 
-    Convex costs fill their segments in order, so no constraint has to. The shedders come last.
+    A unit holds the part of the output between ``start`` and ``end``, less ``origin``. Convex costs fill their
+    segments in order, so no constraint has to. Segments outside an element's bounds are kept, since a call
+    may move those.
     """
 
+    kinds: Kinds
     element: Ints
-    lower: Floats  # MW
-    upper: Floats  # MW
-    linear: Floats  # $/MWh
-    curvature: Floats  # $/MW^2h, the cost's second derivative
-    fixed: Floats  # [elements] MW
+    start: Floats  # MW; -inf for an element's first
+    end: Floats  # MW; inf for its last
+    origin: Floats  # MW; 0 for its first, else start
+    rise: Floats  # $/MWh, of all kinks up to start
 
 
-def list_elements(grid: Grid, shed_price: float | None) -> Elements:
+def list_elements(grid: Grid, shed_price: float | None, storage: Storage | None, store_bus: Ints) -> Elements:
     generators, lines = grid.generators, grid.dc_lines
-    shedders = np.arange(0 if shed_price is None else len(grid.buses.number))
-    none = np.zeros(len(shedders))
-    in_service = np.concatenate([generators.in_service, lines.in_service, none == 0])
+    kinks = max(generators.cost.kink_at.shape[1], lines.cost.kink_at.shape[1])
 
-    def joined(*parts: np.ndarray) -> np.ndarray:
-        return np.where(in_service, np.concatenate(parts), 0.0)
+    def kind(
+        bus: Ints,
+        share: ArrayLike,
+        p_max: ArrayLike,
+        cost: Costs | ArrayLike,
+        p_min: ArrayLike = 0.0,
+        on: ArrayLike = True,
+        from_bus: Ints | None = None,
+    ) -> dict[str, np.ndarray]:
+        on, zero = np.broadcast_to(on, bus.shape), np.zeros(len(bus))
+        if not isinstance(cost, Costs):
+            cost = Costs(zero, zero + cost, zero, *[np.zeros((len(bus), 0))] * 2)
+        numbers = {"share": share, "drawn": -float(from_bus is not None), "p_min": p_min, "p_max": p_max}
+        tables = {}
+        for name, value in vars(cost).items():
+            if value.ndim == 1:
+                numbers[name] = value
+            else:
+                tables[name] = np.pad(value, [(0, 0), (0, kinks - value.shape[1])]) * on[:, None]
+        ends = {"on": on, "bus": bus, "from_bus": bus if from_bus is None else from_bus}
+        return ends | tables | {name: np.where(on, value, 0.0) for name, value in numbers.items()}
 
-    width = max(generators.cost.kink_at.shape[1], lines.cost.kink_at.shape[1])
-
-    def kinks(*parts: Floats) -> Floats:
-        padded = [np.pad(part, [(0, 0), (0, width - part.shape[1])]) for part in parts]
-        return np.vstack([*padded, np.zeros((len(shedders), width))]) * in_service[:, None]
-
-    one = np.ones(len(generators.bus))
-    return Elements(
-        bus=np.stack(
-            [np.concatenate([generators.bus, end, shedders]) for end in (lines.to_bus, lines.from_bus)]
+    parts = [
+        kind(generators.bus, 1.0, generators.p_max, generators.cost, generators.p_min, generators.in_service),
+        kind(
+            lines.to_bus,
+            1 - lines.loss_fraction,
+            lines.p_max,
+            lines.cost,
+            lines.p_min,
+            lines.in_service,
+            lines.from_bus,
         ),
-        share=np.stack(
-            [
-                joined(one, 1 - lines.loss_fraction, none + 1),
-                joined(0 * one, -np.ones(len(lines.to_bus)), none),
-            ]
-        ),
-        p_min=joined(generators.p_min, lines.p_min, none),
         # A shedder's true bound is its bus's load, which changes with each call.
-        p_max=joined(generators.p_max, lines.p_max, none + np.inf),
-        cost=Costs(
-            constant=joined(generators.cost.constant, lines.cost.constant, none),
-            linear=joined(generators.cost.linear, lines.cost.linear, none + (shed_price or 0.0)),
-            quadratic=joined(generators.cost.quadratic, lines.cost.quadratic, none),
-            kink_at=kinks(generators.cost.kink_at, lines.cost.kink_at),
-            kink_rise=kinks(generators.cost.kink_rise, lines.cost.kink_rise),
-        ),
+        kind(np.arange(0 if shed_price is None else len(grid.buses.number)), 1.0, np.inf, shed_price or 0.0),
+    ]
+    if storage is None:
+        parts += [kind(store_bus, 0.0, 0.0, 0.0)] * 4
+    else:
+        parts += [
+            kind(store_bus, -1.0, storage.charge_power, storage.charge_cost),
+            kind(store_bus, 1.0, storage.power, storage.discharge_cost),
+            kind(store_bus, 0.0, storage.energy, storage.holding_cost, storage.min_energy),
+            kind(store_bus, 0.0, 0.0, 0.0),
+        ]
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    ends = list(accumulate(len(part["bus"]) for part in parts))
+    return Elements(
+        kinds=Kinds(*map(slice, [0, *ends], ends)),
+        in_service=joined["on"],
+        bus=np.stack([joined["bus"], joined["from_bus"]]),
+        share=np.stack([joined["share"], joined["drawn"]]),
+        p_min=joined["p_min"],
+        p_max=joined["p_max"],
+        cost=Costs(*(joined[field.name] for field in fields(Costs))),
     )
 
 
 def split_into_units(elements: Elements) -> Units:
     cost = elements.cost
-    p_min = np.where(elements.p_min <= -UNBOUNDED_MW, -np.inf, elements.p_min)
-    p_max = np.where(elements.p_max >= UNBOUNDED_MW, np.inf, elements.p_max)
-    rows = []
-    for element in np.flatnonzero(p_min < p_max):
-        at, rise = cost.kink_at[element], cost.kink_rise[element]
-        inner = sorted(set(at[(rise > 0) & (at > p_min[element]) & (at < p_max[element])]))
-        curvature = 2 * cost.quadratic[element]
-        for start, end in zip([p_min[element], *inner], [*inner, p_max[element]], strict=True):
-            origin = 0.0 if start == p_min[element] else start
-            linear = cost.linear[element] + rise[at <= start].sum() + curvature * origin
-            rows.append((element, start - origin, end - origin, linear, curvature))
-    owner, lower, upper, slope, second_derivative = np.array(rows).reshape(-1, 5).T.copy()
-    fixed = np.where(p_min < p_max, 0.0, p_min)
-    return Units(owner.astype(np.int64), lower, upper, slope, second_derivative, fixed)
+    at = np.where(cost.kink_rise > 0, cost.kink_at, np.inf)
+    order = at.argsort(axis=1)
+    at, rise = (np.take_along_axis(part, order, 1) for part in (at, cost.kink_rise))
+    edges = np.pad(at, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
+    start, end = edges[:, :-1], edges[:, 1:]
+    exists = (start < end) & elements.in_service[:, None]
+    element = np.nonzero(exists)[0]
+    return Units(
+        kinds=Kinds(*(slice(*np.searchsorted(element, [k.start, k.stop]).tolist()) for k in elements.kinds)),
+        element=element,
+        start=start[exists],
+        end=end[exists],
+        origin=np.where(np.isinf(start), 0.0, start)[exists],
+        rise=np.pad(rise.cumsum(1), [(0, 0), (1, 0)])[exists],
+    )

@@ -1,202 +1,208 @@
-"""Checking the arguments of one call, and cutting them into problems that fit in memory."""
+"""Checking the arguments of one call against the table, and cutting them into pieces that fit in memory."""
 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import cache
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from diffopf.backends.problem import Problem
 from diffopf.checks import numbers
-from diffopf.checks.intervals import NOT_NEGATIVE
-from diffopf.checks.labels import in_bus_order, in_farm_order
+from diffopf.checks.labels import in_bus_order, in_farm_order, in_store_order
 from diffopf.errors import InputError
-from diffopf.grid.model import Grid
-from diffopf.grid.network import Network
-from diffopf.layer.parameters import PARAMETERS
-from diffopf.wind.farms import WindFarms
+from diffopf.layer.consistency import require_consistent
+from diffopf.layer.parameters import DAY, GRID, PARAMETERS, RISK, WIND, conflict
+from diffopf.layer.system import System
 
-MAX_FARMS = 2_000
-MAX_HINGES = 100_000_000  # scenarios x farms x tiers, for one member
-MAX_OUTPUTS = 2_000_000_000  # members x (buses + branches + generators)
+MAX_HINGES = 100_000_000  # scenarios x periods x farms x tiers, for one member
+MAX_OUTPUTS = 2_000_000_000  # members x periods x (buses + branches + cost segments)
 # The batch is solved in pieces whose scenario and network tensors stay below this size.
 PIECE_BYTES = 128 * 2**20
 
-# How many trailing axes of each of a Problem's tensors are not batch axes.
-_OWN_AXES = {
-    "load": 1,
-    "wind_min": 1,
-    "wind_max": 1,
-    "scenarios": 2,
-    "price": 2,
-    "surcharge": 2,
-    "depth": 2,
-    "tail": 0,
-    "probability": 1,
-    "mean_weight": 0,
-    "mu": 0,
-    "budget": 0,
-}
+
+@cache
+def own_axes(name: str, has_periods: bool) -> tuple[str, ...]:
+    return tuple(axis for axis in PARAMETERS[name].axes if has_periods or axis != "periods")
 
 
 @dataclass(frozen=True, eq=False)
 class Arguments:
-    """A call's checked float64 tensors: those of ``Problem``, with the caller's batch axes."""
+    """What a call gave, as checked float64 tensors with the caller's batch axes."""
 
     tensors: dict[str, Tensor]
     batch: tuple[int, ...]
+    periods: int
+    has_periods: bool  # whether the tensors have that axis; it may have length 1
+    piece_size: int
+    device: torch.device
     dtype: torch.dtype
     rounding: float
-    priced_by_scenario: bool
+
+    @property
+    def members(self) -> int:
+        return math.prod(self.batch)
 
     def need_graph(self) -> bool:
         return torch.is_grad_enabled() and any(value.requires_grad for value in self.tensors.values())
 
-    def problems(self, network: Network) -> Iterator[Problem]:
-        """The flattened batch, piece by piece. An empty batch gives one empty piece."""
-        count, farms = self.tensors["scenarios"].shape[-2:]
-        hinges = count * farms * (self.tensors["depth"].shape[0] + 1)
-        width = network.bus_count + network.branch_count + network.unit_count
-        total = math.prod(self.batch)
-        _require_size(total * width)
-        step = max(1, PIECE_BYTES // (8 * (hinges + 4 * width)))
-        on_device = network.on(self.tensors["scenarios"].device)
-        pieces = [self._pieces(value, _OWN_AXES[name], total, step) for name, value in self.tensors.items()]
+    def pieces(self) -> Iterator[dict[str, Tensor]]:
+        """The flattened batch, with all of the table's axes. An empty batch gives one empty piece."""
+        pieces = [self._pieces(name, value) for name, value in self.tensors.items()]
         for values in zip(*pieces, strict=True):
-            fields: dict[str, Any] = dict.fromkeys(_OWN_AXES) | dict(zip(self.tensors, values, strict=True))
-            yield Problem(on_device, **fields)
+            yield dict(zip(self.tensors, values, strict=True))
 
-    def _pieces(self, value: Tensor, own_axes: int, total: int, step: int) -> Iterable[Tensor]:
-        axes = value.ndim - own_axes
-        flat = value.flatten(0, axes - 1) if axes else value.unsqueeze(0)
-        count = flat.shape[0]
-        if count == total:
+    def _pieces(self, name: str, value: Tensor) -> Iterable[Tensor]:
+        own, total, step = PARAMETERS[name].axes, self.members, self.piece_size
+        if "periods" in own and not self.has_periods:
+            value = value.unsqueeze(own.index("periods") - len(own))
+        leading, shape = value.shape[: value.ndim - len(own)], value.shape[value.ndim - len(own) :]
+        count = math.prod(leading)
+        if count == 1 and total != 1:
+            one = value.reshape(1, *shape)
+            return [one.expand(min(step, total - at), *shape) for at in range(0, max(total, 1), step)]
+        if count == total and (len(leading) <= 1 or total <= step or value.is_contiguous()):
+            flat = value if len(leading) == 1 else value.reshape(total, *shape)
             return flat.split(step) if total > step else [flat]
-        if count == 1:
-            return [
-                flat.expand(min(step, total - at), *flat.shape[1:]) for at in range(0, max(total, 1), step)
-            ]
-        rows = torch.arange(count, device=value.device).reshape(value.shape[:axes]).expand(self.batch)
-        return (flat.index_select(0, part) for part in rows.flatten().split(step))
+        rows = torch.arange(count, device=value.device).reshape(leading).expand(self.batch).flatten()
+        return (value[torch.unravel_index(part, leading)] for part in rows.split(step))
 
 
-def check_arguments(grid: Grid, farms: WindFarms, given: dict[str, Any]) -> Arguments:
+def check_arguments(system: System, given: dict[str, Any]) -> Arguments:
     """``given`` holds the call's arguments by name, None where left out."""
     given = {name: value for name, value in given.items() if value is not None}
-    if "scenarios" not in given:
-        raise InputError("scenarios is None. Pass wind scenarios in MW with shape [..., S, K].")
-    for first, second in (("mu", "budget"), ("price", "scenario_price"), ("price", "tier_price")):
-        if first in given and second in given:
-            raise InputError(f"{first} and {second} were both given, but each replaces the other. Give one.")
-    for name, value in given.items():
-        if isinstance(value, Tensor) and unpack_dual(value).tangent is not None:
-            raise InputError(f"{name} has a forward-mode tangent, but the layer has backward gradients only.")
-    device = numbers.device_of(*given.values())
-    shapes: dict[str, tuple[int, ...]] = {}
+    if isinstance(given.get("mean_weight"), int | float) and given["mean_weight"] == 0:
+        del given["mean_weight"]  # a model that is not asked for adds no work
+    given.setdefault("beta", RISK["beta"].default)
+    _require_accepted(system, given)
+    device, has_periods = numbers.device_of(*given.values()), system.period_hours is not None
+    tensors = {name: _as_tensor(system, name, value, device) for name, value in given.items()}
 
-    def take(name: str, axes: dict[str, int], *_: Any, **__: Any) -> Tensor:
-        value = given[name]
-        if "farms" in axes:
-            value = in_farm_order(name, value, farms, list(axes).index("farms") - len(axes))
-        elif "buses" in axes:
-            value = in_bus_order(name, value, grid.buses.number)
-        value = numbers.as_float64(name, value, device)
-        numbers.require_trailing_axes(name, value, axes)
-        numbers.require_range(name, value, PARAMETERS[name].range, PARAMETERS[name].remedy)
+    sizes = _axis_sizes(system, tensors)
+    shapes = {}
+    for name, value in tensors.items():
+        axes = own_axes(name, has_periods)
+        tensors[name] = value = _with_axes(name, value, {axis: sizes[axis] for axis in axes})
         shapes[name] = value.shape[: value.ndim - len(axes)]
-        return value
+    batch = numbers.broadcast_batches(dict(sorted(shapes.items())))
+    piece_size = _piece_size(system, sizes, math.prod(batch))
 
-    def constant(value: np.ndarray | float) -> Tensor:
-        return torch.from_numpy(np.array(value, np.float64, order="C")).to(device)
-
-    per_farm = {"farms": len(farms)}
-    scenarios = _scenarios(given["scenarios"], farms, device)
-    count, shapes["scenarios"] = scenarios.shape[-2], scenarios.shape[:-2]
-    beta = numbers.checked_beta(given.get("beta", 0.95), device)
-    shapes["beta"] = beta.shape
-    tensors = {"scenarios": scenarios, "tail": torch.rsub(beta, 1)}
-    tensors["load"] = take("load", {"buses": len(grid.load)}) if "load" in given else constant(grid.load)
-    if "budget" in given:
-        tensors["budget"] = take("budget", {})
-    elif "mu" in given:
-        remedy = "For risk-neutral dispatch use mean_weight=1."
-        tensors["mu"] = take("mu", {}, 0, open_low=True, remedy=remedy)
-    else:
-        tensors["mu"] = constant(1.0)
-    if isinstance(given.get("mean_weight"), Tensor) or not _is_zero(given.get("mean_weight", 0)):
-        tensors["mean_weight"] = take("mean_weight", {}, 0, 1)
-    if "probability" in given:
-        tensors["probability"] = numbers.checked_probability(given["probability"], count, device)
-        shapes["probability"] = tensors["probability"].shape[:-1]
-
-    if "tier_price" in given:
-        tier_price = take("tier_price", {**per_farm, "tiers": farms.tier_price.shape[1]}, 0).mT
-        tensors["price"], tensors["surcharge"] = tier_price[..., :1, :], tier_price.diff(dim=-2)
-        remedy = "A deeper tier cannot be cheaper: the cost must be convex."
-        numbers.require_range("The steps of tier_price", tensors["surcharge"].mT, NOT_NEGATIVE, remedy=remedy)
-    else:
-        table = farms.tier_price.T
-        tensors["price"], tensors["surcharge"] = constant(table[:1]), constant(table[1:] - table[:-1])
-    tensors["depth"] = constant(farms.tier_start.T[1:])
-    if "scenario_price" in given:
-        tensors["price"] = take("scenario_price", {"scenarios": count, **per_farm}, 0)
-    elif "price" in given:
-        tensors["price"] = take("price", per_farm, 0)[..., None, :]
-
-    if "fixed_wind" in given:
-        tensors["wind_min"] = tensors["wind_max"] = take("fixed_wind", per_farm, 0)
-        _require_within_capacity(tensors["wind_max"], farms)
-    else:
-        tensors["wind_min"], tensors["wind_max"] = constant(np.zeros(len(farms))), constant(farms.capacity)
+    for name, value in tensors.items():
+        tensors[name] = value = numbers.without_repeats(value, len(shapes[name]))
+        numbers.require_range(name, value, PARAMETERS[name].range, PARAMETERS[name].remedy)
+    if "probability" in tensors:
+        tensors["probability"] = numbers.normalized(tensors["probability"], given["probability"])
+    require_consistent(system, tensors)
     return Arguments(
         tensors=tensors,
-        batch=numbers.broadcast_batches(shapes),
+        batch=batch,
+        periods=sizes["periods"],
+        has_periods=has_periods,
+        piece_size=piece_size,
+        device=device,
         dtype=numbers.result_dtype(*given.values()),
         rounding=numbers.rounding_of(given.get("beta"), given.get("probability")),
-        priced_by_scenario="scenario_price" in given,
     )
 
 
-def _is_zero(value: Any) -> bool:
-    return isinstance(value, int | float) and value == 0
-
-
-def _scenarios(value: Any, farms: WindFarms, device: torch.device) -> Tensor:
-    scenarios = numbers.as_float64("scenarios", in_farm_order("scenarios", value, farms), device)
-    if scenarios.ndim < 2 or scenarios.shape[-1] != len(farms) or scenarios.shape[-2] == 0:
+def _require_accepted(system: System, given: dict[str, Any]) -> None:
+    for name in given:
+        if name in DAY and system.period_hours is None:
+            raise InputError(f"{name} needs several periods. Use a MultiPeriodLayer.")
+        if not (name in RISK or name in WIND or name in GRID or name in DAY):
+            close = get_close_matches(name, [*RISK, *WIND, *GRID, *DAY], n=1)
+            advice = f" Did you mean {close[0]!r}?" if close else ""
+            raise TypeError(f"The layer got an unexpected keyword argument {name!r}.{advice}")
+        if system.farms is None and (name in WIND or name in ("mu", "budget")):
+            raise InputError(f"{name} was given without farms. Pass a WindFarms, or leave {name} out.")
+        if system.storage is None and "stores" in PARAMETERS[name].axes:
+            raise InputError(f"{name} was given without stores. Make the layer with storage=Storage(...).")
+    if "outage_limit" in given and system.outages is None:
         raise InputError(
-            f"scenarios must have shape [..., S, {len(farms)} farms] with S >= 1, "
-            f"but has shape {list(scenarios.shape)}."
+            "outage_limit was given without outages. Make the layer with outages='all' or a mask."
         )
-    hinges = scenarios.shape[-2] * farms.tier_price.size
+    if system.farms is not None and "scenarios" not in given and "fixed_wind" not in given:
+        axes = "S, K" if system.period_hours is None else "S, T, K"
+        raise InputError(
+            f"farms were given without wind: scenarios is None. Pass them in MW with shape [..., {axes}], "
+            "or a commitment as fixed_wind."
+        )
+    if message := conflict(given):
+        raise InputError(message)
+
+
+def _as_tensor(system: System, name: str, value: Any, device: torch.device) -> Tensor:
+    axes = PARAMETERS[name].axes
+    if isinstance(value, Tensor):
+        if unpack_dual(value).tangent is not None:
+            raise InputError(f"{name} has a forward-mode tangent, but the layer has backward gradients only.")
+    elif "farms" in axes:
+        value = in_farm_order(name, value, system.solved_farms, axes.index("farms") - len(axes))
+    elif "buses" in axes:
+        value = in_bus_order(name, value, system.grid.buses.number)
+    elif "stores" in axes and system.storage is not None:
+        value = in_store_order(name, value, system.storage)
+    return numbers.as_float64(name, value, device)
+
+
+def _axis_sizes(system: System, tensors: dict[str, Tensor]) -> dict[str, int]:
+    network, (farms, tiers) = system.network, system.solved_farms.tier_price.shape
+    sizes = {"scenarios": 1, "periods": 1, "farms": farms, "tiers": tiers, "stores": network.store_count}
+    sizes |= {
+        "buses": network.bus_count,
+        "generators": network.generator_count,
+        "branches": network.branch_count,
+    }
+    has_periods = system.period_hours is not None
+    if (scenarios := tensors.get("scenarios")) is not None:
+        own = 2 + has_periods
+        if scenarios.ndim < own or scenarios.shape[-1] != farms or 0 in scenarios.shape[-own:]:
+            raise InputError(
+                f"scenarios must have shape [..., S, {'T, ' * has_periods}{farms} farms] with S >= 1, "
+                f"but has shape {list(scenarios.shape)}."
+            )
+        sizes["scenarios"] = scenarios.shape[-own]
+    if system.period_hours is not None and system.cost_hours is not None:
+        lengths = [len(hours) for hours in (system.period_hours, system.cost_hours) if len(hours) > 1]
+        for name, value in tensors.items():
+            axes = PARAMETERS[name].axes
+            if "periods" in axes and value.ndim >= (place := len(axes) - axes.index("periods")):
+                lengths.append(value.shape[-place])
+        if not lengths or 0 in lengths:
+            raise InputError("No argument has any periods. Pass load with shape [..., T, buses] and T >= 1.")
+        sizes["periods"] = next((length for length in lengths if length > 1), 1)
+    return sizes
+
+
+def _with_axes(name: str, value: Tensor, axes: dict[str, int]) -> Tensor:
+    """``value`` with its own axes. One value may serve all periods; one number, most kinds of element."""
+    if value.ndim == 0 and axes and axes.keys() <= {"periods", "generators", "branches", "farms", "stores"}:
+        value = value.expand(list(axes.values())[-1])
+    if "periods" in axes and "scenarios" not in axes:
+        if value.ndim == len(axes) - 1:
+            value = value.unsqueeze(0)
+        if value.ndim >= len(axes) and value.shape[-len(axes)] == 1:
+            axes = axes | {"periods": 1}
+    numbers.require_trailing_axes(name, value, axes)
+    return value
+
+
+def _piece_size(system: System, sizes: dict[str, int], members: int) -> int:
+    """Also refuses a call that is too large, before anything of its size is made."""
+    network, periods = system.network, sizes["periods"]
+    hinges = sizes["scenarios"] * periods * sizes["farms"] * sizes["tiers"]
     if hinges > MAX_HINGES:
         raise InputError(
-            f"scenarios x farms x tiers is {hinges:,}, above the limit of {MAX_HINGES:,} for one problem. "
-            "Use fewer scenarios or tiers."
+            f"scenarios x periods x farms x tiers is {hinges:,}, above the limit of {MAX_HINGES:,} for one "
+            "problem. Use fewer scenarios or tiers."
         )
-    numbers.require_range(
-        "scenarios", scenarios, NOT_NEGATIVE, remedy="Wind cannot be negative: clip it at zero."
-    )
-    return scenarios
-
-
-def _require_within_capacity(fixed_wind: Tensor, farms: WindFarms) -> None:
-    over = (fixed_wind.cpu() > torch.from_numpy(farms.capacity) * (1 + 1e-6)).nonzero()
-    if len(over):
-        where = tuple(over[0].tolist())
+    width = periods * (network.bus_count + network.branch_count + network.unit_count)
+    if members * width > MAX_OUTPUTS:
         raise InputError(
-            f"fixed_wind{list(where)} is {fixed_wind[where]:g} MW, above that farm's capacity of "
-            f"{farms.capacity[where[-1]]:g} MW. Clip it to the capacity."
-        )
-
-
-def _require_size(outputs: int) -> None:
-    if outputs > MAX_OUTPUTS:
-        raise InputError(
-            f"The batch's results would hold {outputs:,} numbers, above the limit of {MAX_OUTPUTS:,}. "
+            f"The batch's results would hold {members * width:,} numbers, above the limit of {MAX_OUTPUTS:,}. "
             "Check that the batch axes broadcast as you meant, or solve the batch in several calls."
         )
+    return max(1, PIECE_BYTES // (8 * (hinges + 4 * width)))

@@ -5,7 +5,7 @@
 
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,7 @@ import pandas as pd
 from diffopf.backends.problem import Status
 from diffopf.errors import InputError
 from diffopf.io.files import check_destination, csv_text, json_text, write_atomically
-
-if TYPE_CHECKING:
-    from diffopf.layer.result import Dispatch
+from diffopf.layer.solved import Solved
 
 FORMAT, VERSION = "diffopf.dispatch", 1
 SUFFIXES = (".json", ".csv")
@@ -35,7 +33,7 @@ class _Table(NamedTuple):
     results: dict[str, np.ndarray]  # [..., rows] each; the summary has neither labels nor rows
 
 
-def to_frames(dispatch: "Dispatch", members: pd.Index | None = None) -> dict[str, pd.DataFrame]:
+def to_frames(dispatch: Solved, members: pd.Index | None = None) -> dict[str, pd.DataFrame]:
     """The tables summary, generators, farms, buses, branches and dc_lines. Unsolved members hold NaN."""
     batch = _batch_labels(dispatch, members)
     count = dispatch.status.numel()
@@ -54,9 +52,7 @@ def to_frames(dispatch: "Dispatch", members: pd.Index | None = None) -> dict[str
     return frames
 
 
-def to_json(
-    dispatch: "Dispatch", members: pd.Index | None = None, extra: Mapping[str, Any] | None = None
-) -> str:
+def to_json(dispatch: Solved, members: pd.Index | None = None, extra: Mapping[str, Any] | None = None) -> str:
     """Each table as an object of columns. Results are nested lists with the batch's axes in front."""
     labels = _batch_labels(dispatch, members)
     head = {"format": FORMAT, "version": VERSION, "grid": dispatch.grid.name, "batch": dispatch.status.shape}
@@ -65,7 +61,7 @@ def to_json(
     return json_text({**head, **named, **(extra or {}), **tables, "units": UNITS})
 
 
-def to_csv(dispatch: "Dispatch", members: pd.Index | None = None) -> str:
+def to_csv(dispatch: Solved, members: pd.Index | None = None) -> str:
     """One line per number, so that all tables fit one file and a pivot table can arrange them."""
     batch, tables = list(_batch_labels(dispatch, members)), _tables(dispatch)
     parts = [pd.DataFrame({"table": ["format"], "element": FORMAT, "quantity": "version", "value": VERSION})]
@@ -91,7 +87,7 @@ def to_csv(dispatch: "Dispatch", members: pd.Index | None = None) -> str:
 
 
 def save(
-    dispatch: "Dispatch",
+    dispatch: Solved,
     path: str | PathLike[str],
     members: pd.Index | None = None,
     extra: Mapping[str, Any] | None = None,
@@ -102,7 +98,7 @@ def save(
     write_atomically(path, to_json(dispatch, members, extra) if is_json else to_csv(dispatch, members))
 
 
-def _batch_labels(dispatch: "Dispatch", members: pd.Index | None) -> dict[str, pd.Index]:
+def _batch_labels(dispatch: Solved, members: pd.Index | None) -> dict[str, pd.Index]:
     """For each batch axis, every member's label in row-major order."""
     shape = tuple(dispatch.status.shape)
     if members is not None:
@@ -113,7 +109,7 @@ def _batch_labels(dispatch: "Dispatch", members: pd.Index | None) -> dict[str, p
     return {name: pd.Index(at.ravel()) for name, at in zip(names, np.indices(shape), strict=True)}
 
 
-def _tables(dispatch: "Dispatch") -> dict[str, _Table]:
+def _tables(dispatch: Solved) -> dict[str, _Table]:
     grid, farms, ok = dispatch.grid, dispatch.farms, dispatch.ok.cpu().numpy()
     number = grid.buses.number
 

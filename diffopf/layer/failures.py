@@ -1,119 +1,134 @@
-"""Telling why members were not solved: as statuses, or as an error for the first of them."""
+"""Telling why a member was not solved.
 
-from collections.abc import Callable
+The solver itself finds the cause. It is given no costs and one more kind of rule at a time, which it may break
+at a price. The first kind that it has to break is the cause, and the least violation gives the MW.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.backends.feasibility import SEARCH_SECONDS, TOLERANCE_MW, Imbalance, Overloads, find_obstacle
-from diffopf.backends.problem import Problem, Solution, Status, select
+from diffopf.backends.problem import Backend, Problem, Rule, Solution, Status, select
 from diffopf.errors import DiffopfError, InfeasibleError, SolverError
-from diffopf.grid.model import Grid
-from diffopf.grid.network import Network
+from diffopf.grid.offers import TIE_BREAK
+from diffopf.layer import causes
+from diffopf.layer.causes import Cause
 
-_LINES_NAMED = 5
+# Violations below this many MW, or this share of a typical power, are rounding and no cause.
+TOLERANCE_MW, _TOLERANCE_SHARE = 1e-7, 1e-8
 _OPT_OUT = " To get a status for each member instead of this error, use on_failure='status'."
 
 # Solves a problem without smoothing, and returns its solution and each member's risk.
 ExactSolver = Callable[[Problem], tuple[Solution, Tensor]]
 
 
-def with_unchecked_constraints(problem: Problem, status: Tensor) -> Tensor:
-    """Fail the members that break a constraint which has no variable, and so never reaches a solver."""
-    network = problem.network
-    if network.impossible:
-        return torch.full_like(status, Status.FAILED)
-    if network.unsupplied.numel() == 0:
-        return status
-    demand = problem.load.detach() - network.fixed_injection
-    by_island = demand.new_zeros(len(demand), len(network.host.flow.reference)).index_add(
-        1, network.island, demand
-    )
-    stranded = (by_island[:, network.unsupplied].abs() > TOLERANCE_MW).any(1)
-    return status.masked_fill(stranded, Status.FAILED)
+class Finding(NamedTuple):
+    status: Status
+    cause: Cause
+    least_budget: float | None = None
+
+
+def broken_before_solving(problem: Problem) -> Tensor | None:
+    """The members [B] that break a constraint which has no variable, and so never reaches a solver."""
+    horizon, network = problem.horizon, problem.horizon.network
+    broken = None
+    if network.limits_can_contradict and problem.reading_min is not None and problem.reading_max is not None:
+        broken = causes.contradictory(problem.reading_min, problem.reading_max).any(1)
+    if network.unsupplied.numel():
+        demand = (problem.load.detach() - horizon.fixed_injection).unflatten(1, (horizon.periods, -1))
+        stranded = (network.by_island(demand)[..., network.unsupplied].abs() > TOLERANCE_MW).flatten(1).any(1)
+        broken = stranded if broken is None else broken | stranded
+    return broken
+
+
+def solvable(problem: Problem, broken: Tensor | None) -> Problem:
+    """Without the line limits of the ``broken`` members, which a solver may not be able to take."""
+    if broken is None or problem.reading_min is None or problem.reading_max is None or not broken.any():
+        return problem
+    lower, upper = problem.reading_min.masked_fill(broken[:, None], -torch.inf), problem.reading_max
+    return replace(problem, reading_min=lower, reading_max=upper.masked_fill(broken[:, None], torch.inf))
 
 
 @torch.no_grad()
 def diagnose(
-    grid: Grid, problem: Problem, member: int, status: Status, solve: ExactSolver
-) -> tuple[Status, str, float | None]:
-    """A failed member's true status, the cause in words, and the least budget if the budget is the cause."""
-    network = problem.network.host
-    obstacle = find_obstacle(problem, member)
-    if isinstance(obstacle, Imbalance):
-        return Status.INFEASIBLE, _describe_imbalance(grid, network, obstacle), None
-    if isinstance(obstacle, Overloads):
-        return Status.INFEASIBLE, _describe_overloads(grid, network, obstacle), None
-    if status == Status.UNBOUNDED:
-        return status, "the cost falls without end. Give the generators, loads and farms finite bounds.", None
-    if problem.budget is not None:
-        alone = select(problem, slice(member, member + 1))
-        costless = network.without_costs().on(problem.tail.device)
-        safest, risk = solve(replace(alone, network=costless, budget=None, mu=torch.ones_like(alone.tail)))
-        budget, least = float(problem.budget[member]), float(risk)
-        if safest.status == Status.OPTIMAL and least > budget:
-            cause = f"the budget of {budget:.6g} $/h cannot be met. The least that can is {least:.6g} $/h."
-            return Status.INFEASIBLE, cause, least
-    if status == Status.INFEASIBLE:
-        return (
-            status,
-            "the grid's own limits can be met, but not with the added constraints. Relax those.",
-            None,
-        )
-    cause = (
-        "the solver did not converge, and no cause of infeasibility was found in the "
-        f"{SEARCH_SECONDS} s allowed. On a very large grid, shed_price shows whether load cannot be served. "
-        "Otherwise look for extreme numbers in the input, or try another backend."
+    problem: Problem, member: int, status: Status, search: Backend, solve: ExactSolver, hours: float
+) -> Finding:
+    """A failed member's true status and its cause. ``hours`` turns the problem's $/h into the caller's money."""
+    alone = select(problem, slice(member, member + 1))
+    curvature = torch.full_like(alone.linear, TIE_BREAK * alone.scales.price / alone.scales.power)
+    costless = replace(
+        alone, linear=0 * alone.linear, curvature=curvature, budget=None, mu=torch.ones_like(alone.tail)
     )
-    return Status.FAILED, cause, None
+    for rule, relaxed in _relaxations(costless):
+        if cause := _violation(rule, relaxed, search):
+            return Finding(Status.INFEASIBLE, cause)
+    if status == Status.UNBOUNDED:
+        text = "the cost falls without end. Give the generators, loads and farms finite bounds."
+        return Finding(status, Cause(text))
+    if alone.budget is not None:
+        safest, risk = solve(costless)
+        budget, least = hours * float(alone.budget), hours * float(risk)
+        if safest.status == Status.OPTIMAL and least > budget:
+            unit = "$" if alone.horizon.has_periods else "$/h"
+            text = (
+                f"the budget of {budget:.6g} {unit} cannot be met. The least that can is {least:.6g} {unit}."
+            )
+            return Finding(Status.INFEASIBLE, Cause(text), least)
+    if status == Status.INFEASIBLE:
+        text = "the grid's own limits can be met, but not with the added constraints. Relax those."
+        return Finding(status, Cause(text))
+    text = (
+        "the solver did not converge, and no cause of infeasibility was found. "
+        "Look for extreme numbers in the input, or try another backend."
+    )
+    return Finding(Status.FAILED, Cause(text))
 
 
-def error_for(index: tuple[int, ...], status: Status, cause: str, least_budget: float | None) -> DiffopfError:
+def _relaxations(problem: Problem) -> Iterator[tuple[Rule, Problem]]:
+    """Each keeps the rules before its own, softens its own, and drops the later ones and the risk."""
+    riskless = replace(
+        problem,
+        scenarios=problem.scenarios[:, :1],
+        price=0 * problem.price[:, :1],
+        surcharge=problem.surcharge[:, :0],
+        depth=problem.depth[:, :0],
+        probability=None,
+        mean_weight=None,
+    )
+    intact = replace(riskless, outage_limit=None)
+    copper_plate = replace(intact, reading_min=None, reading_max=None)
+    yield "balances", replace(copper_plate, ramp_min=None, ramp_max=None)
+    if problem.ramp_max is not None:
+        yield "ramps", copper_plate
+    if problem.horizon.network.host.branch_count:
+        yield "lines", intact
+    if problem.outage_limit is not None:
+        yield "outages", riskless
+
+
+def _violation(rule: Rule, problem: Problem, search: Backend) -> Cause | None:
+    if rule == "lines" and (cause := causes.of_contradictory_limits(problem)):
+        return cause
+    solution = search.solve(replace(problem, soft=rule))
+    if solution.status != Status.OPTIMAL:
+        return None
+    tolerance = max(TOLERANCE_MW, _TOLERANCE_SHARE * problem.scales.power) + 10 * float(
+        solution.residuals[0, 0]
+    )
+    return causes.of_violation(rule, problem, solution.sources, tolerance)
+
+
+def error_for(index: tuple[int, ...], finding: Finding) -> DiffopfError:
+    status, cause, least_budget = finding
     subject = f"Batch member {list(index)}" if index else "The dispatch"
-    message = f"{subject} {'is infeasible' if status == Status.INFEASIBLE else 'has no solution'}: {cause}"
+    message = (
+        f"{subject} {'is infeasible' if status == Status.INFEASIBLE else 'has no solution'}: {cause.text}"
+    )
     message += _OPT_OUT if index else ""
     is_infeasible = status == Status.INFEASIBLE
     error = InfeasibleError(message, index, least_budget) if is_infeasible else SolverError(message)
-    error.index, error.cause = index, cause
+    error.index, error.cause, error.period = index, cause.text, cause.period
     return error
-
-
-def _megawatts(value: float) -> str:
-    return f"{value:,.2f} MW" if value >= 0.1 else f"{value:.2g} MW"
-
-
-def _describe_imbalance(grid: Grid, network: Network, found: Imbalance) -> str:
-    where = ""
-    if len(network.flow.reference) > 1:
-        where = f" in the island of bus {grid.buses.number[network.flow.reference[found.island]]}"
-    if found.missing > 0:
-        return (
-            f"too little capacity{where}: demand exceeds it by {_megawatts(found.missing)}. "
-            "Lower the load, add capacity, or allow load shedding with shed_price."
-        )
-    return (
-        f"too much minimum output{where}: it exceeds demand by {_megawatts(-found.missing)}. "
-        "Raise the load, or lower the generators' minimum outputs or any fixed wind."
-    )
-
-
-def _describe_overloads(grid: Grid, network: Network, found: Overloads) -> str:
-    branches, number = grid.branches, grid.buses.number
-    worst = [row for row in np.argsort(-found.excess) if found.excess[row] >= 1e-4 * found.excess.max()]
-
-    def described(row: int) -> str:
-        name = f"line {number[branches.from_bus[row]]}-{number[branches.to_bus[row]]} (branch row {row + 1})"
-        if np.isinf(found.excess[row]):
-            return f"{name} has angle and flow limits that contradict each other"
-        bound = min(network.flow.reading_max[row], -network.flow.reading_min[row])
-        kind = "limit" if bound == branches.limit[row] else "angle or flow limit"
-        return f"{name} is {_megawatts(found.excess[row])} over its {kind}"
-
-    more = f", and {len(worst) - _LINES_NAMED} more" if len(worst) > _LINES_NAMED else ""
-    shedding = "" if network.shedder_count else ", or allow load shedding with shed_price"
-    return (
-        f"the lines cannot carry the load. At best {', '.join(map(described, worst[:_LINES_NAMED]))}{more}. "
-        f"Raise those limits or change the load{shedding}."
-    )

@@ -6,13 +6,21 @@ Nothing here loads torch, so that ``diffopf --help`` can use it.
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from diffopf.checks.intervals import FINITE, NOT_NEGATIVE, POSITIVE, Interval
+from diffopf.checks.intervals import (
+    FINITE,
+    LEVEL,
+    LEVEL_REMEDY,
+    NOT_NEGATIVE,
+    NOT_NEGATIVE_OR_INFINITE,
+    POSITIVE,
+    Interval,
+)
 
 
 @dataclass(frozen=True)
 class Parameter:
     name: str
-    axes: tuple[str, ...]  # those after the batch's
+    axes: tuple[str, ...]  # those after the batch's; a layer of one period leaves out "periods"
     unit: str
     range: Interval
     default: float | str  # a number, or words for where the value comes from
@@ -39,15 +47,7 @@ RISK = _table(
     Parameter(
         "budget", (), "$/h", FINITE, "none", "a bound on the risk, instead of a weight", replaces=("mu",)
     ),
-    Parameter(
-        "beta",
-        (),
-        "",
-        Interval.parse("[0, 1)"),
-        0.95,
-        "the CVaR's level",
-        remedy="It is a probability level such as 0.95.",
-    ),
+    Parameter("beta", (), "", LEVEL, 0.95, "the CVaR's level", remedy=LEVEL_REMEDY),
     Parameter(
         "mean_weight",
         (),
@@ -61,7 +61,7 @@ RISK = _table(
 WIND = _table(
     Parameter(
         "scenarios",
-        ("scenarios", "farms"),
+        ("scenarios", "periods", "farms"),
         "MW",
         NOT_NEGATIVE,
         "required with farms",
@@ -71,7 +71,7 @@ WIND = _table(
     Parameter("probability", ("scenarios",), "", NOT_NEGATIVE, "equal", "each scenario's probability"),
     Parameter(
         "price",
-        ("farms",),
+        ("periods", "farms"),
         "$/MWh",
         NOT_NEGATIVE,
         "the farms'",
@@ -79,7 +79,7 @@ WIND = _table(
     ),
     Parameter(
         "scenario_price",
-        ("scenarios", "farms"),
+        ("scenarios", "periods", "farms"),
         "$/MWh",
         NOT_NEGATIVE,
         "none",
@@ -88,18 +88,111 @@ WIND = _table(
     ),
     Parameter(
         "tier_price",
-        ("farms", "tiers"),
+        ("periods", "farms", "tiers"),
         "$/MWh",
         NOT_NEGATIVE,
         "the farms'",
         "every tier's price, not falling",
         replaces=("price",),
     ),
-    Parameter("fixed_wind", ("farms",), "MW", NOT_NEGATIVE, "none", "a commitment that is given, not chosen"),
+    Parameter(
+        "capacity",
+        ("periods", "farms"),
+        "MW",
+        NOT_NEGATIVE_OR_INFINITE,
+        "the farms'",
+        "the most a farm may commit",
+    ),
+    Parameter(
+        "fixed_wind",
+        ("periods", "farms"),
+        "MW",
+        NOT_NEGATIVE,
+        "none",
+        "a commitment that is given, not chosen",
+    ),
 )
 
+_GENERATORS, _BRANCHES, _STORES = (("periods", axis) for axis in ("generators", "branches", "stores"))
+_OWN = "the grid's"
+
 GRID = _table(
-    Parameter("load", ("buses",), "MW", FINITE, "the grid's", "the demand at each bus"),
+    Parameter("load", ("periods", "buses"), "MW", FINITE, _OWN, "the demand at each bus"),
+    Parameter(
+        "p_min", _GENERATORS, "MW", Interval.parse("[-inf, inf)"), _OWN, "each generator's least output"
+    ),
+    Parameter("p_max", _GENERATORS, "MW", Interval.parse("(-inf, inf]"), _OWN, "its largest output"),
+    Parameter(
+        "linear_cost",
+        _GENERATORS,
+        "$/MWh",
+        FINITE,
+        _OWN,
+        "its cost for each MW; the kinks of a piecewise cost keep their place and their rise",
+    ),
+    Parameter("quadratic_cost", _GENERATORS, "$/MW^2h", NOT_NEGATIVE, _OWN, "its cost for each MW squared"),
+    Parameter(
+        "line_limit",
+        _BRANCHES,
+        "MW",
+        NOT_NEGATIVE_OR_INFINITE,
+        _OWN,
+        "each branch's limit either way; inf, not 0, is none",
+    ),
+    Parameter(
+        "outage_limit",
+        _BRANCHES,
+        "MW",
+        NOT_NEGATIVE_OR_INFINITE,
+        "the emergency rating, else the normal limit",
+        "its limit after an outage",
+    ),
+)
+
+# Only a layer of several periods takes these.
+DAY = _table(
+    Parameter(
+        "ramp_up", ("generators",), "MW/h", NOT_NEGATIVE_OR_INFINITE, _OWN, "how fast each generator can rise"
+    ),
+    Parameter("ramp_down", ("generators",), "MW/h", NOT_NEGATIVE_OR_INFINITE, _OWN, "how fast it can fall"),
+    Parameter(
+        "initial_generation",
+        ("generators",),
+        "MW",
+        FINITE,
+        "the first period is free",
+        "its output before the first period",
+    ),
+    Parameter(
+        "storage_power",
+        ("stores",),
+        "MW",
+        NOT_NEGATIVE_OR_INFINITE,
+        "the stores'",
+        "the most each store can discharge; its charging limit keeps its proportion",
+    ),
+    Parameter("storage_energy", ("stores",), "MWh", NOT_NEGATIVE, "the stores'", "the most it can hold"),
+    Parameter(
+        "initial_energy",
+        ("stores",),
+        "MWh",
+        FINITE,
+        "the stores', else cyclic",
+        "its level before the first period",
+    ),
+    Parameter(
+        "final_energy", ("stores",), "MWh", FINITE, "free, or cyclic", "its level after the last period"
+    ),
+    Parameter("energy_min", _STORES, "MWh", FINITE, "the stores'", "its least level at each period's end"),
+    Parameter("energy_max", _STORES, "MWh", FINITE, "the most it can hold", "its highest level there"),
+    Parameter(
+        "inflow",
+        _STORES,
+        "MW",
+        FINITE,
+        0.0,
+        "what flows into it from outside the grid, and can be spilled free",
+    ),
 )
 
 # Given when a layer is made. They are plain numbers, without batch axes or gradients.
@@ -110,7 +203,7 @@ OPTIONS = _table(
     Parameter("shed_price", (), "$/MWh", POSITIVE, "no shedding", "the price at which load may be shed"),
 )
 
-PARAMETERS = RISK | WIND | GRID | OPTIONS
+PARAMETERS = RISK | WIND | GRID | DAY | OPTIONS
 
 
 def conflict(given: Collection[str], spelled: Callable[[str], str] = str) -> str | None:

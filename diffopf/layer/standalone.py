@@ -1,22 +1,19 @@
 """One dispatch without a layer or an autograd graph."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from diffopf.checks import numbers
-from diffopf.checks.intervals import NOT_NEGATIVE
 from diffopf.checks.labels import in_farm_order
+from diffopf.checks.numbers import Numbers, as_float64
 from diffopf.checks.tracing import callers_level
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.errors import DiffopfWarning
 from diffopf.grid.model import Grid
-from diffopf.layer.arguments import Arguments, check_arguments
+from diffopf.layer.base import Constraints, Outages
 from diffopf.layer.dispatch import DispatchLayer
-from diffopf.layer.result import Dispatch, Settlement
+from diffopf.layer.result import Dispatch
 from diffopf.layer.transforms import transformable
 from diffopf.wind.farms import WindFarms
 
@@ -30,93 +27,63 @@ _OVER_CAPACITY = 50
 def solve(
     grid: Grid,
     farms: WindFarms | None = None,
-    scenarios: Any = None,
+    scenarios: Numbers | None = None,
     *,
-    fixed_wind: Any = None,
+    fixed_wind: Numbers | None = None,
     backend: str = "auto",
     smoothing: float = 0.0,
     shed_price: float | None = None,
     on_failure: str = "raise",
-    constraints: Callable[..., Any] | None = None,
-    mu: Any = None,
-    beta: Any = 0.95,
-    budget: Any = None,
-    load: Any = None,
-    price: Any = None,
-    mean_weight: Any = 0.0,
-    probability: Any = None,
-    scenario_price: Any = None,
-    tier_price: Any = None,
+    constraints: Constraints | None = None,
+    outages: Outages = None,
+    mu: Numbers | None = None,
+    beta: Numbers = 0.95,
+    budget: Numbers | None = None,
+    load: Numbers | None = None,
+    price: Numbers | None = None,
+    mean_weight: Numbers = 0.0,
+    probability: Numbers | None = None,
+    scenario_price: Numbers | None = None,
+    tier_price: Numbers | None = None,
+    **quantities: Numbers | None,
 ) -> Dispatch:
     """Solve a dispatch from tensors, NumPy arrays or DataFrames.
 
     With a grid alone this is the ordinary DC-OPF. With farms and scenarios it is what ``DispatchLayer``
-    solves, whose options it takes. With ``fixed_wind`` [..., K] the commitment is given instead of chosen,
+    solves, whose options and arguments it takes. With ``fixed_wind`` [..., K] the commitment is given instead of chosen,
     and scenarios, if any, only measure its risk. Warns when a farm commits more than any scenario delivers.
     """
-    about_wind = {
-        "scenarios": scenarios,
-        "fixed_wind": fixed_wind,
-        "mu": mu,
-        "budget": budget,
-        "price": price,
-        "probability": probability,
-        "scenario_price": scenario_price,
-        "tier_price": tier_price,
+    options = {
+        "shed_price": shed_price,
+        "on_failure": on_failure,
+        "constraints": constraints,
+        "outages": outages,
     }
-    if farms is None:
-        for name, value in about_wind.items():
-            if value is not None:
-                raise InputError(f"{name} was given without farms. Pass a WindFarms, or leave {name} out.")
-        about_wind["scenarios"] = np.zeros((1, 1))
-    elif scenarios is None:
-        if fixed_wind is None:
-            raise InputError("farms were given without wind. Pass scenarios [S, K], or fixed_wind [K].")
-        about_wind["scenarios"] = _as_certain(farms, fixed_wind)
-    layer = DispatchLayer(
-        grid,
-        _no_farm(grid) if farms is None else farms,
-        backend,
-        smoothing,
-        shed_price=shed_price,
-        on_failure=on_failure,
-        constraints=constraints,
+    dispatch = DispatchLayer(grid, farms, backend, smoothing, **options)(  # type: ignore[arg-type]
+        scenarios,
+        fixed_wind=fixed_wind,
+        mu=mu,
+        beta=beta,
+        budget=budget,
+        load=load,
+        price=price,
+        mean_weight=mean_weight,
+        probability=probability,
+        scenario_price=scenario_price,
+        tier_price=tier_price,
+        **quantities,
     )
-    given = {**about_wind, "beta": beta, "load": load, "mean_weight": mean_weight}
-    arguments = check_arguments(grid, layer.farms, given)
-    dispatch = layer._dispatch(arguments)
-    if farms is None:
-        return _without_farms(dispatch)
-    _warn_of_odd_unit(farms, arguments)
-    _warn_of_overcommitment(dispatch, farms, arguments)
+    if farms is not None and scenarios is not None and dispatch.status.numel():
+        wind = as_float64("scenarios", in_farm_order("scenarios", scenarios, farms), dispatch.wind.device)
+        _warn_of_odd_unit(farms, wind)
+        _warn_of_overcommitment(dispatch, farms, wind)
     return dispatch
 
 
-def _as_certain(farms: WindFarms, fixed_wind: Any) -> torch.Tensor:
-    wind = numbers.as_float64(
-        "fixed_wind", in_farm_order("fixed_wind", fixed_wind, farms), numbers.device_of(fixed_wind)
-    )
-    numbers.require_trailing_axes("fixed_wind", wind, {"farms": len(farms)})
-    numbers.require_range("fixed_wind", wind, NOT_NEGATIVE)
-    return wind[..., None, :].to(numbers.result_dtype(fixed_wind))
-
-
-def _no_farm(grid: Grid) -> WindFarms:
-    """A farm that can commit nothing, which makes the layer an ordinary DC-OPF."""
-    bus = grid.buses.number[np.argmax(grid.buses.in_service)] if isinstance(grid, Grid) else 0
-    return WindFarms(bus, price=0.0, capacity=0.0)
-
-
-def _without_farms(dispatch: Dispatch) -> Dispatch:
-    wind, cost, price, surcharge, depth = dispatch._settlement
-    assert price is not None
-    settlement = Settlement(wind[..., :0], cost, price[..., :0], surcharge[..., :0], depth[..., :0])
-    return replace(dispatch, farms=None, wind=dispatch.wind[..., :0], _settlement=settlement)
-
-
-def _warn_of_odd_unit(farms: WindFarms, arguments: Arguments) -> None:
-    mean = arguments.tensors["scenarios"].flatten(0, -2).mean(0).cpu().numpy()
-    for farm in np.flatnonzero((mean > _OVER_CAPACITY * farms.capacity) & (farms.capacity > 0))[:1]:
+def _warn_of_odd_unit(farms: WindFarms, scenarios: Tensor) -> None:
+    mean = scenarios.mean(tuple(range(scenarios.ndim - 1))).cpu().numpy()
+    if (odd := (mean > _OVER_CAPACITY * farms.capacity) & (farms.capacity > 0)).any():
+        farm = odd.argmax()
         warnings.warn(
             f"The scenarios of {farms.name[farm]} average {mean[farm]:,g} MW, but its capacity is "
             f"{farms.capacity[farm]:,g} MW. Check that they are in MW.",
@@ -125,19 +92,17 @@ def _warn_of_odd_unit(farms: WindFarms, arguments: Arguments) -> None:
         )
 
 
-def _warn_of_overcommitment(dispatch: Dispatch, farms: WindFarms, arguments: Arguments) -> None:
-    wind = dispatch._settlement.wind.reshape(-1, len(farms))
-    most = arguments.tensors["scenarios"].amax(-2).expand(*arguments.batch, -1).reshape_as(wind)
-    if len(wind) == 0:
-        return
+def _warn_of_overcommitment(dispatch: Dispatch, farms: WindFarms, scenarios: Tensor) -> None:
+    wind = dispatch.wind.reshape(-1, len(farms))
+    most = scenarios.amax(-2).expand_as(dispatch.wind).reshape_as(wind).to(wind.dtype)
     excess, member = (wind - most).max(0)
-    mu = arguments.tensors.get("mu")
+    mu = dispatch.inputs.get("mu")
 
     def setting(member: torch.Tensor) -> str:
         return (
             ""
             if mu is None or mu.numel() == 1
-            else f" at mu {mu.expand(arguments.batch).flatten()[member]:g}"
+            else f" at mu {mu.expand(dispatch.status.shape).flatten()[member]:g}"
         )
 
     cases = [

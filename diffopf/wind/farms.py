@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from diffopf.checks.intervals import NOT_NEGATIVE, Interval
+from diffopf.checks.intervals import NOT_NEGATIVE, NOT_NEGATIVE_OR_INFINITE
 from diffopf.checks.labels import in_farm_order
-from diffopf.checks.numbers import bus_numbers, distinct_names, one_for_each
+from diffopf.checks.numbers import Numbers, bus_numbers, distinct_names, one_for_each
 from diffopf.wind.tiers import Tiers
 
 
@@ -24,7 +24,13 @@ class WindFarms:
     ``tier_price`` are [K, T]; a farm with fewer than T tiers repeats its last one.
     """
 
-    def __init__(self, bus: Any, price: Any, capacity: Any = None, name: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        bus: Numbers,
+        price: Numbers | Tiers | Sequence[float | Tiers],
+        capacity: Numbers | Sequence[float | None] | None = None,
+        name: Sequence[str] | None = None,
+    ) -> None:
         self.bus = bus_numbers(bus, "farm")
         self.name = distinct_names(name, len(self), "farm")
         price, capacity = in_farm_order("price", price, self), in_farm_order("capacity", capacity, self)
@@ -32,7 +38,7 @@ class WindFarms:
         if isinstance(capacity, list | tuple):
             capacity = [np.inf if bound is None else bound for bound in capacity]
         capacity = np.inf if capacity is None else capacity
-        self.capacity = one_for_each("capacity", capacity, len(self), "farm", Interval.parse("[0, inf]"))
+        self.capacity = one_for_each("capacity", capacity, len(self), "farm", NOT_NEGATIVE_OR_INFINITE)
 
     @property
     def price(self) -> np.ndarray:

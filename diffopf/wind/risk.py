@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from diffopf.checks import numbers
+from diffopf.checks.intervals import LEVEL, LEVEL_REMEDY
+from diffopf.checks.numbers import Numbers
 from diffopf.checks.tracing import uncompiled
 from diffopf.errors import InputError
 
 
-def var(losses: Any, beta: Any = 0.95, probability: Any = None) -> Tensor:
+def var(losses: Numbers, beta: Numbers = 0.95, probability: Numbers | None = None) -> Tensor:
     """The least loss that is not exceeded with probability ``beta``, over the last axis.
 
     ``losses`` is [..., S], ``beta`` [...] in [0, 1) and ``probability`` [..., S] (equal by default); leading
@@ -19,7 +21,7 @@ def var(losses: Any, beta: Any = 0.95, probability: Any = None) -> Tensor:
     return _measures(losses, beta, probability)[0]
 
 
-def cvar(losses: Any, beta: Any = 0.95, probability: Any = None) -> Tensor:
+def cvar(losses: Numbers, beta: Numbers = 0.95, probability: Numbers | None = None) -> Tensor:
     """The mean of the worst ``1 - beta`` share of the losses, over the last axis.
 
     The loss on the edge of that share counts with the fraction that lies inside. Arguments as for ``var``.
@@ -37,7 +39,8 @@ def _measures(losses: Any, beta: Any, probability: Any) -> tuple[Tensor, Tensor]
         raise InputError(f"losses must have shape [..., S] with S >= 1, but has shape {list(losses.shape)}.")
     numbers.require_range("losses", losses)
     count = losses.shape[-1]
-    beta = numbers.checked_beta(beta, device)
+    beta = numbers.as_float64("beta", beta, device)
+    numbers.require_range("beta", beta, LEVEL, LEVEL_REMEDY)
     if probability is None:
         probability = losses.new_full((count,), 1 / count)
     else:

@@ -23,7 +23,7 @@ def solve_and_differentiate(layer, inputs):
 
 def on_stand_in(layer, inputs):
     with Recorder():
-        layer._network.on(DEVICE)
+        layer._system.network.on(DEVICE)
     with Recorder() as record:
         results = solve_and_differentiate(layer, {name: OnDevice(value) for name, value in inputs.items()})
     return results, record

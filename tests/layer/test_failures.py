@@ -8,13 +8,14 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from pypower.case118 import case118
+from pypower.ext2int import ext2int
+from pypower.makeBdc import makeBdc
 from support.cases import BACKENDS, pypower_case, quadratic
 
 import diffopf
 from diffopf import InfeasibleError, InputError, SolverError, Status
-from diffopf.backends import feasibility
-from diffopf.backends.native import working_sets
-from diffopf.layer import failures
+from diffopf.backends.native import rows, working_sets
+from diffopf.layer import causes
 
 GRID = diffopf.load_grid(
     pypower_case(
@@ -133,28 +134,35 @@ def test_an_infeasible_member_gives_its_index_and_cause(backend, load, cause):
     assert pickle.loads(pickle.dumps(caught.value)).index == (1, 2)
 
 
+def least_overload(case):
+    """By HiGHS, on PYPOWER's own matrices."""
+    internal = ext2int(case)
+    bus, gen, branch = (internal[name] for name in ("bus", "gen", "branch"))
+    nodal, to_flow, bus_shift, flow_shift = (100 * part for part in makeBdc(100.0, bus, branch))
+    output, angle = cp.Variable(len(gen), bounds=[gen[:, 9], gen[:, 8]]), cp.Variable(len(bus))
+    balance = nodal @ angle + bus_shift + bus[:, 2] == np.eye(len(bus))[:, gen[:, 0].astype(int)] @ output
+    overload = cp.sum(cp.pos(cp.abs(to_flow @ angle + flow_shift) - branch[:, 5]))
+    return cp.Problem(cp.Minimize(overload), [balance, angle[0] == 0]).solve(cp.SCIPY)
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # PYPOWER's matrices
 @pytest.mark.parametrize("seed", range(6))
-def test_a_huge_grids_search_finds_the_overload_of_the_ordinary_one(seed, monkeypatch):
+def test_the_overload_that_is_named_is_the_least(seed, monkeypatch):
     case = case118()
     case["branch"][:, 5] = np.random.default_rng(seed).uniform(10, 120, len(case["branch"]))
     case["branch"][7, 9] = 5.0  # a phase shift, which moves flows without any injection
     grid, totals = diffopf.load_grid(case), []
-
-    def record(grid, network, found):
-        totals.append(found.excess.sum())
-        return ""
-
-    monkeypatch.setattr(failures, "_describe_overloads", record)
-    monkeypatch.setattr(feasibility, "_ROWS_PER_ROUND", 5)
-    for most in (118, 0):
-        monkeypatch.setattr(feasibility, "MOST_BUSES_AT_ONCE", most)
+    monkeypatch.setattr(causes, "_of_overloads", lambda _, __, excess, ___: totals.append(excess.sum()) or "")
+    for as_sparse in (False, True):
+        monkeypatch.setattr(
+            rows, "_needs_states", lambda _, flows, as_sparse=as_sparse: as_sparse and flows > 0
+        )
         with pytest.raises(InfeasibleError):
             diffopf.solve(grid)
-    assert totals[1] == pytest.approx(totals[0], rel=1e-7)
+    assert totals == pytest.approx([least_overload(case)] * 2, rel=1e-7)
 
 
-def test_a_huge_grids_search_blames_no_line_for_a_budget(monkeypatch):
-    monkeypatch.setattr(feasibility, "MOST_BUSES_AT_ONCE", 0)
+def test_no_line_is_blamed_for_a_budget():
     with pytest.raises(InfeasibleError, match="the budget of 1 "):
         diffopf.DispatchLayer(GRID, FARMS)(WIND, load=[0, 138], budget=1.0)
 

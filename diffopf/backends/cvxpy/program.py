@@ -5,110 +5,149 @@ from functools import partial
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 import torch
 from cvxpylayers.torch import CvxpyLayer
-from scipy import sparse
 from torch import Tensor
 
 from diffopf.backends.cvxpy.conic import ClarabelSolver, Report
 from diffopf.backends.first_order import as_one_step
+from diffopf.backends.limits import Limits
 from diffopf.backends.problem import Problem, Solution, Status
 from diffopf.errors import InputError
-from diffopf.grid.network import Network
-from diffopf.grid.power_flow import one_sided, selection
+from diffopf.grid.horizon import Horizon
+from diffopf.grid.model import Ints
+from diffopf.grid.power_flow import selection
+
+
+def bounds_of(problem: Problem, limits: Limits) -> Tensor:
+    """[B, n]: the upper bounds of the sources and the limits, then minus their lower bounds."""
+    lower, upper = limits.bounds(problem)
+    wind = problem.horizon.wind
+    # Until the planes are complete, only a bound keeps a commitment from growing without end.
+    most_wind = problem.upper[:, wind].minimum(problem.reach())
+    return torch.cat([problem.upper[:, : wind.start], most_wind, upper, -problem.lower, -lower], 1)
 
 
 class Program:
+    """For problems with these ``limits``, whose only finite ``bounds_of`` are the ``bounded`` ones."""
+
     def __init__(
-        self, network: Network, constraints: Callable[..., Any] | None, plane_count: int, has_budget: bool
+        self,
+        problem: Problem,
+        limits: Limits,
+        bounded: Ints,
+        plane_count: int,
+        constraints: Callable[..., Any] | None,
     ) -> None:
-        flow, units, farms, buses = network.flow, network.units, network.farm_count, network.bus_count
-        sources, risk = cp.Variable(network.unit_count + farms), cp.Variable()
-        wind, injection = sources[network.unit_count :], cp.Variable(buses)
-        load, wind_min = cp.Parameter(buses), cp.Parameter(farms)
-        adjustable = cp.Parameter(network.shedder_count + farms)  # upper bounds of the last sources
-        planes, mu_or_budget = cp.Parameter((plane_count, farms + 1)), cp.Parameter()
+        horizon, flow = problem.horizon, problem.horizon.network.host.flow
+        self._limits, self._bounded = limits, horizon.network.placed(bounded)
+        sources, risk, injection = (
+            cp.Variable(horizon.size),
+            cp.Variable(),
+            cp.Variable(problem.load.shape[1]),
+        )
+        wind = sources[horizon.wind]
+        demand, bounds = cp.Parameter(injection.size), cp.Parameter(len(bounded))
+        linear, curvature = cp.Parameter(horizon.size), cp.Parameter(horizon.size, nonneg=True)
+        planes, mu_or_budget = cp.Parameter((plane_count, wind.size + 1)), cp.Parameter()
+        parameters = [demand, bounds, linear, curvature, planes, mu_or_budget]
 
-        balance = injection == network.placement @ sources + network.fixed_injection - load
-        rules = [
-            balance,
-            network.membership[network.supplied] @ injection == 0,
-            wind >= wind_min,
-            sources[-adjustable.size :] <= adjustable,
-            risk >= planes[:, :-1] @ wind + planes[:, -1],
-            risk >= 0,
+        per_bus, per_state, constant = horizon.bus_balances
+        balances, reading = per_bus @ injection, cp.Constant(np.tile(flow.reading_bias, horizon.periods))
+        if per_state.shape[1]:
+            state = cp.Variable(per_state.shape[1])
+            balances += per_state @ state
+            reading += horizon.each_period(flow.to_reading) @ state
+        rules = [balances == constant, risk >= planes[:, :-1] @ wind + planes[:, -1], risk >= 0]
+        if problem.inflow is not None:
+            parameters.append(cp.Parameter(problem.inflow.shape[1]))
+            rules.append(horizon.levels @ sources == parameters[-1])
+        rules += users_rules(constraints, horizon, sources, reading)
+
+        values = [sources]
+        if limits.flow_count:
+            values.append(limits.weights(problem) @ reading)
+        if len(limits.ramps):
+            values.append(horizon.ramps[limits.ramps.cpu().numpy()] @ sources)
+        count = horizon.size + len(limits.keys)
+        sides = selection(bounded, 2 * count)
+        priced = [
+            injection == horizon.placement @ sources - demand,
+            (sides[:, :count] - sides[:, count:]) @ cp.hstack(values) <= bounds,
         ]
-        unit_rows, unit_bounds = one_sided(units.lower, units.upper)
-        if len(unit_bounds):
-            rules.append(unit_rows @ sources[: network.unit_count] <= unit_bounds)
-        reading: Any = cp.Constant(flow.reading_bias)
-        if flow.system.shape[0]:
-            state = cp.Variable(flow.system.shape[0])
-            rules.append(flow.system @ state == flow.gather @ injection + flow.bias)
-            reading = flow.to_reading @ state + flow.reading_bias
-        if constraints is not None:
-            rules += _users_rules(constraints, network, sources, reading)
-
-        hessian = sparse.diags_array(network.curvature).tocsc()
-        cost = network.linear @ sources + cp.quad_form(sources, hessian / 2, assume_PSD=True)
-        priced = [balance]
-        self._line_rows, line_bounds = one_sided(flow.reading_min, flow.reading_max)
-        if len(line_bounds):
-            priced.append(self._line_rows @ reading <= line_bounds)
-        if has_budget:
+        cost = linear @ sources + curvature @ cp.square(sources) / 2
+        if problem.budget is not None:
             priced.append(risk <= mu_or_budget)
         else:
             cost += mu_or_budget * risk
 
         solver = ClarabelSolver()
         self._layer = CvxpyLayer(
-            cp.Problem(cp.Minimize(cost), [*rules, *priced[1:]]),
-            parameters=[load, wind_min, adjustable, planes, mu_or_budget],
+            cp.Problem(cp.Minimize(cost), [*rules, *priced]),
+            parameters=parameters,
             variables=[sources, *(rule.dual_variables[0] for rule in priced)],
             solver=solver,
         )
         solver.bind(self._layer.ctx)
 
-    def solve(self, problem: Problem, planes: Tensor) -> Solution:
-        """Solve with ``planes`` [B, plane_count, K + 1]. Only they and the small inputs go to the host."""
-        host, device = problem.network.host, planes.device
-        reach = problem.reach()
-        adjustable = torch.cat(
-            [problem.load.relu()[:, : host.shedder_count], problem.wind_max.minimum(reach)], 1
-        )
-        mu_or_budget = problem.weight_or_bound()
-        inputs = (problem.load, problem.wind_min, adjustable, planes, mu_or_budget)
+    def solve(self, problem: Problem, planes: Tensor, optimum: Tensor | None = None) -> Solution:
+        """Solve with ``planes`` [B, plane_count, K + 1]. Only they and the small inputs go to the host.
+
+        The curvature gets a gradient only from a solve that is told its ``optimum`` [B, sources].
+        """
+        device, reach, size = planes.device, problem.reach(), problem.horizon.size
+        all_bounds = bounds_of(problem, self._limits)
+        linear, curvature = problem.linear, problem.curvature.detach()
+        if optimum is not None:
+            linear = linear + (problem.curvature - curvature) * optimum
+        inputs = [
+            problem.load - problem.horizon.fixed_injection,
+            all_bounds[:, self._bounded].minimum(reach),
+            linear,
+            curvature,
+            planes,
+            problem.weight_or_bound(),
+            *([] if problem.inflow is None else [problem.inflow]),
+        ]
         reports: list[Report] = []
         solve = partial(self._layer, solver_args={"reports": reports})
         results = as_one_step(solve, *(part.cpu() for part in inputs))
-        sources, bus_price, *duals = (part.to(device) for part in results)
+        sources, bus_price, on_bounds, *on_budget = (part.to(device) for part in results)
 
-        line_dual = planes.new_zeros(len(planes), host.branch_count)
-        if self._line_rows.shape[0]:
-            branch, sign = (
-                torch.tensor(part, device=device) for part in (self._line_rows.indices, self._line_rows.data)
-            )
-            line_dual = line_dual.index_add(1, branch.long(), duals[0] * sign)
+        above, below = torch.zeros_like(all_bounds).index_copy(1, self._bounded, on_bounds).chunk(2, 1)
         status = torch.tensor([report.status.value for report in reports], dtype=torch.int8, device=device)
-        at_reach = (sources.abs() > 0.99 * reach).any(1)
         return Solution(
             sources=sources,
             bus_price=bus_price,
-            line_dual=line_dual,
-            multiplier=problem.mu if problem.mu is not None else duals[-1],
-            status=status.masked_fill(at_reach, Status.UNBOUNDED),
+            limit_key=self._limits.keys.expand(len(planes), -1),
+            limit_dual=(above - below)[:, size:],
+            multiplier=problem.mu if problem.mu is not None else on_budget[0],
+            status=status.masked_fill((sources.abs() > 0.99 * reach).any(1), Status.UNBOUNDED),
             iterations=torch.tensor([report.iterations for report in reports], device=device),
             residuals=planes.new_tensor([report.residuals for report in reports]),
         )
 
 
-def _users_rules(constraints: Callable[..., Any], network: Network, sources: Any, reading: Any) -> list[Any]:
-    units, count = network.units, network.generator_count
-    to_output = selection(units.element, len(units.fixed)).T.tocsr()[:count]
-    to_output.resize(count, sources.size)
-    generation = to_output @ sources + units.fixed[:count]
-    flow = cp.multiply(network.flow.carries.astype(float), reading) if network.branch_count else reading
-    rules = constraints(generation, sources[network.unit_count :], flow)
+def users_rules(
+    constraints: Callable[..., Any] | None, horizon: Horizon, sources: Any, reading: Any
+) -> list[Any]:
+    """Over several periods, the expressions that users get have a first axis of periods."""
+    if constraints is None:
+        return []
+    host = horizon.network.host
+    generation = horizon.output(host.elements.kinds.generators) @ sources
+    flow = (
+        cp.multiply(np.tile(host.flow.carries * 1.0, horizon.periods), reading)
+        if host.branch_count
+        else reading
+    )
+    parts = [generation, sources[horizon.wind], flow]
+    if horizon.has_periods:
+        parts = [
+            cp.reshape(part, (horizon.periods, part.size // horizon.periods), order="C") for part in parts
+        ]
+    rules = constraints(*parts)
     rules = list(rules) if isinstance(rules, list | tuple) else [rules]
     for position, rule in enumerate(rules):
         if not isinstance(rule, cp.Constraint):

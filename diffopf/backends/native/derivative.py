@@ -8,33 +8,24 @@ vanishes, and their Jacobian, the Newton matrix, is symmetric. So let ``step`` s
 gradients of x, y and mu. The gradient of any datum is then minus the change of dL/d(datum) along ``step``.
 """
 
-from dataclasses import replace
+from dataclasses import fields
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from diffopf.backends.native.iterate import Iterate, Residuals, blocks, residuals, risk
+from diffopf.backends.native.iterate import Iterate, Residuals, blocks, imbalance, residuals, risk
 from diffopf.backends.native.newton import NewtonSystem
 from diffopf.backends.native.settings import ACCURATE
-from diffopf.backends.native.subproblem import Subproblem
+from diffopf.backends.native.subproblem import Shared, Subproblem
 from diffopf.backends.problem import Status, select
 from diffopf.checks.tracing import first_order
 from diffopf.errors import SolverError
 
 # Refinement ends at this relative residual, or once a correction is this small against the step.
 _REFINEMENTS, _REFINED, _SETTLED = 6, 1e-12, 1e-5
-_DATA = (
-    "upper",
-    "rhs",
-    "threshold",
-    "slope",
-    "eta_cost",
-    "excess_cost",
-    "mean_cost",
-    "softness",
-    "mu_or_budget",
-)
+_DATA = tuple(field.name for field in fields(Subproblem) if field.name not in ("shared", "row_on"))
 
 
 def attach(problem: Subproblem, point: Iterate, status: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -42,28 +33,28 @@ def attach(problem: Subproblem, point: Iterate, status: Tensor) -> tuple[Tensor,
     data = [getattr(problem, name) for name in _DATA]
     if not any(datum is not None and datum.requires_grad for datum in data):
         return point.x, point.y, point.mu
-    constants = replace(problem, lower=problem.lower.detach(), **dict.fromkeys(_DATA))  # type: ignore[arg-type]
-    return _Implicit.apply(constants, point, (status == Status.OPTIMAL).nonzero()[:, 0], *data)
+    solved = (status == Status.OPTIMAL).nonzero()[:, 0]
+    return _Implicit.apply(problem.shared, point, problem.row_on, solved, *data)
 
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, constants: Subproblem, point: Iterate, solved: Tensor, *data: Tensor | None
+        ctx: Any, shared: Shared, point: Iterate, row_on: Tensor, solved: Tensor, *data: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        ctx.shared = constants.shared
-        ctx.save_for_backward(solved, constants.row_on, constants.lower, *vars(point).values(), *data)
+        ctx.shared = shared
+        ctx.save_for_backward(solved, row_on, *vars(point).values(), *data)
         return point.x.clone(), point.y.clone(), point.mu.clone()
 
     @staticmethod
     @first_order
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        solved, row_on, lower, *saved = ctx.saved_tensors
+        solved, row_on, *saved = ctx.saved_tensors
         point, data = Iterate(*saved[: -len(_DATA)]), saved[-len(_DATA) :]
-        problem = Subproblem(ctx.shared, row_on, lower, *data)
-        wanted = [name for name, needed in zip(_DATA, ctx.needs_input_grad[3:], strict=True) if needed]
+        problem = Subproblem(ctx.shared, row_on, *data)
+        wanted = [name for name, needed in zip(_DATA, ctx.needs_input_grad[4:], strict=True) if needed]
         with torch.no_grad():
-            if len(solved) == len(lower):
+            if len(solved) == len(row_on):
                 found = _gradients(problem, point, incoming, wanted)
             else:
                 found = _gradients(
@@ -73,10 +64,10 @@ class _Implicit(torch.autograd.Function):
                     wanted,
                 )
                 found = {
-                    name: value.new_zeros(len(lower), *value.shape[1:]).index_copy_(0, solved, value)
+                    name: value.new_zeros(len(row_on), *value.shape[1:]).index_copy_(0, solved, value)
                     for name, value in found.items()
                 }
-        return None, None, None, *(found.get(name) for name in _DATA)
+        return None, None, None, None, *(found.get(name) for name in _DATA)
 
 
 def _adjoint(problem: Subproblem, point: Iterate, of_x: Tensor, of_y: Tensor, of_mu: Tensor) -> Iterate:
@@ -89,15 +80,13 @@ def _adjoint(problem: Subproblem, point: Iterate, of_x: Tensor, of_y: Tensor, of
     unchanged = torch.zeros_like(point.slack)
     step = system.solve(Residuals(-of_x, -of_y, -of_mu), unchanged)
     # Eliminating nearly linear costs and sharp kinks loses digits, which refinement wins back.
-    shared = problem.shared
-    per_price = shared.power_scale / shared.price_scale  # makes the two kinds of residual comparable
-    size = _largest(of_x[:, :-1], _largest(of_y, of_mu.abs() / shared.price_scale) / per_price)
+    scales = problem.shared.scales
+    per_price = scales.power / scales.price  # makes the two kinds of residual comparable
+    size = _largest(of_x[:, :-1], _largest(of_y, of_mu.abs() / scales.price) / per_price)
     inexact = torch.ones_like(of_mu, dtype=torch.bool)
     for _ in range(_REFINEMENTS):
         left = residuals(problem, step, -of_x, of_y, of_mu)
-        error = _largest(
-            left.stationarity, _largest(left.rows, left.budget.abs() / shared.price_scale) / per_price
-        )
+        error = _largest(left.stationarity, _largest(left.rows, left.budget.abs() / scales.price) / per_price)
         inexact = inexact & (error > _REFINED * size)
         if not inexact.any():
             break
@@ -139,8 +128,18 @@ def _gradients(problem: Subproblem, point: Iterate, incoming: Any, wanted: list[
         through_a = (problem.slope * dual.a * d_dual.a).sum((1, 2))
         return through_a + problem.slope.sum((1, 2)) / farms * dual.c * d_dual.c
 
+    @cache
+    def of_fixed() -> tuple[Tensor, Tensor]:
+        """A fixed variable's gradient goes to the bound that holds it: the lower, then the upper."""
+        gradient = -imbalance(problem, step, -incoming[0]) * (problem.upper <= problem.lower)
+        would_rise = imbalance(problem, point, problem.linear) < 0
+        return gradient * ~would_rise, gradient * would_rise
+
     formulas = {
-        "upper": lambda: d_dual.upper,
+        "lower": lambda: of_fixed()[0] - d_dual.lower,
+        "upper": lambda: of_fixed()[1] + d_dual.upper,
+        "linear": lambda: -step.x,
+        "curvature": lambda: -step.x * point.x,
         "rhs": lambda: step.y,
         "threshold": lambda: problem.slope * d_dual.a,
         "slope": of_slope,

@@ -5,7 +5,16 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from diffopf.backends.native.iterate import Iterate, Outcome, Residuals, barrier_weights, residuals, start
+from diffopf.backends import progress
+from diffopf.backends.native.iterate import (
+    Iterate,
+    Outcome,
+    Residuals,
+    barrier_weights,
+    residuals,
+    start,
+    widest_scales,
+)
 from diffopf.backends.native.newton import NewtonSystem
 from diffopf.backends.native.settings import Settings
 from diffopf.backends.native.subproblem import Subproblem
@@ -57,6 +66,7 @@ def _converge(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome
 
         running = _advance(problem, point, residual, gap, weights, running, settings)
         steps = steps + running
+        progress.tick()
 
     order = torch.cat([part[0] for part in finished]).argsort()
     points, outcomes = (
@@ -93,15 +103,15 @@ def _advance(
 
 
 def _residuals(problem: Subproblem, point: Iterate) -> Residuals:
-    return residuals(problem, point, problem.shared.linear, problem.rhs, problem.mu_or_budget)
+    return residuals(problem, point, problem.linear, problem.rhs, problem.mu_or_budget)
 
 
 def _finish(problem: Subproblem, point: Iterate, converged: Tensor, settings: Settings) -> None:
     """A plain Newton step for x and y alone, which squares their error."""
     system = NewtonSystem(problem, point, settings)
     step = system.solve(_residuals(problem, point), -point.slack)
-    moves = step.x[:, :-1].abs().amax(1) / problem.shared.power_scale
-    moves = moves + step.y.abs().amax(1) / problem.shared.price_scale + step.mu.abs()
+    moves = step.x[:, :-1].abs().amax(1) / problem.shared.scales.power
+    moves = moves + step.y.abs().amax(1) / problem.shared.scales.price + step.mu.abs()
     length = torch.where(moves < settings.tiny_step, 1.0, 1 / _shrinkage(point, step).clamp(min=1))
     _move(point, step, torch.where(converged & system.factorized, length.nan_to_num(), 0.0), ("x", "y", "mu"))
 
@@ -122,7 +132,7 @@ def _measure(
     problem: Subproblem, point: Iterate, residual: Residuals, gap: Tensor, weight: Tensor, settings: Settings
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The residuals in users' units, the worst of them as a multiple of its tolerance, and divergence."""
-    power, price = problem.shared.power_scale, problem.shared.price_scale
+    power, price = problem.shared.scales[:2]
     primal = residual.rows.abs().amax(1)
     dual = residual.stationarity[:, :-1].abs().amax(1).maximum(price * residual.stationarity[:, -1].abs())
     dearest = price + point.y.abs().amax(1).maximum(price * point.mu.clamp(max=1e3))
@@ -131,5 +141,7 @@ def _measure(
     error = primal_error.maximum(budget_error).maximum(dual / dearest) / settings.residual_tolerance
     error = error.maximum(gap / weight / (dearest * power * settings.gap_tolerance))
     given_mu = 1.0 if problem.shared.has_budget else point.mu.clamp(min=1)
-    diverged = point.y.abs().amax(1).maximum(gap / weight / power) > settings.divergence * price * given_mu
+    most_power, most_price = (scale[:, 0] for scale in widest_scales(problem))
+    size = point.y.abs().amax(1).maximum(gap / weight / most_power)
+    diverged = size > settings.divergence * most_price * given_mu
     return torch.stack([primal, dual, gap], 1), error, diverged

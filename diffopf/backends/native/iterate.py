@@ -88,23 +88,35 @@ def barrier_weights(problem: Subproblem, settings: Settings) -> Tensor:
     return flatten(free, free, tail, tail, hinge, hinge)
 
 
+def widest_scales(problem: Subproblem) -> tuple[Tensor, Tensor]:
+    """The largest power and the largest price [B, 1] in each member's data."""
+    scales = problem.shared.scales
+    power, price = (
+        part.abs().amax(1, keepdim=True) for part in (problem.rhs * problem.row_on, problem.linear)
+    )
+    return power.clamp(min=scales.power), price.clamp(min=scales.price)
+
+
 def start(problem: Subproblem, weights: Tensor, settings: Settings) -> Iterate:
     """A point that meets every scenario equation. Newton steps keep those, so they need no residual."""
     shared = problem.shared
-    gap = shared.power_scale * shared.price_scale
+    power, price = (torch.full_like(problem.rhs[:, :1], scale) for scale in shared.scales[:2])
+    if settings.wide_start:
+        power, price = widest_scales(problem)
+    gap = power * price
     width = problem.upper - problem.lower
     free = width > 0
-    margin = (width / 2).clamp(max=shared.power_scale)
+    margin = (width / 2).minimum(power)
     x = torch.zeros_like(width)
     x[:, problem.wind] = problem.threshold[:, 0].mean(2)
     x = x.clamp(problem.lower + margin, problem.upper - margin)
     mu = problem.mu_or_budget.clone()
     if shared.has_budget:
         # Small enough that the slacks below overspend the budget; from far under it, the method diverges.
-        spent = 4 * problem.threshold.shape[1:3].numel() * settings.starting_room * gap
-        mu = spent / mu.clamp(min=spent)
+        spent = 4 * problem.threshold.shape[1:3].numel() * settings.starting_room * gap[:, 0]
+        mu = spent / mu.maximum(spent)
 
-    room = (settings.starting_room * gap / mu)[:, None]
+    room = settings.starting_room * gap / mu[:, None]
     dual_c = mu[:, None] * problem.excess_cost / 2
     dual_a = ((dual_c + mu[:, None] * problem.mean_cost) / 2)[:, None, None].expand_as(problem.threshold)
     owed = problem.slope * (x[:, None, problem.wind, None] - problem.threshold)
@@ -130,14 +142,20 @@ def start(problem: Subproblem, weights: Tensor, settings: Settings) -> Iterate:
     )
 
 
+def imbalance(problem: Subproblem, point: Iterate, linear: Tensor) -> Tensor:
+    """The Lagrangian's gradient [B, V] with this linear term. A fixed variable's is its reduced cost."""
+    dual, through_rows = blocks(problem, point.dual), problem.shared.rows.matrix.transposed_times(point.y)
+    gradient = linear + problem.curvature * point.x + through_rows + dual.upper - dual.lower
+    gradient[:, problem.wind] += priced_sum(problem, dual.a)
+    gradient[:, -1] += point.mu * problem.eta_cost - dual.c.sum(1)
+    return gradient
+
+
 def residuals(problem: Subproblem, point: Iterate, linear: Tensor, rhs: Tensor, budget: Tensor) -> Residuals:
     """How far ``point`` is from meeting the equations with these constant terms."""
-    shared, dual = problem.shared, blocks(problem, point.dual)
-    stationarity = linear + shared.curvature * point.x + point.y @ shared.matrix + dual.upper - dual.lower
-    stationarity[:, problem.wind] += priced_sum(problem, dual.a)
-    stationarity[:, -1] += point.mu * problem.eta_cost - dual.c.sum(1)
+    shared = problem.shared
     return Residuals(
-        stationarity=stationarity * (problem.upper > problem.lower),
-        rows=(point.x @ shared.matrix.T - rhs) * problem.row_on,
+        stationarity=imbalance(problem, point, linear) * (problem.upper > problem.lower),
+        rows=(shared.rows.matrix.times(point.x) - rhs) * problem.row_on,
         budget=risk(problem, point) - budget if shared.has_budget else torch.zeros_like(budget),
     )

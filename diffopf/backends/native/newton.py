@@ -1,4 +1,4 @@
-"""The Newton system, with the scenario variables and the units eliminated in closed form.
+"""The Newton system, with the scenario variables eliminated in closed form.
 
 Write r = slack / dual. A step meets d(slack) = g - r d(dual) for each inequality, where g is the change that
 the step's complementarity target asks for. With R_a = r_a + softness of a, R_c = r_c + softness of c, and
@@ -13,14 +13,14 @@ the scenario equations give, for a step d = (dp, d eta),
     d(dual a) = e (delta + slope dp) + alpha (d(dual c) + mean_cost d mu)
 
 so a scenario adds diag(slope^2 e) + h j j' to the matrix of (p, eta). Every term is positive, and nothing
-cancels. The units' block is diagonal. Eliminating both blocks leaves a dense system in the rows' duals, in
-which a budget is one more row, with dual mu.
+cancels. What remains is the *network block* (``network_block.py``), in which a budget is one more row.
 """
 
 import torch
 from torch import Tensor
 
 from diffopf.backends.native.iterate import Iterate, Residuals, blocks, over_tiers, priced_sum
+from diffopf.backends.native.network_block import Reduced, factorize, times
 from diffopf.backends.native.settings import Settings
 from diffopf.backends.native.subproblem import Subproblem
 
@@ -32,32 +32,18 @@ class NewtonSystem:
         self.problem, shared = problem, problem.shared
         self.ratio = ratio = blocks(problem, point.slack / point.dual)
         self.free = (problem.upper > problem.lower).double()
-        self.dense = slice(problem.wind.start, None)
-        self.sparse = slice(problem.wind.start)
+        power, price = shared.scales[:2]
+        self._eliminate_scenarios(
+            settings.least_tail_ratio * price * power / (point.mu[:, None] * problem.excess_cost)
+        )
+        diagonal = problem.curvature + 1 / ratio.lower + 1 / ratio.upper
+        diagonal[:, shared.rows.state_count : -1] += settings.least_curvature * price / power
+        diagonal[:, problem.wind] += priced_sum(problem, problem.slope * self.e)
+        budget = self._budget_row() if shared.has_budget else None
+        self.block = factorize(problem, Reduced(diagonal, self.free, self.j, self.h, budget), settings)
+        self.factorized = self.block.factorized
 
-        diagonal = shared.curvature + 1 / ratio.lower + 1 / ratio.upper
-        diagonal[:, :-1] += settings.least_curvature * shared.price_scale / shared.power_scale
-        least = settings.least_tail_ratio * shared.price_scale * shared.power_scale
-        wind_matrix = self._eliminate_scenarios(least / (point.mu[:, None] * problem.excess_cost))
-        wind_matrix.diagonal(dim1=1, dim2=2).add_(diagonal[:, self.dense])
-        free = self.free[:, self.dense]
-        self.wind_factor, wind_ok = _cholesky(wind_matrix * free[:, None] * free[..., None], settings)
-
-        self.unit_inverse = (self.free / diagonal)[:, self.sparse]
-        on = problem.row_on.double()
-        units = shared.matrix[:, self.sparse]
-        row_matrix = ((units * self.unit_inverse[:, None]) @ units.T) * on[:, None] * on[..., None]
-        coupling = shared.matrix[:, self.dense].T * on[:, None]
-        if shared.has_budget:
-            column, self_term = self._budget_row()
-            coupling = torch.cat([coupling, column[..., None]], 2)
-            row_matrix = torch.nn.functional.pad(row_matrix, (0, 1, 0, 1))
-            row_matrix[:, -1, -1] = self_term
-        self.coupling = _forward(self.wind_factor, coupling * free[..., None])  # [B, K + 1, rows]
-        self.row_factor, row_ok = _cholesky(row_matrix.baddbmm(self.coupling.mT, self.coupling), settings)
-        self.factorized = wind_ok & row_ok
-
-    def _eliminate_scenarios(self, least_soft_c: Tensor) -> Tensor:
+    def _eliminate_scenarios(self, least_soft_c: Tensor) -> None:
         problem, ratio = self.problem, self.ratio
         self.softness = problem.softness_of_a_and_c()
         ratio.c.add_((least_soft_c - self.softness[1]).relu() if self.softness else least_soft_c)
@@ -74,20 +60,17 @@ class NewtonSystem:
         self.j = self.h.new_empty(batch, farms + 1, count)
         self.j[:, :-1] = over_tiers(problem.slope * self.alpha)
         self.j[:, -1] = -1
-        matrix = (self.j * self.h[:, None]) @ self.j.mT
-        matrix.diagonal(dim1=1, dim2=2)[:, :-1] += priced_sum(problem, problem.slope * self.e)
-        return matrix
 
-    def _budget_row(self) -> tuple[Tensor, Tensor]:
-        """A step changes risk by column . d - self_term d mu, plus a part that depends on g alone."""
+    def _budget_row(self) -> Tensor:
+        """(column, self_term): a step changes risk by column . d - self_term d mu, and by a term in g."""
         problem, r_d, give = self.problem, self.ratio.d, self.total_give
         excess, mean = problem.excess_cost, problem.mean_cost
         self.b = r_d * excess - give * mean
-        column = _times(self.j, self.h * self.b)
-        column[:, :-1] += _times(self.j[:, :-1], mean)
+        column = times(self.j, self.h * self.b)
+        column[:, :-1] += times(self.j[:, :-1], mean)
         column[:, -1] += problem.eta_cost
         spread = self.soft_c * (r_d * excess**2 + give * mean**2) + r_d * give * (excess + mean) ** 2
-        return column, (self.h * spread).sum(1)
+        return torch.cat([column, (self.h * spread).sum(1, keepdim=True)], 1)
 
     def solve(self, residual: Residuals, change: Tensor) -> Iterate:
         """The step that cancels ``residual``, where ``change`` [B, inequalities] is g."""
@@ -100,24 +83,16 @@ class NewtonSystem:
 
         force = g.lower / ratio.lower - g.upper / ratio.upper - residual.stationarity
         force[:, problem.wind] -= priced_sum(problem, pull)
-        force[:, self.dense] -= _times(self.j, self.h * gamma)
         force *= self.free
-        units = shared.matrix[:, self.sparse]
-        row_force = (residual.rows + (force[:, self.sparse] * self.unit_inverse) @ units.T) * problem.row_on
+        row_force = residual.rows * problem.row_on
         if shared.has_budget:
             settled = problem.excess_cost * g.d + problem.mean_cost * total_drift + self.b * self.h * gamma
             row_force = torch.cat([row_force, (residual.budget + settled.sum(1))[:, None]], 1)
+        dx, duals, push = self.block.solve(force, row_force, gamma)
 
-        half = _forward(self.wind_factor, force[:, self.dense, None])
-        duals = _forward(self.row_factor, row_force[..., None].baddbmm(self.coupling.mT, half))
-        duals = _backward(self.row_factor, duals)
-        dense = _backward(self.wind_factor, half.baddbmm(self.coupling, duals, alpha=-1))
-        dy = duals[:, : len(shared.matrix), 0]
-        dx = torch.cat([(force[:, self.sparse] - dy @ units) * self.unit_inverse, dense[..., 0]], 1)
-
-        d_mu = duals[:, -1, 0] if shared.has_budget else torch.zeros_like(residual.budget)
+        dy, d_mu = (duals[:, :-1], duals[:, -1]) if shared.has_budget else (duals, 0 * residual.budget)
         step = Iterate(dx, dy, d_mu, torch.empty_like(change), torch.empty_like(change))
-        self._expand(step, change, gamma + (dense.mT @ self.j)[:, 0], pull, drift)
+        self._expand(step, change, push, pull, drift)
         return step
 
     def _expand(self, step: Iterate, change: Tensor, push: Tensor, pull: Tensor, drift: Tensor) -> None:
@@ -129,7 +104,7 @@ class NewtonSystem:
         torch.mul((g.lower - step.x) / ratio.lower, self.free, out=dual.lower)
         torch.mul((g.upper + step.x) / ratio.upper, self.free, out=dual.upper)
 
-        torch.mul(self.h, push, out=dual.c)
+        dual.c.copy_(push)
         torch.neg(dual.c, out=dual.d)
         total = dual.c
         if problem.shared.has_budget:
@@ -151,23 +126,3 @@ class NewtonSystem:
         torch.sub(slack.b, owed, out=slack.a)
         if self.softness:
             slack.a.addcmul_(self.softness[0], dual.a)
-
-
-def _cholesky(matrix: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
-    """Factorize in spite of rounding and of the empty rows that fixed variables and ignored lines leave."""
-    diagonal = matrix.diagonal(dim1=1, dim2=2)
-    diagonal.mul_(1 + settings.pivot_lift * (8 + diagonal.shape[1])).add_(diagonal == 0)
-    factor, info = torch.linalg.cholesky_ex(matrix)
-    return factor, info == 0
-
-
-def _forward(factor: Tensor, right_side: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor, right_side, upper=False)
-
-
-def _backward(factor: Tensor, right_side: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor.mT, right_side, upper=True)
-
-
-def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (vector[:, None] @ matrix.mT)[:, 0]

@@ -30,19 +30,32 @@ class Settings(NamedTuple):
     least_tail_ratio: float = 1e-9
     # The share, for each row, by which a diagonal is lifted so that rounding cannot make a pivot negative.
     pivot_lift: float = 5e-16
+    # The sparse block's least pivot for a row that meets angles. A solve is refined, at most this many times,
+    # until its residual is this share of its right side.
+    least_compliance: float = 1e-8
+    least_link: float = 1e-6
+    refinements: int = 4
+    refined: float = 1e-11
     # The barrier weights of an average scenario's inequalities, where a bound's is 1. Found by trial.
     hinge_barrier: float = 0.3
     tail_barrier: float = 1.0
     least_barrier_share: float = 0.05
     starting_room: float = 0.1
+    # Start at the largest power and price in the data, instead of the typical ones.
+    wide_start: bool = False
     # A step goes this share of the way to the boundary.
     boundary_fraction: float = 0.999
 
 
 ACCURATE = Settings()
-# A second try, for the rare problem on which long steps jam against the boundary.
+# A second try, for the rare problem on which long steps jam against the boundary, or that is far from its scales.
 CAUTIOUS = Settings(
-    max_steps=400, hinge_barrier=3.0, tail_barrier=10.0, boundary_fraction=0.9, least_tail_ratio=1e-11
+    wide_start=True,
+    max_steps=400,
+    hinge_barrier=3.0,
+    tail_barrier=10.0,
+    boundary_fraction=0.9,
+    least_tail_ratio=1e-11,
 )
 
 
@@ -53,4 +66,5 @@ def rough(scenario_count: int) -> Settings:
         residual_tolerance=1e-2,
         stall_allowance=1.0,
         final_step=False,
+        refinements=0,
     )

@@ -1,60 +1,37 @@
 """From a problem to the numbers of its quadratic program, for both kernels and for autograd."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from diffopf.backends.native.once import once
+from diffopf.backends.native.rows import Rows, rows_for
 from diffopf.backends.native.subproblem import Frame, Shared, Subproblem
 from diffopf.backends.problem import Problem, of_members, of_scenarios
-from diffopf.grid.network import DeviceNetwork
+from diffopf.grid.offers import TIE_BREAK, Terms
 
+# States are free. Bounds this many times a source's reach spare the method a second kind of variable.
+_STATE_REACH = 1e4
 # Zero weights would leave the duals of a scenario no interior.
 _LEAST_WEIGHT = 1e-9
 
 
-@once
-@torch.inference_mode(False)  # these may serve a later training step
-def _without_lines(network: DeviceNetwork) -> tuple[Shared, Shared]:
-    """The islands' rows: without a budget, and with one."""
-    per_bus = (network.island == network.supplied[:, None]).double()
-    shared = Shared(
-        matrix=pad(network.per_source(per_bus), (0, 1)),
-        linear=pad(network.linear, (0, 1)),
-        curvature=pad(network.curvature, (0, 1)),
-        per_bus=per_bus,
-        island_count=len(per_bus),
-        power_scale=network.host.power_scale,
-        price_scale=network.host.price_scale,
-        has_budget=False,
-    )
-    return shared, replace(shared, has_budget=True)
-
-
 class Statement:
-    """A problem's program with all of its scenarios and none of its lines. Subproblems are cut from it.
+    """A problem's program with all of its scenarios and none of its limits. Subproblems are cut from it.
 
     A scenario axis has length 1 where all scenarios have the same value.
     """
 
     def __init__(self, problem: Problem, smoothing: float) -> None:
         self.problem = problem
-        network, batch = problem.network, problem.tail.shape[0]
-        host = network.host
-        self.shared = _without_lines(network)[problem.budget is not None]
-        self.demand = problem.load - network.fixed_injection
-        self.rhs = self.demand.mm(self.shared.per_bus.T)
-
+        self.demand = problem.load - problem.horizon.fixed_injection
         self.reach = far = problem.reach()
         zero = torch.zeros_like(far)
-        unit_upper = network.upper.expand(batch, -1)
-        if host.shedder_count:
-            unit_upper = torch.cat([unit_upper[:, : -host.shedder_count], problem.load.relu()], 1)
-        self.lower = torch.cat([network.lower.expand(batch, -1), problem.wind_min, zero], 1).clamp(-far, far)
-        upper = torch.cat([unit_upper, problem.wind_max], 1).clamp(-far, far)
-        self.upper = torch.cat([upper, problem.loss_bound(far)], 1)
+        self.terms = Terms(
+            lower=torch.cat([problem.lower.clamp(-far, far), zero], 1),
+            upper=torch.cat([problem.upper.clamp(-far, far), problem.loss_bound(far)], 1),
+            linear=torch.cat([problem.linear, zero], 1),
+            curvature=torch.cat([problem.curvature, zero], 1),
+        )
 
         probability: Tensor | float = 1 / problem.scenarios.shape[1]
         if problem.probability is not None:
@@ -73,40 +50,40 @@ class Statement:
             nominal_mu = 1.0 if problem.mu is None else problem.mu[:, None]
             self.softness = smoothing / (nominal_mu * (self.excess_cost + self.mean_cost))
 
-    def frame(self, members: Tensor, watched: Tensor) -> tuple[Frame, Tensor | None]:
-        """These members' frame with their ``watched`` [n, branches] limits, and the lines in its rows."""
-        lower, upper, rhs = (of_members(part, members) for part in (self.lower, self.upper, self.rhs))
-        frame = Frame(self.shared, torch.ones_like(rhs, dtype=torch.bool), lower, upper, rhs)
-        if not watched.any():
-            return frame, None
-        lines = watched.any(0).nonzero()[:, 0]
-        return self._with_lines(frame, members, lines, watched[:, lines]), lines
+    def frame(self, members: Tensor, watched: Tensor) -> Frame:
+        """These members' frame with their ``watched`` [n, limits] keys."""
+        problem = self.problem
+        rows, own_limits = rows_for(problem, watched)
+        shared = Shared(rows, problem.scales, problem.budget is not None)
+        rhs = rows.per_bus.times(of_members(self.demand, members)) + rows.constant
+        if problem.inflow is not None:
+            rhs = rhs + pad(of_members(problem.inflow, members), (rows.levels.start, 0))
+        row_on = torch.ones_like(rhs, dtype=torch.bool)
+        terms = [of_members(part, members) for part in self.terms]
+        if rows.sources.start:
+            if own_limits is not None:
+                row_on[:, rows.limit_rows] = own_limits
+            front = self._terms_of_rows(rows, members, row_on[:, rows.limit_rows])
+            terms = [torch.cat(parts, 1) for parts in zip(front, terms, strict=True)]
+        return Frame(shared, row_on, *terms, rhs)
 
-    def _with_lines(self, frame: Frame, members: Tensor, lines: Tensor, watched: Tensor) -> Frame:
-        """Their PTDF rows are made here, on demand."""
-        network, shared, count = self.problem.network, self.shared, len(lines)
-        chosen = lines[:, None] == torch.arange(network.host.branch_count, device=lines.device)
-        ptdf = network.weighted_ptdf(chosen.double())
-        rows = pad(network.per_source(ptdf), (count, 1))
-        rows.diagonal()[:] = -1
-        far = of_members(self.reach, members)
-        low, high = (
-            torch.where(watched, limit[lines], 0.0).clamp(-far, far)
-            for limit in (network.reading_min, network.reading_max)
+    def _terms_of_rows(self, rows: Rows, members: Tensor, limit_on: Tensor) -> Terms:
+        """Of the states, the limits' values and any violations."""
+        problem, far = self.problem, of_members(self.reach, members)
+        lower, upper = (
+            torch.where(limit_on, of_members(bound, members), 0.0).clamp(-far, far)
+            for bound in rows.limits.bounds(problem)
         )
-        rhs = of_members(self.demand, members) @ ptdf.T - network.reading_at_rest[lines]
-        return Frame(
-            shared=replace(
-                shared,
-                matrix=torch.cat([pad(shared.matrix, (count, 0)), rows]),
-                linear=pad(shared.linear, (count, 0)),
-                curvature=pad(shared.curvature, (count, 0)),
-                per_bus=torch.cat([shared.per_bus, ptdf]),
-            ),
-            row_on=torch.cat([frame.row_on, watched], 1),
-            lower=torch.cat([low, frame.lower], 1),
-            upper=torch.cat([high, frame.upper], 1),
-            rhs=torch.cat([frame.rhs, rhs], 1),
+        if rows.state_count:
+            free = _STATE_REACH * far.expand(-1, rows.state_count)
+            lower, upper = torch.cat([-free, lower], 1), torch.cat([free, upper], 1)
+        costless = torch.zeros_like(lower)
+        if rows.penalty is None:
+            return Terms(lower, upper, costless, costless)
+        price = problem.scales.price * rows.penalty.expand(len(far), -1)
+        soft = Terms(0 * price, far.expand_as(price), price, price * (TIE_BREAK / problem.scales.power))
+        return Terms(
+            *(torch.cat(parts, 1) for parts in zip((lower, upper, costless, costless), soft, strict=True))
         )
 
     def subproblem(self, frame: Frame, members: Tensor, kept: Tensor, stride: int = 1) -> Subproblem:

@@ -1,4 +1,4 @@
-"""The quadratic program on a working set of scenarios and lines. ``statement.py`` fills it in.
+"""The quadratic program on a working set of scenarios and limits. ``statement.py`` fills it in.
 
     minimize    linear . x + curvature . x^2 / 2 + mu risk      (or subject to risk = budget)
     risk        eta_cost eta + sum_s (excess_cost_s u_s + mean_cost_s sum_h v_sh)
@@ -9,9 +9,9 @@
     c           eta + u_s >= sum_h v_sh
     d           u_s >= 0
 
-x holds the watched lines' readings, the units, the committed wind p, then eta. The rows balance each island
-and define each reading. A *hinge* h is one price tier of one farm; v is its cost in scenario s, and u is the
-scenario's loss above eta. The budget can be an equality because u and v can take up any slack.
+x holds the variables of the rows (``rows.py``), the units, the committed wind p, then eta. A *hinge* h is one
+price tier of one farm in one period; v is its cost in scenario s, and u is the scenario's loss above eta.
+The budget can be an equality because u and v can take up any slack.
 
 Smoothing relaxes a by ``softness * slope`` times its dual, and c by ``softness`` times the mean price times
 its dual. That is the dual form of a quadratic penalty on their violation.
@@ -21,34 +21,30 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from diffopf.backends.native.rows import Rows
+from diffopf.grid.offers import Scales
+
 
 @dataclass(frozen=True, eq=False)
 class Shared:
-    """What all members have in common. R counts rows, V the entries of x."""
+    """What all members have in common."""
 
-    matrix: Tensor  # [R, V]
-    linear: Tensor  # [V]
-    curvature: Tensor  # [V]
-    per_bus: Tensor  # [R, buses], the rows' coefficients on injections
-    island_count: int
-    power_scale: float
-    price_scale: float
+    rows: Rows
+    scales: Scales
     has_budget: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The rows and the box: all of a subproblem that does not depend on its scenarios."""
+    """All of a subproblem that does not depend on its scenarios. R counts rows, V the entries of x."""
 
     shared: Shared
-    row_on: Tensor  # [B, R] bool; a member ignores the lines that only its neighbours watch
+    row_on: Tensor  # [B, R] bool; a member may ignore the limits that only its neighbours watch
     lower: Tensor  # [B, V]; a variable with lower == upper is fixed
     upper: Tensor  # [B, V]
+    linear: Tensor  # [B, V]
+    curvature: Tensor  # [B, V]
     rhs: Tensor  # [B, R]
-
-    @property
-    def line_count(self) -> int:
-        return self.rhs.shape[1] - self.shared.island_count
 
 
 @dataclass(frozen=True, eq=False)

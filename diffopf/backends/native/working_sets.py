@@ -1,8 +1,8 @@
-"""Solving on the few scenarios and lines that matter, and proving that the rest do not.
+"""Solving on the few scenarios and limits that matter, and proving that the rest do not.
 
-Leaving a scenario or a line limit out relaxes the problem. So a solution under which no left-out scenario's
-loss exceeds eta, and no left-out line is overloaded, solves the whole problem. Each member has working sets
-of its own; members are solved together whenever theirs hold equally many scenarios.
+Leaving a scenario or a limit out relaxes the problem. So a solution under which no left-out scenario's loss
+exceeds eta, and no left-out limit is broken, solves the whole problem. Each member has working sets of its
+own; members are solved together whenever theirs hold equally many scenarios.
 """
 
 import math
@@ -14,13 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffopf.backends import limits, progress
 from diffopf.backends.first_order import off_graph
-from diffopf.backends.native import derivative
+from diffopf.backends.native import derivative, rows
 from diffopf.backends.native.iterate import Iterate, Outcome
 from diffopf.backends.native.settings import ACCURATE, CAUTIOUS, Settings
 from diffopf.backends.native.statement import Statement
 from diffopf.backends.native.subproblem import Frame
 from diffopf.backends.problem import (
+    ROUNDING,
     Problem,
     Solution,
     Status,
@@ -30,14 +32,12 @@ from diffopf.backends.problem import (
     select,
 )
 from diffopf.grid.model import Floats, Ints
-from diffopf.grid.network import ROUNDING
 
 # The most memory that one call of a kernel should need; larger groups are split.
 KERNEL_BYTES = 512 * 2**20
-# float64 numbers alive during a step, for each hinge and for each entry of the rows' matrix.
-_NUMBERS_PER_HINGE, _NUMBERS_PER_ENTRY = 32, 4
+# float64 numbers alive during a step, for each hinge and each source.
+_NUMBERS_PER_HINGE = 32
 _SCOUT_SCENARIOS, _THINNING = 100, 4
-_NEW_LINES = 32
 
 
 class Kernels(Protocol):
@@ -62,7 +62,7 @@ class _Group:
 
     members: Tensor  # [n]
     kept: Tensor  # [n, size] scenario indices
-    watched: Tensor  # [n, branches] bool
+    watched: Tensor  # [n, limits] keys
     steps: Tensor  # [n] Newton steps so far
 
 
@@ -97,8 +97,8 @@ def _first_groups(statement: Statement, kernels: Kernels) -> list[_Group]:
     problem = statement.problem
     batch, count, _ = problem.scenarios.shape
     members = torch.arange(batch, device=problem.tail.device)
-    watched = members.new_zeros(batch, problem.network.host.branch_count, dtype=torch.bool)
-    everyone = _Group(members, members.new_empty(batch, 0), watched, torch.zeros_like(members))
+    nothing = members.new_empty(batch, 0)
+    everyone = _Group(members, nothing, nothing, torch.zeros_like(members))
     tails = problem.tail.tolist()
     size = count if problem.mean_weight is not None else _first_size(max(tails), count)
     by_size = {size: everyone}
@@ -134,7 +134,7 @@ def _with_all(group: _Group, count: int) -> _Group:
 
 
 def _scouted(statement: Statement, group: _Group, size: int, kernels: Kernels) -> _Group:
-    """Choose ``size`` scenarios and the first lines, by rough solves on the worst scenarios so far.
+    """Choose ``size`` scenarios and the first limits, by rough solves on the worst scenarios so far.
 
     A large working set is thinned for those, with the rest standing for the ones taken out.
     """
@@ -142,52 +142,47 @@ def _scouted(statement: Statement, group: _Group, size: int, kernels: Kernels) -
     for stride in (1,) if size < 4 * _SCOUT_SCENARIOS else (size // _SCOUT_SCENARIOS, _THINNING):
         parts = []
         for part in _within_memory(problem, group, math.ceil(size / stride)):
-            frame, _ = statement.frame(part.members, part.watched)
+            frame = statement.frame(part.members, part.watched)
             x, steps, kept = kernels.scout(statement, frame, part.members, part.kept, size, stride)
-            watched = _lines_to_watch(problem, part, x[:, frame.line_count : -1])
+            watched, _ = _limits_to_watch(problem, part, x[:, frame.shared.rows.sources])
             parts.append(_Group(part.members, kept, watched, part.steps + steps))
         group = concatenate(parts)
     return group
 
 
 def _within_memory(problem: Problem, group: _Group, size: int) -> list[_Group]:
-    count, host = group.members.shape[0], problem.network.host
+    count = group.members.shape[0]
     if count == 1:
         return [group]
-    rows = len(host.supplied) + int(group.watched.any(0).sum())
-    hinges = size * (problem.depth.shape[1] + 1) * host.farm_count
-    numbers = _NUMBERS_PER_HINGE * (hinges + host.unit_count) + _NUMBERS_PER_ENTRY * rows * (
-        rows + host.unit_count
-    )
+    hinges = size * (problem.depth.shape[1] + 1) * problem.scenarios.shape[2]
+    numbers = _NUMBERS_PER_HINGE * (hinges + problem.horizon.size) + rows.numbers_for(problem, group.watched)
     fit = max(1, KERNEL_BYTES // (8 * numbers))
     return [group] if fit >= count else [select(group, slice(at, at + fit)) for at in range(0, count, fit)]
 
 
 def _attempt(statement: Statement, group: _Group, kernels: Kernels) -> _Attempt:
-    frame, lines = statement.frame(group.members, group.watched)
+    frame = statement.frame(group.members, group.watched)
+    stated = frame.shared.rows
     with off_graph():
         point, outcome, excess = _solve_or_retry(statement, frame, group, kernels)
         point.x.clamp_(frame.lower, frame.upper)  # rounding must not show as negative wind
-        at_reach = (point.x[:, :-1].abs() > 0.99 * of_members(statement.reach, group.members)).any(1)
-        status = torch.zeros_like(at_reach, dtype=torch.int8)
-        status.masked_fill_(at_reach, Status.UNBOUNDED).masked_fill_(~outcome.converged, Status.FAILED)
+        at_reach = point.x[:, stated.sources].abs() > 0.99 * of_members(statement.reach, group.members)
+        status = torch.zeros_like(outcome.converged, dtype=torch.int8)
+        status.masked_fill_(at_reach.any(1), Status.UNBOUNDED).masked_fill_(~outcome.converged, Status.FAILED)
     x, y, mu = point.x, point.y, point.mu
     if torch.is_grad_enabled():
         x, y, mu = derivative.attach(statement.subproblem(frame, group.members, group.kept), point, status)
-
-    line_dual = y.new_zeros(group.watched.shape)
-    if lines is not None or y.requires_grad:  # on the graph even where no line binds
-        lines = group.members[:0] if lines is None else lines
-        line_dual = line_dual.index_copy(1, lines, y[:, frame.shared.island_count :])
     solution = Solution(
-        sources=x[:, frame.line_count : -1],
-        bus_price=y.neg().mm(frame.shared.per_bus),
-        line_dual=line_dual,
+        sources=x[:, stated.sources],
+        bus_price=stated.per_bus.transposed_times(y.neg()),
+        limit_key=stated.limits.keys.expand(len(y), -1),
+        limit_dual=y[:, stated.limit_rows],
         multiplier=mu,
         status=status,
         iterations=group.steps + outcome.steps,
         residuals=outcome.residuals,
     )
+    progress.tick()
     return _Attempt(solution, excess)
 
 
@@ -197,7 +192,9 @@ def _solve_or_retry(
     point, outcome, excess = kernels.solve(statement, frame, group.members, group.kept, ACCURATE)
     if outcome.converged.all():
         return point, outcome, excess
-    failed = (~outcome.converged).nonzero()[:, 0]
+    failed = (~outcome.converged & ~_hopeless(frame, point)).nonzero()[:, 0]
+    if len(failed) == 0:
+        return point, outcome, excess
     again = kernels.solve(
         statement, select(frame, failed), group.members[failed], group.kept[failed], CAUTIOUS
     )
@@ -208,27 +205,40 @@ def _solve_or_retry(
     return point, outcome, excess.index_copy(0, failed, again[2])
 
 
+def _hopeless(frame: Frame, point: Iterate) -> Tensor:
+    """Whose duals [n] weigh the rows into one that no x in the box meets. A second try would be wasted."""
+    stated = frame.shared.rows
+    y = point.y / point.y.abs().amax(1, keepdim=True)
+    slope = stated.matrix.transposed_times(y)
+    best = torch.where(slope > 0, frame.lower, frame.upper)
+    best[:, : stated.state_count] = point.x[:, : stated.state_count]  # their slope is zero but for rounding
+    return (slope * best).sum(1) - (y * frame.rhs).sum(1) > 1e-6 * frame.shared.scales.power
+
+
 def _review(
     problem: Problem, group: _Group, attempt: _Attempt, kernels: Kernels
 ) -> tuple[Tensor | None, list[_Group]]:
     """The positions in ``group`` that are done (None for all), and new groups for the others."""
-    host, solution = problem.network.host, attempt.solution
+    scales, solution = problem.scales, attempt.solution
     count, size = problem.scenarios.shape[1], group.kept.shape[1]
-    watched = _lines_to_watch(problem, group, solution.sources)
-    missed_scenario = attempt.excess > ROUNDING * host.power_scale * host.price_scale
-    if watched is group.watched and not missed_scenario.any():
+    watched, missed_limit = _limits_to_watch(problem, group, solution.sources)
+    missed_scenario = attempt.excess > ROUNDING * scales.power * scales.price
+    if missed_limit is None and not missed_scenario.any():
         return None, []
 
     solved = solution.status != Status.FAILED
-    missed_line, missed_scenario = solved & (watched != group.watched).any(1), solved & missed_scenario
-    unfinished = missed_line | missed_scenario
+    missed_limit, missed_scenario = (
+        solved & (False if missed_limit is None else missed_limit),
+        solved & missed_scenario,
+    )
+    unfinished = missed_limit | missed_scenario
     following = _Group(group.members, group.kept, watched, solution.iterations)
-    regrouped = [select(following, (missed_line & ~missed_scenario).nonzero()[:, 0])]
+    regrouped = [select(following, (missed_limit & ~missed_scenario).nonzero()[:, 0])]
     growing = missed_scenario.nonzero()[:, 0]
     if len(growing):
         grown = select(following, growing)
         if 2 * size < 0.8 * count:
-            wind = solution.sources[growing, host.unit_count :]
+            wind = solution.sources[growing, problem.horizon.wind]
             kept = kernels.rank_scenarios(problem, grown.members, wind, grown.kept, 2 * size)
             regrouped.append(replace(grown, kept=kept))
         else:
@@ -236,18 +246,9 @@ def _review(
     return (~unfinished).nonzero()[:, 0], [group for group in regrouped if len(group.members)]
 
 
-def _lines_to_watch(problem: Problem, group: _Group, sources: Tensor) -> Tensor:
-    """Add the worst overloads only: relieving those removes most of the others."""
-    network, watched = problem.network, group.watched
-    _, reading = network.power_flow(sources, of_members(problem.load, group.members))
-    tolerated = reading.clamp(network.tolerated_min, network.tolerated_max)
-    if tolerated.equal(reading):
-        return watched
-    overload = (reading - tolerated).abs_()
-    new = (overload > 0) & ~watched
-    if not new.any():
-        return watched
-    severity = torch.where(new, overload / (reading.abs() + 1e-3 * network.host.power_scale), -torch.inf)
-    allowed = watched.sum(1, keepdim=True).clamp(min=_NEW_LINES).clamp(max=watched.shape[1])
-    least = severity.sort(1, descending=True).values.gather(1, allowed - 1)
-    return watched | (new & (severity >= least))
+def _limits_to_watch(problem: Problem, group: _Group, sources: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The keys for the next solve, and which members [n] broke a limit that they did not watch, if any did."""
+    watched, broken = limits.with_broken(problem, group.members, group.watched, sources)
+    if broken is None:
+        return watched, None
+    return rows.with_all_lines_if_many(problem, watched, broken), broken > 0

@@ -27,17 +27,17 @@ def add_scaled(target: Floats, scale: float, values: Floats) -> None:
 
 
 @loop
-def add_gram(target: Floats, rows: Floats, count: int, first: int, weight: Floats) -> None:
-    """Add rows diag(weight) rows' to the lower triangle, over ``count`` rows and the columns from ``first``.
+def add_gram(target: Floats, rows: Floats, count: int, weight: Floats) -> None:
+    """Add rows diag(weight) rows' to the lower triangle, over the first ``count`` rows.
 
     Two rows meet four at a time, which saves most loads. Blocks on the edge repeat the last row.
     """
     last = count - 1
     for i in range(0, count, 2):
-        p, q = rows[i, first:], rows[min(i + 1, last), first:]
+        p, q = rows[i], rows[min(i + 1, last)]
         for k in range(0, i + 2, 4):
-            a, b = rows[k, first:], rows[min(k + 1, last), first:]
-            c, d = rows[min(k + 2, last), first:], rows[min(k + 3, last), first:]
+            a, b = rows[k], rows[min(k + 1, last)]
+            c, d = rows[min(k + 2, last)], rows[min(k + 3, last)]
             pa = pb = pc = pd = qa = qb = qc = qd = 0.0
             for n in range(len(weight)):
                 wp, wq = weight[n] * p[n], weight[n] * q[n]

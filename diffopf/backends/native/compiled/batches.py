@@ -9,6 +9,7 @@ from diffopf.backends.native.compiled.member import (
     Member,
     Point,
     allocate,
+    allocate_sparse,
     gather_rows,
     gather_scenarios,
     losses_of,
@@ -20,20 +21,30 @@ from diffopf.backends.native.settings import Settings
 
 def _compile(digest: str) -> tuple[Kernel, Kernel]:
     def solve_members(
-        first: int, last: int, frame: Any, stated: Any, choice: Any, settings: Settings, results: Any
+        first: int,
+        last: int,
+        control: Any,
+        shared: Any,
+        frame: Any,
+        stated: Any,
+        choice: Any,
+        settings: Settings,
+        results: Any,
     ) -> str:
         """Scouting is the same kernel, so that the interior-point method is compiled once."""
-        matrix, linear, curvature, has_budget, power_scale, price_scale, row_on, lower, upper, rhs = frame
+        matrix, compressed, entries, pattern, state_count, has_budget, power_scale, price_scale = shared
+        row_on, lower, upper, linear, curvature, rhs = frame
         batch_losses, eta_cost, weight, excess_cost, mean_cost, softness = stated
         members, kept, stride, guessing, scouting = choice
         x, y, mu, slack, dual, converged, steps, sizes, excess = results
-        all_rows, variables = matrix.shape
+        all_rows, variables, is_sparse = rhs.shape[1], lower.shape[1], len(pattern.node) > 0
         _, all_count, farms = batch_losses[0].shape
         hinges, count = (batch_losses[3].shape[1] + 1) * farms, (kept.shape[1] + stride - 1) // stride
         inequalities = 2 * (variables + count + hinges * count)
 
-        work = allocate(variables, all_rows, farms, hinges, count)
-        own_matrix, own_rhs, own_y = table(all_rows, variables), vector(all_rows), vector(all_rows + 1)
+        work = allocate(variables, all_rows, farms, hinges, count, is_sparse)
+        sparse = allocate_sparse(compressed, entries, pattern)
+        own_matrix, own_rhs, own_y = table(len(matrix), variables), vector(all_rows), vector(all_rows + 1)
         threshold, slope, by_scenario = table(hinges, count), table(hinges, count), table(4, count)
         step = Point(vector(variables), vector(all_rows + 1), vector(inequalities), vector(inequalities))
         score, pool = vector(all_count), vector(all_count * scouting)
@@ -49,8 +60,8 @@ def _compile(digest: str) -> tuple[Kernel, Kernel]:
             member = Member(
                 matrix=own_matrix[:rows],
                 rhs=own_rhs[:rows],
-                linear=linear,
-                curvature=curvature,
+                linear=linear[n],
+                curvature=curvature[n],
                 lower=lower[n],
                 upper=upper[n],
                 threshold=threshold,
@@ -62,6 +73,8 @@ def _compile(digest: str) -> tuple[Kernel, Kernel]:
                 eta_cost=eta_cost[at],
                 mu_or_budget=weight[at],
                 has_budget=has_budget,
+                is_sparse=is_sparse,
+                state_count=state_count,
                 farms=farms,
                 power_scale=power_scale,
                 price_scale=price_scale,
@@ -69,7 +82,9 @@ def _compile(digest: str) -> tuple[Kernel, Kernel]:
             gather_rows(member, matrix, rhs[n], row_on[n])
             gather_scenarios(member, losses, (excess_cost[at], mean_cost[at], softness[at]), kept[n], stride)
             point = Point(x[n], own_y[: rows + 1], slack[n], dual[n])
-            converged[n], steps[n] = interior_point.solve(member, point, step, work, settings, sizes[n])
+            converged[n], steps[n] = interior_point.solve(
+                member, sparse, point, step, work, settings, sizes[n], control
+            )
             mu[n] = own_y[rows]
             for row in range(all_rows - 1, -1, -1):
                 rows -= row_on[n, row]
@@ -84,7 +99,7 @@ def _compile(digest: str) -> tuple[Kernel, Kernel]:
                     excess[n] = ranking.largest_outside(score, kept[n]) - x[n, -1]
         return digest
 
-    def rank_members(first: int, last: int, batch_losses: Any, choice: Any, chosen: Any) -> str:
+    def rank_members(first: int, last: int, _: Any, batch_losses: Any, choice: Any, chosen: Any) -> str:
         members, wind, kept = choice
         score, pool = vector(batch_losses[0].shape[1]), vector(batch_losses[0].shape[1])
         for n in range(first, last):

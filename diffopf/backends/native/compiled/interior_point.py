@@ -4,41 +4,56 @@ import math
 
 from diffopf.backends.native.compiled import newton
 from diffopf.backends.native.compiled.algebra import add_scaled, dot, fill
-from diffopf.backends.native.compiled.jit import larger, loop
-from diffopf.backends.native.compiled.member import Member, Point, Scratch, box, hinge, tail
+from diffopf.backends.native.compiled.jit import STEPS, STOP, larger, loop
+from diffopf.backends.native.compiled.member import Member, Point, Scratch, SparseRows, box, hinge, tail
 from diffopf.backends.native.settings import IDLE_DUAL, Settings
-from diffopf.grid.model import Floats
+from diffopf.grid.model import Floats, Ints
 
 
 @loop
 def solve(
-    member: Member, point: Point, step: Point, work: Scratch, settings: Settings, sizes: Floats
+    member: Member,
+    sparse: SparseRows,
+    point: Point,
+    step: Point,
+    work: Scratch,
+    settings: Settings,
+    sizes: Floats,
+    control: Ints,
 ) -> tuple[bool, int]:
     """Leaves the solution in ``point`` and its residuals in ``sizes``. Returns convergence and the steps."""
-    weight = _start(member, point, work, settings)
+    widest = max(member.power_scale, _largest(member.rhs)), max(member.price_scale, _largest(member.linear))
+    power, price = widest if settings.wide_start else (member.power_scale, member.price_scale)
+    weight = _start(member, point, work, power, price, settings)
     halved_error, idle, steps = math.inf, 0, 0
     while True:
-        _residuals(member, point, work)
+        _residuals(member, sparse, point, work)
         gap = dot(point.slack, point.dual)
-        error, diverged = _measure(member, point, work, gap, weight, settings, sizes)
+        error = _measure(member, point, work, gap, weight, settings, sizes)
+        given_mu = 1.0 if member.has_budget else max(point.y[-1], 1.0)
+        size = max(_largest(point.y[:-1]), gap / weight / widest[0])
+        diverged = not math.isfinite(gap) or size > settings.divergence * widest[1] * given_mu
         acceptable = error <= settings.stall_allowance and not diverged
         halved_error, idle = (error, 0) if error < halved_error / 2 else (halved_error, idle + 1)
         stalled = acceptable and idle >= settings.stall_steps
         if not error > 1 or stalled or diverged or steps == settings.max_steps:
             if acceptable and settings.final_step:
-                _finish(member, point, step, work, settings)
+                _finish(member, sparse, point, step, work, settings)
             return acceptable, steps
-        if not _advance(member, point, step, work, gap, weight, settings):
+        if control[STOP] or not _advance(member, sparse, point, step, work, gap, weight, settings):
             return acceptable, steps
         steps += 1
+        control[STEPS] += 1
 
 
 @loop
-def _finish(member: Member, point: Point, step: Point, work: Scratch, settings: Settings) -> None:
-    if not newton.factorize(member, point, work, settings):
+def _finish(
+    member: Member, sparse: SparseRows, point: Point, step: Point, work: Scratch, settings: Settings
+) -> None:
+    if not newton.factorize(member, sparse, point, work, settings):
         return
     _negate(point.slack, work.change)
-    newton.solve(member, work, step)
+    newton.solve(member, sparse, work, step, settings)
     if math.isfinite(dot(step.slack, step.dual)):
         moves = _largest(step.x[:-1]) / member.power_scale + _largest(step.y[:-1]) / member.price_scale
         length = 1.0
@@ -56,13 +71,20 @@ def _negate(values: Floats, target: Floats) -> None:
 
 @loop
 def _advance(
-    member: Member, point: Point, step: Point, work: Scratch, gap: float, weight: float, settings: Settings
+    member: Member,
+    sparse: SparseRows,
+    point: Point,
+    step: Point,
+    work: Scratch,
+    gap: float,
+    weight: float,
+    settings: Settings,
 ) -> bool:
-    if not newton.factorize(member, point, work, settings):
+    if not newton.factorize(member, sparse, point, work, settings):
         return False
     slack, change = point.slack, work.change
     _negate(slack, change)
-    newton.solve(member, work, step)
+    newton.solve(member, sparse, work, step, settings)
     length = 1 / max(1.0, _shrinkage(work.inverse_slack, work.inverse_dual, step.slack, step.dual))
     centering = min(max(1 - length + length * length * dot(step.slack, step.dual) / gap, 0.0), 1.0)
 
@@ -70,7 +92,7 @@ def _advance(
     for i in range(len(change)):
         product = target * work.weights[i] - step.slack[i] * step.dual[i]
         change[i] = product * work.inverse_dual[i] - slack[i]
-    newton.solve(member, work, step)
+    newton.solve(member, sparse, work, step, settings)
     if not math.isfinite(dot(step.slack, step.dual)):
         return False
     shrinkage = _shrinkage(work.inverse_slack, work.inverse_dual, step.slack, step.dual)
@@ -91,17 +113,19 @@ def _shrinkage(inverse_slack: Floats, inverse_dual: Floats, d_slack: Floats, d_d
 
 
 @loop
-def _start(member: Member, point: Point, work: Scratch, settings: Settings) -> float:
+def _start(
+    member: Member, point: Point, work: Scratch, power: float, price: float, settings: Settings
+) -> float:
     """Also fills the barrier weights, and returns their sum."""
     variables, farms, x = len(member.lower), member.farms, point.x
     hinges, count = member.threshold.shape
-    wind, gap = variables - farms - 1, member.power_scale * member.price_scale
+    wind, gap = variables - farms - 1, power * price
     for i in range(variables):
         guess = 0.0
         if wind <= i < variables - 1:
             for s in range(count):
                 guess += member.threshold[i - wind, s] / count
-        margin = min((member.upper[i] - member.lower[i]) / 2, member.power_scale)
+        margin = min((member.upper[i] - member.lower[i]) / 2, power)
         x[i] = min(max(guess, member.lower[i] + margin), member.upper[i] - margin)
     spent = 4 * hinges * settings.starting_room * gap
     mu = spent / max(member.mu_or_budget, spent) if member.has_budget else member.mu_or_budget
@@ -154,16 +178,25 @@ def _sum(values: Floats) -> float:
 
 
 @loop
-def _residuals(member: Member, point: Point, work: Scratch) -> None:
+def _residuals(member: Member, sparse: SparseRows, point: Point, work: Scratch) -> None:
     variables, rows, farms = len(member.lower), len(member.rhs), member.farms
     hinges, count = member.threshold.shape
     stationarity, wind = work.stationarity, variables - farms - 1
     z_lower, z_upper = box(point.dual, variables)
     for i in range(variables):
         stationarity[i] = member.linear[i] + member.curvature[i] * point.x[i] + z_upper[i] - z_lower[i]
-    for row in range(rows):
-        add_scaled(stationarity, point.y[row], member.matrix[row])
-        work.rows[row] = dot(point.x, member.matrix[row]) - member.rhs[row]
+    if member.is_sparse:
+        start, column = sparse.matrix
+        for row in range(rows):
+            total = -member.rhs[row]
+            for at in range(start[row], start[row + 1]):
+                stationarity[column[at]] += sparse.entries[at] * point.y[row]
+                total += sparse.entries[at] * point.x[column[at]]
+            work.rows[row] = total
+    else:
+        for row in range(rows):
+            add_scaled(stationarity, point.y[row], member.matrix[row])
+            work.rows[row] = dot(point.x, member.matrix[row]) - member.rhs[row]
     for index in range(hinges):
         z_a, _ = hinge(point.dual, variables, count, hinges, index)
         stationarity[wind + index % farms] += dot(z_a, member.slope[index])
@@ -190,22 +223,18 @@ def _largest(values: Floats) -> float:
 @loop
 def _measure(
     member: Member, point: Point, work: Scratch, gap: float, weight: float, settings: Settings, sizes: Floats
-) -> tuple[float, bool]:
+) -> float:
     power, price, rows = member.power_scale, member.price_scale, len(member.rhs)
     mu, largest_dual = point.y[rows], _largest(point.y[:rows])
     primal = _largest(work.rows[:rows])
     dual = max(_largest(work.stationarity[:-1]), price * abs(work.stationarity[-1]))
     sizes[0], sizes[1], sizes[2] = primal, dual, gap
     if not math.isfinite(gap):
-        return math.inf, True
+        return math.inf
     dearest = price + max(largest_dual, price * min(mu, 1e3))
     error = max(
         primal / (power + 1e-3 * _largest(member.rhs)),
         abs(work.rows[rows]) / (price * power + abs(member.mu_or_budget)),
         dual / dearest,
     )
-    error = max(
-        error / settings.residual_tolerance, gap / weight / (dearest * power * settings.gap_tolerance)
-    )
-    given_mu = 1.0 if member.has_budget else max(mu, 1.0)
-    return error, max(largest_dual, gap / weight / power) > settings.divergence * price * given_mu
+    return max(error / settings.residual_tolerance, gap / weight / (dearest * power * settings.gap_tolerance))

@@ -3,23 +3,33 @@
 import hashlib
 import sys
 import threading
+import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 from llvmlite import ir
 from numba.core import event
 from numba.extending import intrinsic
 
+from diffopf.backends import progress
 from diffopf.backends.native import threads
+from diffopf.errors import DiffopfWarning
 
 # Sums may be reordered, which lets them vectorize. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 # Below this many numbers, handing work to another thread costs more than it saves.
 _LEAST_WORK_PER_THREAD = 20_000
 _SLICES_PER_THREAD = 8
+# From about a tenth of a second, a kernel shows progress and can be interrupted.
+SUPERVISED_WORK = 20_000_000
+_GLANCE_SECONDS = 0.2
+STOP, STEPS = 0, 1
 
 _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 allocating: Any = numba.njit(**_INNER)
@@ -44,6 +54,7 @@ def _larger(_: Any, left: Any, right: Any) -> Any:
 larger: Any = intrinsic(_larger)
 
 
+@cache
 def sources_digest() -> str:
     """Numba's cache misses changes to a called function's file, but not to a value that a closure holds."""
     folder = Path(__file__).parent
@@ -63,8 +74,8 @@ class _Announcement(event.Listener):
         pass
 
 
-class Kernel:
-    """A cached function ``(first, last, *arrays)`` that handles the members in that range without the GIL."""
+class Cached:
+    """A function that runs without the GIL, and is compiled on its first call unless it is in the cache."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         try:
@@ -72,23 +83,74 @@ class Kernel:
         except RuntimeError:  # no writable folder for the cache
             self._compiled = numba.njit(**_OPTIONS, nogil=True)(function)
 
-    def __call__(self, members: int, work_per_member: int, *arguments: Any) -> None:
-        if not self._compiled.overloads:
-            with event.install_listener("numba:compile", _Announcement()):
-                self._compiled(0, 0, *arguments)
-        team = min(torch.get_num_threads(), members, members * work_per_member // _LEAST_WORK_PER_THREAD)
-        if team <= 1:
-            self._compiled(0, members, *arguments)
+    def prepare(self, *arguments: Any) -> None:
+        if self._compiled.overloads:
             return
-        step = max(1, members // (team * _SLICES_PER_THREAD))
+        try:
+            with event.install_listener("numba:compile", _Announcement()):
+                self._compiled.compile(tuple(map(numba.typeof, arguments)))
+        except OSError as error:
+            warnings.warn(
+                f"The compiled solver could not be cached ({error.strerror or error}), so the next run will "
+                "compile it again. Free some space, or name another folder in NUMBA_CACHE_DIR.",
+                DiffopfWarning,
+                stacklevel=2,
+            )
+            if not self._compiled.overloads:
+                self._compiled = numba.njit(**_OPTIONS, nogil=True)(self._compiled.py_func)
+
+    def __call__(self, *arguments: Any) -> Any:
+        self.prepare(*arguments)
+        return self._compiled(*arguments)
+
+
+class Kernel:
+    """A function ``(first, last, control, *arrays)`` that handles the members in that range.
+
+    It may count its steps in ``control[STEPS]``, and should end soon once ``control[STOP]`` is set.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = Cached(function)
+
+    def __call__(self, members: int, work_per_member: int, *arguments: Any) -> None:
+        control, work = np.zeros(2, np.int64), members * work_per_member
+        team = min(torch.get_num_threads(), members, work // _LEAST_WORK_PER_THREAD)
+        if team <= 1 and work < SUPERVISED_WORK:
+            self._function(0, members, control, *arguments)
+            return
+        self._function.prepare(0, 0, control, *arguments)
+        step = max(1, members // (max(team, 1) * _SLICES_PER_THREAD))
         starts, lock = iter(range(0, members, step)), threading.Lock()
 
-        def work() -> None:
-            while True:
+        def take_slices() -> None:
+            while not control[STOP]:
                 with lock:
                     first = next(starts, None)
                 if first is None:
                     return
-                self._compiled(first, min(first + step, members), *arguments)
+                self._function(first, min(first + step, members), control, *arguments)
 
-        threads.run(work, team)
+        if work < SUPERVISED_WORK:
+            threads.run(take_slices, team)
+        else:
+            _supervise(take_slices, max(team, 1), control)
+
+
+def _supervise(work: Callable[[], None], team: int, control: np.ndarray) -> None:
+    """Python takes no signal inside a kernel. So others work, while this thread waits for Ctrl-C."""
+    with ThreadPoolExecutor(team, thread_name_prefix="diffopf") as pool:
+        try:
+            tasks, shown = [pool.submit(work) for _ in range(team)], 0
+            while wait(tasks, _GLANCE_SECONDS).not_done:
+                steps = int(control[STEPS])
+                progress.tick(steps - shown)
+                shown = steps
+        finally:
+            control[STOP] = 1
+    for task in tasks:
+        task.result()
+
+
+def as_array(tensor: torch.Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.numpy(force=True))

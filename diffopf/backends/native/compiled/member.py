@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffopf.backends.native.compiled.jit import allocating, loop
+from diffopf.backends.native.compiled.ldl import Compressed, Factor, Pattern, Workspace, allocate_workspace
 from diffopf.grid.model import Bools, Floats, Ints
 
 
 class Member(NamedTuple):
     """A ``Subproblem``'s member with only the rows it watches. H counts hinges: all tiers of all farms."""
 
-    matrix: Floats  # [R, V]
+    matrix: Floats  # [R, V], or without rows if it is sparse
     rhs: Floats  # [R]
     linear: Floats  # [V]
     curvature: Floats  # [V]
@@ -26,9 +27,21 @@ class Member(NamedTuple):
     eta_cost: float
     mu_or_budget: float
     has_budget: bool
+    is_sparse: bool
+    state_count: int
     farms: int
     power_scale: float
     price_scale: float
+
+
+class SparseRows(NamedTuple):
+    """A sparse matrix and its factorization; all empty if the matrix is dense."""
+
+    matrix: Compressed
+    entries: Floats
+    pattern: Pattern
+    factor: Factor
+    space: Workspace
 
 
 class Losses(NamedTuple):
@@ -65,7 +78,9 @@ class Scratch(NamedTuple):
     total_give: Floats  # [S]
     push: Floats  # [S]
     total: Floats  # [S]
-    inverse: Floats  # [V], of the diagonal; 0 for a fixed variable
+    diagonal: Floats  # [V]; infinite for a fixed variable
+    inverse: Floats  # [V], of the diagonal
+    budget: Floats  # [K + 2], its column and self term
     stationarity: Floats  # [V]
     rows: Floats  # [R + 1], the rows' residuals, then the budget's
     wind_factor: Floats  # [K + 1, K + 1]
@@ -85,7 +100,8 @@ def table(rows: int, columns: int) -> Floats:
 
 
 @allocating
-def allocate(variables: int, rows: int, farms: int, hinges: int, count: int) -> Scratch:
+def allocate(variables: int, rows: int, farms: int, hinges: int, count: int, is_sparse: bool) -> Scratch:
+    dense, duals = (0, 0) if is_sparse else (farms + 1, rows + 1)
     inequalities = 2 * (variables + count + hinges * count)
     scratch = Scratch(
         ratio=vector(inequalities),
@@ -103,17 +119,26 @@ def allocate(variables: int, rows: int, farms: int, hinges: int, count: int) -> 
         total_give=vector(count),
         push=vector(count),
         total=vector(count),
+        diagonal=vector(variables),
         inverse=vector(variables),
+        budget=vector(farms + 2),
         stationarity=vector(variables),
         rows=vector(rows + 1),
-        wind_factor=table(farms + 1, farms + 1),
-        coupling=table(rows + 1, farms + 1),
-        row_factor=table(rows + 1, rows + 1),
+        wind_factor=table(dense, dense),
+        coupling=table(duals, dense),
+        row_factor=table(duals, duals),
         ones=vector(farms + 1),
     )
     for i in range(farms + 1):
         scratch.ones[i] = 1.0
     return scratch
+
+
+@allocating
+def allocate_sparse(matrix: Compressed, entries: Floats, pattern: Pattern) -> SparseRows:
+    nodes = len(pattern.node)
+    factor = Factor(pattern.entries.copy(), vector(len(pattern.columns.index)), table(3, nodes))
+    return SparseRows(matrix, entries, pattern, factor, allocate_workspace(nodes))
 
 
 @allocating
@@ -133,7 +158,7 @@ def gather_rows(member: Member, matrix: Floats, rhs: Floats, row_on: Bools) -> N
     filled = 0
     for row in range(len(row_on)):
         if row_on[row]:
-            for i in range(matrix.shape[1]):
+            for i in range(matrix.shape[1]):  # none if the matrix is sparse
                 member.matrix[filled, i] = matrix[row, i]
             member.rhs[filled] = rhs[row]
             filled += 1

@@ -1,24 +1,18 @@
 """One member's Newton system."""
 
-from diffopf.backends.native.compiled.algebra import (
-    add_gram,
-    add_scaled,
-    backward,
-    cholesky,
-    dot,
-    fill,
-    forward,
-)
+import math
+
+from diffopf.backends.native.compiled import dense, ldl
+from diffopf.backends.native.compiled.algebra import dot, fill
 from diffopf.backends.native.compiled.jit import larger, loop
-from diffopf.backends.native.compiled.member import Member, Point, Scratch, box, hinge, tail
+from diffopf.backends.native.compiled.member import Member, Point, Scratch, SparseRows, box, hinge, tail
 from diffopf.backends.native.settings import Settings
 from diffopf.grid.model import Floats
 
 
 @loop
-def factorize(member: Member, point: Point, work: Scratch, settings: Settings) -> bool:
-    variables, rows, dense = len(member.lower), len(member.rhs), member.farms + 1
-    wind = variables - dense
+def factorize(member: Member, sparse: SparseRows, point: Point, work: Scratch, settings: Settings) -> bool:
+    variables, rows = len(member.lower), len(member.rhs)
     for i in range(len(point.dual)):
         slack, dual = point.slack[i], point.dual[i]
         inverse = 1 / (slack * dual)  # divisions are slow, and this one serves the whole step
@@ -29,32 +23,16 @@ def factorize(member: Member, point: Point, work: Scratch, settings: Settings) -
     k_lower, k_upper = box(work.stiffness, variables)
     lift = settings.least_curvature * member.price_scale / member.power_scale
     for i in range(variables):
-        diagonal = member.curvature[i] + k_lower[i] + k_upper[i] + (lift if i < variables - 1 else 0.0)
-        work.inverse[i] = 1 / diagonal if member.upper[i] > member.lower[i] else 0.0
-
+        lifted = lift if member.state_count <= i < variables - 1 else 0.0
+        diagonal = member.curvature[i] + k_lower[i] + k_upper[i] + lifted
+        work.diagonal[i] = diagonal if member.upper[i] > member.lower[i] else math.inf
     _eliminate_scenarios(member, point.y[rows], work, settings)
-    for i in range(dense):
-        work.wind_factor[i, i] += 1 / work.inverse[wind + i]
-        for k in range(i + 1):
-            if work.inverse[wind + i] == 0 or work.inverse[wind + k] == 0:
-                work.wind_factor[i, k] = 0.0
-    if not cholesky(work.wind_factor, dense, settings.pivot_lift):
-        return False
-
-    size = rows + member.has_budget
-    for row in range(size):
-        fill(work.row_factor[row, : row + 1], 0.0)
-    add_gram(work.row_factor, member.matrix, rows, 0, work.inverse[:wind])
     if member.has_budget:
         _budget_row(member, work)
-    for row in range(size):
-        coupling = work.coupling[row]
-        for i in range(dense):
-            value = member.matrix[row, wind + i] if row < rows else coupling[i]
-            coupling[i] = value if work.inverse[wind + i] > 0 else 0.0
-        forward(work.wind_factor, coupling)
-    add_gram(work.row_factor, work.coupling, size, 0, work.ones)
-    return cholesky(work.row_factor, size, settings.pivot_lift)
+    if not member.is_sparse:
+        return dense.factorize(member, work, settings)
+    reduced, unit = (work.diagonal, work.j, work.h, work.budget), member.power_scale / member.price_scale
+    return ldl.factorize(sparse.pattern, sparse.factor, sparse.space, reduced, unit, settings)
 
 
 @loop
@@ -64,7 +42,6 @@ def _eliminate_scenarios(member: Member, mu: float, work: Scratch, settings: Set
     softness, total_give, h = member.softness, work.total_give, work.h
     fill(total_give, 0.0)
     for farm in range(farms + 1):
-        fill(work.wind_factor[farm], 0.0)
         fill(work.j[farm], 0.0 if farm < farms else -1.0)
     for index in range(hinges):
         farm = index % farms
@@ -79,18 +56,17 @@ def _eliminate_scenarios(member: Member, mu: float, work: Scratch, settings: Set
         for s in range(count):
             total_give[s] += rest[s] * r_b[s]
             j[s] += slope[s] * alpha[s]
-        work.wind_factor[farm, farm] += diagonal
+        work.diagonal[variables - farms - 1 + farm] += diagonal
     r_c, r_d = tail(work.ratio, variables, count)
     lift = settings.least_tail_ratio * member.price_scale * member.power_scale / mu
     for s in range(count):
         r_c[s] += larger(lift / member.excess_cost[s] - member.soft_c[s], 0.0)
         h[s] = 1 / (r_c[s] + member.soft_c[s] + r_d[s] + total_give[s])
-    add_gram(work.wind_factor, work.j, farms + 1, 0, h)
 
 
 @loop
 def _budget_row(member: Member, work: Scratch) -> None:
-    rows, count = len(member.rhs), len(work.h)
+    count = len(work.h)
     r_c, r_d = tail(work.ratio, len(member.lower), count)
     self_term = 0.0
     for s in range(count):
@@ -99,54 +75,37 @@ def _budget_row(member: Member, work: Scratch) -> None:
         work.push[s] = work.h[s] * work.b[s]
         spread = (r_c[s] + member.soft_c[s]) * (r_d[s] * excess * excess + give * mean * mean)
         self_term += work.h[s] * (spread + r_d[s] * give * (excess + mean) * (excess + mean))
-    work.row_factor[rows, rows] = self_term
+    work.budget[-1] = self_term
     for i in range(member.farms + 1):
         direct = dot(work.j[i], member.mean_cost) if i < member.farms else member.eta_cost
-        work.coupling[rows, i] = dot(work.j[i], work.push) + direct
+        work.budget[i] = dot(work.j[i], work.push) + direct
 
 
 @loop
-def solve(member: Member, work: Scratch, step: Point) -> None:
+def solve(member: Member, sparse: SparseRows, work: Scratch, step: Point, settings: Settings) -> None:
     """Fill ``step`` from the residuals and from ``work.change``."""
-    variables, rows, farms = len(member.lower), len(member.rhs), member.farms
-    wind, size = variables - farms - 1, rows + member.has_budget
-    force, dense, duals = step.x, step.x[wind:], step.y[:size]
+    variables, rows = len(member.lower), len(member.rhs)
     g_lower, g_upper = box(work.change, variables)
     k_lower, k_upper = box(work.stiffness, variables)
     for i in range(variables):
-        force[i] = g_lower[i] * k_lower[i] - g_upper[i] * k_upper[i] - work.stationarity[i]
-    settled = _condense(member, work, dense)
-
-    for i in range(wind):
-        force[i] *= work.inverse[i]
-    for i in range(farms + 1):
-        if work.inverse[wind + i] == 0:
-            dense[i] = 0.0
-    forward(work.wind_factor, dense)
-    step.y[rows] = 0.0
-    for row in range(size):
-        through_units = dot(force[:wind], member.matrix[row]) if row < rows else settled
-        duals[row] = work.rows[row] + through_units + dot(dense, work.coupling[row])
-    forward(work.row_factor, duals)
-    backward(work.row_factor, duals)
-    for row in range(size):
-        add_scaled(dense, -duals[row], work.coupling[row])
-    backward(work.wind_factor, dense)
-    reaction = step.slack[:wind]  # free until _expand
-    fill(reaction, 0.0)
+        step.x[i] = g_lower[i] * k_lower[i] - g_upper[i] * k_upper[i] - work.stationarity[i]
     for row in range(rows):
-        add_scaled(reaction, duals[row], member.matrix[row])
-    for i in range(wind):
-        force[i] -= reaction[i] * work.inverse[i]
+        step.y[row] = work.rows[row]
+    step.y[rows] = work.rows[rows] + _condense(member, work, step.x[variables - member.farms - 1 :])
+    if member.is_sparse:
+        unit = member.power_scale / member.price_scale
+        ldl.solve(sparse.pattern, sparse.factor, sparse.space, (step.x, step.y, work.push), unit, settings)
+    else:
+        dense.solve(member, work, step)
     _expand(member, work, step)
 
 
 @loop
-def _condense(member: Member, work: Scratch, dense: Floats) -> float:
-    """Move the scenarios' g into the force on (p, eta). Puts gamma in ``push``; returns g's part of risk."""
+def _condense(member: Member, work: Scratch, on_wind: Floats) -> float:
+    """Move the scenarios' g into the force on p. Puts gamma in ``push``; returns g's part of risk."""
     variables, farms = len(member.lower), member.farms
     hinges, count = member.threshold.shape
-    push, weighted = work.push, work.total
+    push = work.push
     fill(push, 0.0)
     for index in range(hinges):
         g_a, g_b = hinge(work.change, variables, count, hinges, index)
@@ -155,15 +114,15 @@ def _condense(member: Member, work: Scratch, dense: Floats) -> float:
         for s in range(count):
             pull += slope[s] * e[s] * (g_a[s] - g_b[s])
             push[s] += alpha[s] * g_a[s] + rest[s] * g_b[s]
-        dense[index % farms] -= pull
+        on_wind[index % farms] -= pull
     g_c, g_d = tail(work.change, variables, count)
     settled = dot(member.excess_cost, g_d) + dot(member.mean_cost, push) if member.has_budget else 0.0
     for s in range(count):
         push[s] += g_c[s] - g_d[s]
-        weighted[s] = work.h[s] * push[s]
-    for i in range(farms + 1):
-        dense[i] -= dot(work.j[i], weighted)
-    return settled + dot(work.b, weighted) if member.has_budget else 0.0
+    if member.has_budget:
+        for s in range(count):
+            settled += work.b[s] * work.h[s] * push[s]
+    return settled
 
 
 @loop
@@ -178,19 +137,17 @@ def _expand(member: Member, work: Scratch, step: Point) -> None:
     for i in range(variables):
         s_lower[i], s_upper[i] = step.x[i], -step.x[i]
     for i in range(variables):
-        free = work.inverse[i] > 0
+        free = work.diagonal[i] < math.inf
         z_lower[i] = free * (g_lower[i] - step.x[i]) * k_lower[i]
         z_upper[i] = free * (g_upper[i] + step.x[i]) * k_upper[i]
 
     push, total, h = work.push, work.total, work.h
-    for i in range(farms + 1):
-        add_scaled(push, step.x[wind + i], work.j[i])
     g_c, g_d = tail(work.change, variables, count)
     r_c, r_d = tail(work.ratio, variables, count)
     s_c, s_d = tail(step.slack, variables, count)
     z_c, z_d = tail(step.dual, variables, count)
     for s in range(count):
-        z_c[s] = total[s] = h[s] * push[s]
+        z_c[s] = total[s] = push[s]
         z_d[s] = -z_c[s]
     if member.has_budget:
         for s in range(count):

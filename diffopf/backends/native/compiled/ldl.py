@@ -1,0 +1,253 @@
+"""A sparse LDL factorization of the network block, with pivots in a fixed order.
+
+An angle has almost no diagonal entry, and nor has the balance of a bus without a marginal unit. General solvers
+perturb both, which costs half of the digits. Here the two form one 2 x 2 pivot, whose off-diagonal entry is the
+bus's susceptance. No library does that with a fixed order, and one that searches for pivots is far slower.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from diffopf.backends.native.compiled.jit import allocating, larger, loop
+from diffopf.backends.native.settings import Settings
+from diffopf.grid.model import Floats, Ints
+
+
+class Compressed(NamedTuple):
+    """Row or column k has the entries ``start[k]`` to ``start[k + 1]``."""
+
+    start: Ints
+    index: Ints
+
+
+class Pattern(NamedTuple):
+    """What all members share. *Nodes* are the variables, rows, budget and scenarios, in the pivots' order."""
+
+    node: Ints  # of each variable, row, the budget and each scenario
+    partner: Ints  # the other node of a 2 x 2 pivot, or the node itself
+    sign: Floats  # of each node's diagonal
+    meets_states: Floats  # 1 for a row of its own that has states in it, else 0
+    below: Compressed  # the matrix below its diagonal, by rows
+    entries: Floats  # its values; those of j and of the budget are placeholders
+    changing: Ints  # where in ``entries`` j lies, then the budget's column
+    columns: Compressed  # L
+    rows: Compressed  # L again
+
+
+class Factor(NamedTuple):
+    """One member's numbers."""
+
+    entries: Floats
+    lower: Floats  # L, by columns
+    vectors: Floats  # [3, nodes]: the matrix's diagonal, and the inverse pivots' diagonal and off-diagonal
+
+
+class Workspace(NamedTuple):
+    vectors: Floats  # [3, nodes]
+    filled: Ints  # [nodes]
+
+
+@allocating
+def allocate_workspace(nodes: int) -> Workspace:
+    return Workspace(np.zeros((3, nodes)), np.zeros(nodes, np.uint32))
+
+
+@loop
+def factorize(
+    pattern: Pattern,
+    factor: Factor,
+    space: Workspace,
+    reduced: Any,
+    compliance_unit: float,
+    settings: Settings,
+) -> bool:
+    """``reduced`` is the diagonal (infinite where fixed), j, h and the budget's row."""
+    _fill_in(pattern, factor, reduced)
+    below, columns, rows, partner = pattern.below, pattern.columns, pattern.rows, pattern.partner
+    lower, entries = factor.lower, factor.entries
+    diagonal, inverse, across = factor.vectors[0], factor.vectors[1], factor.vectors[2]
+    row, filled = space.vectors[0], space.filled
+    for k in range(len(row)):
+        row[k], filled[k] = 0.0, columns.start[k]
+    total = 0.0
+    for k in range(len(row)):
+        for at in range(below.start[k], below.start[k + 1]):
+            row[below.index[at]] = entries[at]
+        for at in range(rows.start[k], rows.start[k + 1]):
+            j = rows.index[at]
+            value = row[j]
+            for entry in range(columns.start[j], filled[j]):
+                row[columns.index[entry]] -= lower[entry] * value
+        pivot, size = diagonal[k], 0.0
+        for at in range(rows.start[k], rows.start[k + 1]):
+            j = rows.index[at]
+            value = inverse[j] * row[j] + across[j] * row[partner[j]]
+            lower[filled[j]] = value
+            filled[j] += 1
+            pivot -= value * row[j]
+            size += abs(value * row[j])
+        for at in range(rows.start[k], rows.start[k + 1]):
+            row[rows.index[at]] = 0.0
+        total += size
+
+        # Rounding must not turn a pivot's sign.
+        pivot = larger(pattern.sign[k] * pivot, 0.0) + _LIFTED * settings.pivot_lift * size
+        pivot = pattern.sign[k] * larger(
+            pivot, pattern.meets_states[k] * settings.least_compliance * compliance_unit
+        )
+        other = partner[k]
+        if other == k:
+            inverse[k], across[k] = (1 / pivot if pivot != 0 else pattern.sign[k]), 0.0
+        elif other > k:
+            inverse[k] = pivot  # until the pivot's second row is known
+        else:
+            first, link, row[other] = inverse[other], row[other], 0.0
+            if abs(link) < settings.least_link:  # as around a branch without reactance
+                first += settings.least_link / compliance_unit
+                pivot -= settings.least_link * compliance_unit
+            scale = 1 / (first * pivot - link * link)
+            inverse[other], inverse[k] = pivot * scale, first * scale
+            across[other] = across[k] = -link * scale
+    return math.isfinite(total)
+
+
+_LIFTED = 2.0
+
+
+@loop
+def _fill_in(pattern: Pattern, factor: Factor, reduced: Any) -> None:
+    diagonal, j, h, budget = reduced
+    node, on_diagonal, count = pattern.node, factor.vectors[0], len(h)
+    scenarios = len(node) - count
+    for i in range(scenarios):
+        on_diagonal[node[i]] = diagonal[i] if i < len(diagonal) else 0.0
+    on_diagonal[node[scenarios - 1]] = -budget[-1]
+    for s in range(count):
+        on_diagonal[node[scenarios + s]] = -1 / h[s]
+    for i in range(len(j)):
+        factor.entries[pattern.changing[j.size + i]] = budget[i]
+        for s in range(count):
+            factor.entries[pattern.changing[i * count + s]] = j[i, s]
+
+
+@loop
+def solve(
+    pattern: Pattern, factor: Factor, space: Workspace, step: Any, compliance_unit: float, settings: Settings
+) -> None:
+    """``step`` comes as the force, the row forces with the budget's, and gamma; it leaves as their answers."""
+    x, y, push = step
+    node, rows, scenarios = pattern.node, len(x), len(x) + len(y)
+    right_side, answer, error = space.vectors[0], space.vectors[1], space.vectors[2]
+    for i in range(len(node)):
+        value = x[i] if i < rows else -y[i - rows] if i < scenarios else -push[i - scenarios]
+        right_side[node[i]] = answer[node[i]] = value
+    _substitute(pattern, factor, answer)
+    if settings.refinements:
+        allowed = settings.refined * _size(pattern, factor, right_side, compliance_unit)
+        before = math.inf
+        for _ in range(settings.refinements):
+            _residual(pattern, factor, right_side, answer, error)
+            size = _size(pattern, factor, error, compliance_unit)
+            if size <= allowed or not size < before / 2:
+                break
+            before = size
+            _substitute(pattern, factor, error)
+            for k in range(len(answer)):
+                answer[k] += error[k]
+    for i in range(rows):
+        x[i] = answer[node[i]]
+    for i in range(len(y)):
+        y[i] = answer[node[rows + i]]
+    for s in range(len(push)):
+        push[s] = answer[node[scenarios + s]]
+
+
+@loop
+def _substitute(pattern: Pattern, factor: Factor, values: Floats) -> None:
+    start, index, lower, partner = pattern.columns.start, pattern.columns.index, factor.lower, pattern.partner
+    inverse, across = factor.vectors[1], factor.vectors[2]
+    for k in range(len(values)):
+        value = values[k]
+        for entry in range(start[k], start[k + 1]):
+            values[index[entry]] -= lower[entry] * value
+        if partner[k] == k:
+            values[k] = inverse[k] * value
+        elif partner[k] < k:
+            first = values[partner[k]]
+            values[partner[k]] = inverse[partner[k]] * first + across[k] * value
+            values[k] = inverse[k] * value + across[k] * first
+    for k in range(len(values) - 1, -1, -1):
+        value = values[k]
+        for entry in range(start[k], start[k + 1]):
+            value -= lower[entry] * values[index[entry]]
+        values[k] = value
+
+
+@loop
+def _residual(pattern: Pattern, factor: Factor, right_side: Floats, answer: Floats, error: Floats) -> None:
+    start, index, entries, diagonal = (
+        pattern.below.start,
+        pattern.below.index,
+        factor.entries,
+        factor.vectors[0],
+    )
+    for k in range(len(answer)):
+        own = answer[k]
+        left = right_side[k] - (diagonal[k] * own if own != 0 else 0.0)
+        for at in range(start[k], start[k + 1]):
+            left -= entries[at] * answer[index[at]]
+            error[index[at]] -= entries[at] * own
+        error[k] = left
+
+
+@loop
+def _size(pattern: Pattern, factor: Factor, values: Floats, compliance_unit: float) -> float:
+    """The largest entry in MW, leaving out fixed variables."""
+    largest, diagonal = 0.0, factor.vectors[0]
+    for k in range(len(values)):
+        weight = 1.0 if pattern.sign[k] < 0 else compliance_unit if diagonal[k] < math.inf else 0.0
+        largest = larger(largest, weight * abs(values[k]))
+    return largest
+
+
+@allocating
+def find_structure(below: Compressed, partner: Ints) -> tuple[Compressed, Compressed]:
+    """L by columns and by rows. Both columns of a 2 x 2 pivot get the same rows."""
+    nodes = len(partner)
+    parent, visited = np.full(nodes, -1), np.empty(nodes, np.int64)
+    column_start, row_start = np.zeros(nodes + 1, np.uint32), np.zeros(nodes + 1, np.uint32)
+    in_column, filled = np.empty(0, np.uint32), np.zeros(nodes, np.uint32)
+    for counting in (True, False):
+        for k in range(nodes):
+            own = min(k, partner[k])
+            visited[own] = k
+            # Row k of L is the union of the paths from its entries up the elimination tree.
+            for at in range(below.start[k], below.start[k + 1]):
+                j = min(np.int64(below.index[at]), partner[below.index[at]])
+                while visited[j] != k:
+                    visited[j] = k
+                    for column in range(j, partner[j] + 1):
+                        if counting:
+                            column_start[column + 1] += 1
+                            row_start[k + 1] += 1
+                        else:
+                            in_column[column_start[column] + filled[column]] = k
+                            filled[column] += 1
+                    if parent[j] < 0:
+                        parent[j] = own
+                    j = parent[j]
+        if counting:
+            for k in range(nodes):
+                column_start[k + 1] += column_start[k]
+                row_start[k + 1] += row_start[k]
+            in_column = np.empty(column_start[nodes], np.uint32)
+    in_row = np.empty(len(in_column), np.uint32)
+    for k in range(nodes):
+        filled[k] = row_start[k]
+    for j in range(nodes):
+        for at in range(column_start[j], column_start[j + 1]):
+            in_row[filled[in_column[at]]] = j
+            filled[in_column[at]] += 1
+    return Compressed(column_start, in_column), Compressed(row_start, in_row)

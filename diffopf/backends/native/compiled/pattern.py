@@ -1,0 +1,100 @@
+"""The order of the sparse block's pivots, and where its entries lie in that order."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from diffopf.backends.native.compiled import ldl
+from diffopf.backends.native.compiled.jit import Cached, sources_digest
+from diffopf.backends.native.compiled.ldl import Compressed, Pattern
+from diffopf.backends.native.matrices import Sparse
+from diffopf.backends.native.once import once
+from diffopf.backends.native.rows import Rows
+from diffopf.grid.model import Ints
+
+
+def _compile(digest: str) -> Cached:
+    def find_structure(below: Any, partner: Any) -> Any:
+        return ldl.find_structure(below, partner), digest
+
+    return Cached(find_structure)
+
+
+_find_structure = _compile(sources_digest())
+
+
+def pattern_of(rows: Rows, farms: int, scenarios: int) -> Pattern:
+    """An empty one for a dense matrix, so that one compiled kernel serves both."""
+    if not isinstance(rows.matrix, Sparse):
+        return _no_pattern()
+    known = _known_patterns(rows)
+    if scenarios not in known:
+        known[scenarios] = _analyse(rows.matrix.entries, rows.state_count, farms, scenarios)
+    return known[scenarios]
+
+
+@once
+def _known_patterns(_: Rows) -> dict[int, Pattern]:
+    return {}
+
+
+@cache
+def _no_pattern() -> Pattern:
+    positions, numbers = np.zeros(0, np.uint32), np.zeros(0)
+    empty = Compressed(positions, positions)
+    return Pattern(positions, positions, numbers, numbers, empty, numbers, positions, empty, empty)
+
+
+def _analyse(matrix: sparse.csr_array, states: int, farms: int, scenarios: int) -> Pattern:
+    row_count, variables = matrix.shape
+    budget = variables + row_count
+    wind, tail = np.arange(variables - farms - 1, variables), budget + 1 + np.arange(scenarios)
+    # Scenarios and (p, eta) are all joined with each other, so the smaller set comes later and fills in.
+    few_farms = farms < scenarios
+    rows = _row_order(matrix, states, wind if few_farms else wind[:0])
+    paired = np.stack([np.where(rows < states, rows, -1), variables + rows], 1).ravel()
+    units, paired = np.arange(states, wind[0]), paired[paired >= 0]
+    parts = (units, tail, wind, paired) if few_farms else (units, wind[:-1], paired, tail, wind[-1:])
+    order = np.concatenate([*parts, [budget]])
+    node = np.empty(len(order), np.uint32)
+    node[order] = np.arange(len(order))
+
+    partner = np.arange(len(order), dtype=np.uint32)
+    state, balance = node[:states], node[variables : variables + states]
+    partner[state], partner[balance] = balance, state
+    row, column = np.repeat(np.arange(row_count), np.diff(matrix.indptr)), matrix.indices
+    meets_states = np.zeros(len(order))
+    meets_states[node[variables + row[(column < states) & (row >= states)]]] = 1.0
+
+    one = node[np.r_[variables + row, np.repeat(wind, scenarios), wind]]
+    other = node[np.r_[column, np.tile(tail, len(wind)), np.full(len(wind), budget)]]
+    later = np.maximum(one, other)
+    by_row = later.argsort(kind="stable")
+    place = np.empty(len(by_row), np.uint32)
+    place[by_row] = np.arange(len(by_row))
+    start = np.r_[0, np.bincount(later, minlength=len(order)).cumsum()].astype(np.uint32)
+    below = Compressed(start, np.minimum(one, other)[by_row])
+    entries = np.pad(matrix.data, (0, len(by_row) - len(row)))[by_row]
+    (columns, by_rows), _ = _find_structure(below, partner)
+    sign = np.where(order < variables, 1.0, -1.0)
+    return Pattern(node, partner, sign, meets_states, below, entries, place[len(row) :], columns, by_rows)
+
+
+def _row_order(matrix: sparse.csr_array, states: int, joined: Ints) -> Ints:
+    """Approximate minimum degree, on rows that each stand for their state too. ``joined`` columns act as one."""
+    count = matrix.shape[0]
+    row, column = np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices
+    if len(joined):
+        column = np.minimum(column, joined[0])
+    on_state = column < states
+    shared = sparse.csr_array((np.ones((~on_state).sum()), (row[~on_state], column[~on_state])), matrix.shape)
+    links = (shared @ shared.T).tocoo()
+    one, other = np.r_[links.row, row[on_state]], np.r_[links.col, column[on_state]]
+    diagonal = np.arange(count)
+    upper = np.r_[np.minimum(one, other), diagonal], np.r_[np.maximum(one, other), diagonal]
+    # QDLDL orders only what it factorizes, so the graph gets a dominant diagonal.
+    graph = sparse.csc_array((np.r_[np.ones(len(one)), np.full(count, 4.0 * len(one) + 1)], upper))
+    return np.asarray(qdldl.Solver(graph, upper=True).factors()[2], np.int64)

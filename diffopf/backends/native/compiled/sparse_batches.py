@@ -1,0 +1,80 @@
+"""The sparse network block for the torch kernels and the derivative: tensors in, tensors out."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffopf.backends.native.compiled import ldl
+from diffopf.backends.native.compiled.jit import Kernel, as_array, sources_digest
+from diffopf.backends.native.compiled.ldl import Factor, Pattern, allocate_workspace
+from diffopf.backends.native.compiled.pattern import pattern_of
+from diffopf.backends.native.settings import Settings
+from diffopf.backends.native.subproblem import Shared
+
+
+def _compile(digest: str) -> tuple[Kernel, Kernel]:
+    def factorize_members(
+        first: int, last: int, _: Any, pattern: Pattern, factors: Any, reduced: Any, tuning: Any, done: Any
+    ) -> str:
+        space, (diagonal, j, h, budget) = allocate_workspace(len(pattern.node)), reduced
+        for n in range(first, last):
+            factor, own = (
+                Factor(factors[0][n], factors[1][n], factors[2][n]),
+                (diagonal[n], j[n], h[n], budget[n]),
+            )
+            done[n] = ldl.factorize(pattern, factor, space, own, tuning[0], tuning[1])
+        return digest
+
+    def solve_members(
+        first: int, last: int, _: Any, pattern: Pattern, factors: Any, step: Any, tuning: Any
+    ) -> str:
+        space, (x, y, push) = allocate_workspace(len(pattern.node)), step
+        for n in range(first, last):
+            factor = Factor(factors[0][n], factors[1][n], factors[2][n])
+            ldl.solve(pattern, factor, space, (x[n], y[n], push[n]), tuning[0], tuning[1])
+        return digest
+
+    return Kernel(factorize_members), Kernel(solve_members)
+
+
+_factorize_members, _solve_members = _compile(sources_digest())
+
+
+class SparseBlock:
+    """A ``network_block.Block``. ``diagonal`` is infinite for a fixed variable."""
+
+    def __init__(
+        self,
+        shared: Shared,
+        diagonal: Tensor,
+        j: Tensor,
+        h: Tensor,
+        budget: Tensor | None,
+        settings: Settings,
+    ) -> None:
+        self._batch, dense, count = j.shape
+        self._pattern = pattern = pattern_of(shared.rows, dense - 1, count)
+        self._has_budget, self._tuning = (
+            budget is not None,
+            (shared.scales.power / shared.scales.price, settings),
+        )
+        self._factors = (
+            np.tile(pattern.entries, (self._batch, 1)),
+            np.empty((self._batch, len(pattern.columns.index))),
+            np.zeros((self._batch, 3, len(pattern.node))),
+        )
+        budget_row = np.zeros((self._batch, dense + 1)) if budget is None else as_array(budget)
+        reduced, done = (*map(as_array, (diagonal, j, h)), budget_row), np.empty(self._batch, np.bool_)
+        work = len(pattern.columns.index)
+        _factorize_members(self._batch, work, pattern, self._factors, reduced, self._tuning, done)
+        self.factorized = torch.from_numpy(done).to(j.device)
+
+    def solve(self, force: Tensor, row_force: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rows = row_force.shape[1]
+        duals = np.pad(as_array(row_force), [(0, 0), (0, int(not self._has_budget))])
+        step, work = (as_array(force).copy(), duals, as_array(gamma).copy()), len(self._pattern.columns.index)
+        _solve_members(self._batch, work, self._pattern, self._factors, step, self._tuning)
+        x, y, push = (torch.from_numpy(part).to(force.device) for part in step)
+        return x, y[:, :rows], push

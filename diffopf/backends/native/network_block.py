@@ -1,0 +1,105 @@
+"""What is left of the Newton system without the scenario variables. With d = (dp, d eta):
+
+    diagonal dx + matrix' dy + column d mu + sum_s j_s push_s = force      push_s = h_s (gamma_s + j_s . d)
+    matrix dx = -row force                column . d - self_term d mu = -the budget's row force
+
+A dense matrix is solved by eliminating the units and (p, eta), which leaves a system in the rows' duals. A
+sparse one goes whole to a sparse LDL factorization, on the host.
+"""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from diffopf.backends.native.matrices import Dense
+from diffopf.backends.native.settings import Settings
+from diffopf.backends.native.subproblem import Subproblem
+
+
+class Reduced(NamedTuple):
+    diagonal: Tensor  # [B, V]
+    free: Tensor  # [B, V], 0 for a fixed variable and else 1
+    j: Tensor  # [B, K + 1, S]
+    h: Tensor  # [B, S]
+    budget: Tensor | None  # [B, K + 2]: column, then self_term
+
+
+class Block(Protocol):
+    factorized: Tensor  # [B] bool
+
+    def solve(self, force: Tensor, row_force: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """dx, the duals' step with d mu last if there is a budget, and push."""
+
+
+def factorize(problem: Subproblem, reduced: Reduced, settings: Settings) -> Block:
+    matrix = problem.shared.rows.matrix
+    if isinstance(matrix, Dense):
+        return DenseBlock(matrix.entries, problem.row_on, reduced, settings)
+    from diffopf.backends.native.compiled.sparse_batches import SparseBlock  # Numba is slow to import
+
+    diagonal = reduced.diagonal / reduced.free
+    return SparseBlock(problem.shared, diagonal, reduced.j, reduced.h, reduced.budget, settings)
+
+
+class DenseBlock:
+    def __init__(self, matrix: Tensor, row_on: Tensor, reduced: Reduced, settings: Settings) -> None:
+        diagonal, free, self.j, self.h, budget = reduced
+        first_farm = matrix.shape[1] - self.j.shape[1]
+        self.units, self.dense = slice(first_farm), slice(first_farm, None)
+        self.free, self.on, self.unit_rows = free[:, self.dense], row_on.double(), matrix[:, self.units]
+
+        wind_matrix = (self.j * self.h[:, None]) @ self.j.mT
+        wind_matrix.diagonal(dim1=1, dim2=2).add_(diagonal[:, self.dense])
+        self.wind_factor, wind_ok = _cholesky(
+            wind_matrix * self.free[:, None] * self.free[..., None], settings
+        )
+
+        self.unit_inverse = (free / diagonal)[:, self.units]
+        row_matrix = (self.unit_rows * self.unit_inverse[:, None]) @ self.unit_rows.T
+        row_matrix = row_matrix * self.on[:, None] * self.on[..., None]
+        coupling = matrix[:, self.dense].T * self.on[:, None]
+        if budget is not None:
+            coupling = torch.cat([coupling, budget[:, :-1, None]], 2)
+            row_matrix = torch.nn.functional.pad(row_matrix, (0, 1, 0, 1))
+            row_matrix[:, -1, -1] = budget[:, -1]
+        self.coupling = _forward(self.wind_factor, coupling * self.free[..., None])  # [B, K + 1, rows]
+        self.row_factor, row_ok = _cholesky(row_matrix.baddbmm(self.coupling.mT, self.coupling), settings)
+        self.factorized = wind_ok & row_ok
+
+    def solve(self, force: Tensor, row_force: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rows, on_units = len(self.unit_rows), force[:, self.units]
+        through_units = (on_units * self.unit_inverse) @ self.unit_rows.T * self.on
+        row_force = row_force + torch.nn.functional.pad(through_units, (0, row_force.shape[1] - rows))
+        on_wind = (force[:, self.dense] - times(self.j, self.h * gamma)) * self.free
+
+        half = _forward(self.wind_factor, on_wind[..., None])
+        duals = _forward(self.row_factor, row_force[..., None].baddbmm(self.coupling.mT, half))
+        duals = _backward(self.row_factor, duals)
+        dense = _backward(self.wind_factor, half.baddbmm(self.coupling, duals, alpha=-1))
+        units = (on_units - duals[:, :rows, 0] @ self.unit_rows) * self.unit_inverse
+        return (
+            torch.cat([units, dense[..., 0]], 1),
+            duals[..., 0],
+            self.h * (gamma + (dense.mT @ self.j)[:, 0]),
+        )
+
+
+def _cholesky(matrix: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
+    """Factorize in spite of rounding and of the empty rows that fixed variables and ignored limits leave."""
+    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    diagonal.mul_(1 + settings.pivot_lift * (8 + diagonal.shape[1])).add_(diagonal == 0)
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    return factor, info == 0
+
+
+def _forward(factor: Tensor, right_side: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, right_side, upper=False)
+
+
+def _backward(factor: Tensor, right_side: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor.mT, right_side, upper=True)
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (vector[:, None] @ matrix.mT)[:, 0]

@@ -1,0 +1,104 @@
+"""From the elements' bounds and costs, which a call may change, to the units' terms in the program."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffopf.grid.units import Units
+
+# Several tools write "no bound" as a huge number.
+UNBOUNDED_MW = 1e8
+# A linear cost's slope rises by this share of a typical price over the source's range. Equally cheap sources
+# then share pro rata, which makes the dispatch unique and so gives it a derivative.
+TIE_BREAK = 1e-8
+# A lossless HVDC line is tied whenever nothing is congested, so its flow is pinned more firmly.
+DC_LINE_TIE_BREAK = 1e-6
+# A level counts in every period, and all of those together must stay below the wear.
+LEVEL_TIE_BREAK = 1e-10
+# Each MWh through a store costs this share of a typical price. It outweighs every tie-break, so that none
+# of them can make a store charge and discharge at once.
+WEAR = 2e-6
+# Beyond this many typical powers, a range counts as one typical power in its tie-break.
+WIDEST_RANGE = 20
+
+
+class Offers(NamedTuple):
+    """Each [..., elements]."""
+
+    p_min: Tensor
+    p_max: Tensor
+    linear: Tensor
+    quadratic: Tensor
+
+
+class Terms(NamedTuple):
+    """Each [..., variables]. A variable x between its bounds costs linear x + curvature x^2 / 2."""
+
+    lower: Tensor
+    upper: Tensor
+    linear: Tensor
+    curvature: Tensor
+
+
+class Scales(NamedTuple):
+    """Typical sizes, from which the solvers take their starting points and tolerances."""
+
+    power: float  # MW
+    price: float  # $/MWh
+    total_power: float  # MW, of all finite bounds
+
+
+class Segments:
+    """``Units`` on a device."""
+
+    def __init__(self, units: Units, placed: Callable[[np.ndarray], Tensor]) -> None:
+        self.kinds, self.element = units.kinds, placed(units.element)
+        self.start, self.end, self.origin, self.rise = map(
+            placed, (units.start, units.end, units.origin, units.rise)
+        )
+        share, wear = np.full(len(units.element), TIE_BREAK), np.zeros(len(units.element))
+        share[units.kinds.dc_lines], share[units.kinds.energy] = DC_LINE_TIE_BREAK, LEVEL_TIE_BREAK
+        wear[units.kinds.charge] = wear[units.kinds.discharge] = WEAR
+        self._share, self._wear = placed(share), placed(wear)
+
+    def terms(self, offers: Offers) -> Terms:
+        p_min, p_max, linear, quadratic = (part.index_select(-1, self.element) for part in offers)
+        return Terms(
+            lower=self._within(p_min.masked_fill(p_min <= -UNBOUNDED_MW, -torch.inf)),
+            upper=self._within(p_max.masked_fill(p_max >= UNBOUNDED_MW, torch.inf)),
+            linear=linear + self.rise + 2 * quadratic * self.origin,
+            curvature=2 * quadratic,
+        )
+
+    def _within(self, output: Tensor) -> Tensor:
+        """Each unit's part of ``output``. On a kink, only the later segment has a gradient."""
+        inside = (output >= self.start) & (output < self.end)
+        return torch.where(inside, output, output.detach().clamp(self.start, self.end)) - self.origin
+
+    def without_ties(self, terms: Terms, scales: Scales) -> Terms:
+        lower, upper, linear, curvature = terms
+        width = upper - lower
+        width = torch.where((width > 0) & (width < WIDEST_RANGE * scales.power), width, scales.power)
+        added = self._share * linear.abs().clamp(min=scales.price) / width
+        added = added * (curvature <= added)
+        nearest_zero = lower.relu() - upper.neg().relu()
+        return Terms(
+            lower, upper, linear - added * nearest_zero + scales.price * self._wear, curvature + added
+        )
+
+    def scales(self, terms: Terms, demand: float, fixed_power: float) -> Scales:
+        """Of the generators and HVDC lines, averaged over any leading axes."""
+        lower, upper, linear, curvature = (
+            torch.atleast_2d(part.detach()).flatten(0, -2).mean(0).cpu().numpy() for part in terms
+        )
+        bounds = np.concatenate([lower, upper])
+        total = float(np.abs(bounds[np.isfinite(bounds)]).sum()) + fixed_power
+        demand = demand or total or 1.0
+        free = np.flatnonzero((lower < upper)[: self.kinds.dc_lines.stop])
+        width = np.minimum(upper[free] - lower[free], demand)
+        marginal = np.abs(linear[free] + curvature[free] * np.clip(width / 2, lower[free], upper[free]))
+        price = float(np.median(marginal[marginal > 0])) if marginal.any() else 1.0
+        return Scales(float(width.mean()) if len(width) else demand, price, total)

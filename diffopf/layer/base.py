@@ -1,0 +1,230 @@
+"""What the layers share: their options, the way from a call to its result, and pickling."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffopf.backends.native.backend import NativeBackend
+from diffopf.backends.problem import Backend
+from diffopf.backends.progress import Progress
+from diffopf.checks.numbers import Numbers
+from diffopf.errors import InputError
+from diffopf.grid.model import Bools, Floats, Grid
+from diffopf.grid.outages import choose_outages
+from diffopf.grid.storage import Storage
+from diffopf.layer.arguments import Arguments, check_arguments
+from diffopf.layer.parameters import OPTIONS
+from diffopf.layer.posing import pose
+from diffopf.layer.readout import Outputs
+from diffopf.layer.result import Dispatch
+from diffopf.layer.solved import BindingOutages, Settlement
+from diffopf.layer.solving import Solver
+from diffopf.layer.system import System
+from diffopf.layer.transforms import transformable
+from diffopf.wind.farms import WindFarms
+
+Constraints = Callable[..., Any]
+Outages = Literal["all"] | Numbers | None
+
+PICKLE_VERSION = 2
+# Each is as large as all scenarios together, so a result keeps no copy.
+_NOT_KEPT = ("scenarios", "scenario_price", "probability")
+
+
+class Layer(torch.nn.Module):
+    """The base of ``DispatchLayer`` and ``MultiPeriodLayer``."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        farms: WindFarms | None,
+        backend: str,
+        smoothing: float,
+        shed_price: float | None,
+        on_failure: str,
+        constraints: Constraints | None,
+        outages: Outages,
+        storage: Storage | None = None,
+        period_hours: Floats | None = None,
+        cost_hours: Floats | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(grid, Grid):
+            raise InputError(f"grid must be a Grid, but is a {type(grid).__name__}. Make one with load_grid.")
+        if not isinstance(farms, WindFarms | None):
+            raise InputError(f"farms must be a WindFarms, but is a {type(farms).__name__}.")
+        if on_failure not in ("raise", "status"):
+            raise InputError(f"on_failure must be 'raise' or 'status', but is {on_failure!r}.")
+        self._build(
+            {
+                "grid": grid,
+                "farms": farms,
+                "backend": backend,
+                "smoothing": _checked_option("smoothing", smoothing),
+                "shed_price": None if shed_price is None else _checked_option("shed_price", shed_price),
+                "on_failure": on_failure,
+                "constraints": constraints,
+                "outages": None if outages is None else choose_outages(grid, outages),
+                "storage": storage,
+                "period_hours": period_hours,
+                "cost_hours": cost_hours,
+            }
+        )
+
+    def _build(self, options: dict[str, Any]) -> None:
+        names = ("grid", "farms", "shed_price", "outages", "storage", "period_hours", "cost_hours")
+        self._system = System(*(options.get(name) for name in names))  # type: ignore[arg-type]
+        self._options = options | {"grid": self._system.grid, "storage": self._system.storage}
+        self.smoothing = options["smoothing"]
+
+    @property
+    def grid(self) -> Grid:
+        """A read-only copy, taken when the layer was made."""
+        return self._system.grid
+
+    @property
+    def farms(self) -> WindFarms | None:
+        return self._options["farms"]
+
+    @property
+    def outages(self) -> Bools | None:
+        """Which branches [branches] may be lost."""
+        return self._system.outages
+
+    @property
+    def backend(self) -> str:
+        return self._options["backend"]
+
+    @property
+    def smoothing(self) -> float:
+        """May be set between calls, to anneal it or to evaluate with 0."""
+        return self._options["smoothing"]
+
+    @smoothing.setter
+    def smoothing(self, width: float) -> None:
+        width = _checked_option("smoothing", width)
+        backend = _make_backend(self.backend, self._system, width, self._options["constraints"])
+        search = NativeBackend(0.0, compiled=self.backend == "auto")
+        self._solver = Solver(backend, search, raises=self._options["on_failure"] == "raise")
+        self._options = self._options | {"smoothing": width}
+
+    @transformable
+    def _dispatch(self, given: dict[str, Numbers | None]) -> Dispatch:
+        if not self._system.has_farms_as(self.farms):
+            self._build(self._options)
+        arguments = check_arguments(self._system, given)
+        # Without a graph to build, torch's bookkeeping would take a sixth of a small call's time.
+        graphless = self.backend != "cvxpy" and not arguments.need_graph()
+        with torch.inference_mode() if graphless else nullcontext(), Progress(arguments.members) as progress:
+            outputs = self._solver.solve(self._system, arguments, progress)
+        return _as_dispatch(self._system, arguments, outputs)
+
+    def extra_repr(self) -> str:
+        parts = [repr(self.grid.name), f"{len(self.farms or ())} farms"]
+        parts += [] if self._system.storage is None else [f"{len(self._system.storage)} stores"]
+        parts += [] if self.outages is None else [f"{self.outages.sum()} outages"]
+        return ", ".join([*parts, f"backend={self.backend!r}", f"smoothing={self.smoothing}"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The options stand for all that is derived from them, so that internals can change."""
+        state = {
+            name: value
+            for name, value in super().__getstate__().items()
+            if name not in ("_system", "_solver")
+        }
+        return state | {"_version_of_pickle": PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version = state.pop("_version_of_pickle", 1)
+        if version > PICKLE_VERSION:
+            raise InputError(
+                f"This layer was pickled in format {version}, by a newer diffopf. Upgrade diffopf."
+            )
+        if version == 1:
+            options = {
+                name: state.pop(f"_{name}")
+                for name in ("grid", "farms", "smoothing", "on_failure", "constraints")
+            }
+            options |= {"backend": state.pop("_backend_name"), "shed_price": state.pop("_network").shed_price}
+            state["_options"] = options
+            del state["_backend"]
+        super().__setstate__(state)
+        self._build(self._options)
+
+
+def _checked_option(name: str, value: object) -> float:
+    option = OPTIONS[name]
+    if not (isinstance(value, Real) and option.range.holds(value)):
+        raise InputError(f"{name} must be a number of {option.unit}, {option.range}, but is {value!r}.")
+    return float(value)
+
+
+def _make_backend(name: str, system: System, smoothing: float, constraints: Constraints | None) -> Backend:
+    if not (constraints is None or callable(constraints)):
+        raise InputError(
+            "constraints must be a function (generation, wind, flow) -> list of CVXPY constraints."
+        )
+    if name == "cvxpy":
+        if smoothing:
+            raise InputError("smoothing is not available with backend='cvxpy'. Use 'auto' or 'torch'.")
+        from diffopf.backends.cvxpy.backend import CvxpyBackend
+
+        backend, cpu = CvxpyBackend(constraints), torch.device("cpu")
+        if constraints is not None and system.period_hours is None:  # otherwise the periods are not known yet
+            backend.check(
+                pose(system, system.horizon(cpu, 1, False), {"beta": torch.zeros(1).double()}).problem
+            )
+        return backend
+    if name not in ("auto", "torch"):
+        raise InputError(f"backend must be 'auto', 'torch' or 'cvxpy', but is {name!r}.")
+    if constraints is not None:
+        raise InputError("constraints are CVXPY constraints. Use them with backend='cvxpy'.")
+    return NativeBackend(smoothing, compiled=name == "auto")
+
+
+def _as_dispatch(system: System, arguments: Arguments, outputs: Outputs) -> Dispatch:
+    """Every tensor is a copy of its own, and an ordinary one even if it was made in inference mode."""
+    batch, periods = arguments.batch, (arguments.periods,) * arguments.has_periods
+    if system.farms is None:
+        outputs.by_period["wind"] = outputs.by_period["wind"][:, :0]
+
+    def shaped(flat: Tensor, *shape: int, dtype: torch.dtype = arguments.dtype) -> Tensor:
+        flat = flat if flat.shape == shape else flat.reshape(shape)
+        return flat.to(dtype, copy=True) if flat.is_floating_point() else flat.clone()
+
+    fields = {
+        name: shaped(value, *batch, *periods, value.shape[1]) for name, value in outputs.by_period.items()
+    }
+    fields |= {name: shaped(value, *batch) for name, value in outputs.overall.items()}
+    pairs = {name: shaped(value, *batch, value.shape[1]) for name, value in outputs.outages.items()}
+    pairs = {name: value if value.is_floating_point() else value - 1 for name, value in pairs.items()}
+    tensors, committed_cost = (
+        arguments.tensors,
+        outputs.overall["generation_cost"] + outputs.overall["shed_cost"],
+    )
+    settlement = Settlement(
+        shaped(outputs.by_period["wind"], *fields["wind"].shape, dtype=torch.float64),
+        committed_cost.reshape(batch),
+        *(tensors[name].clone() if name in tensors else None for name in ("price", "tier_price")),
+        priced_by_scenario="scenario_price" in tensors,
+    )
+    hours = [
+        None if part is None else tuple(np.broadcast_to(part, periods).tolist())
+        for part in (system.period_hours, system.cost_hours)
+    ]
+    return Dispatch(
+        **fields,
+        grid=system.grid,
+        farms=system.farms,
+        _settlement=settlement,
+        inputs={name: value.clone() for name, value in tensors.items() if name not in _NOT_KEPT},
+        outages=BindingOutages(**pairs) if pairs else None,
+        period_hours=hours[0],
+        cost_hours=hours[1],
+        storage=system.storage,
+    )

@@ -1,0 +1,99 @@
+"""Risk-aware dispatch of several periods, joined by ramps, storage and the CVaR of their total shortfall."""
+
+import warnings
+
+import numpy as np
+import torch
+
+from diffopf.checks.intervals import POSITIVE
+from diffopf.checks.numbers import Numbers, as_array, require_range
+from diffopf.checks.tracing import callers_level, uncompiled, values_of
+from diffopf.errors import DiffopfWarning, InputError
+from diffopf.grid.model import Floats, Grid
+from diffopf.grid.storage import Storage
+from diffopf.layer.base import Constraints, Layer, Outages
+from diffopf.layer.result import Dispatch
+from diffopf.wind.farms import WindFarms
+
+# Charging and discharging at once below this many MW is the solver's rounding.
+_CYCLING_NOISE = 1e-5
+
+
+class MultiPeriodLayer(Layer):
+    """``DispatchLayer`` over T periods at once. A scenario is a whole path, and the risk is that of its sum.
+
+    It takes the options of ``DispatchLayer``; ``constraints`` get expressions with a first axis of periods.
+
+    Args:
+        storage: the stores; the grid's own by default.
+        period_hours: the length of a period, or of each [T].
+        cost_hours: for how many hours a period's costs count, or each one's [T]; ``period_hours`` by default.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        farms: WindFarms | None = None,
+        backend: str = "auto",
+        smoothing: float = 0.0,
+        *,
+        storage: Storage | None = None,
+        period_hours: Numbers = 1.0,
+        cost_hours: Numbers | None = None,
+        shed_price: float | None = None,
+        on_failure: str = "raise",
+        constraints: Constraints | None = None,
+        outages: Outages = None,
+    ) -> None:
+        if not isinstance(storage, Storage | None):
+            raise InputError(f"storage must be a Storage, but is a {type(storage).__name__}.")
+        lengths = _hours("period_hours", period_hours)
+        weights = lengths if cost_hours is None else _hours("cost_hours", cost_hours)
+        if 1 < len(lengths) != len(weights) > 1:
+            raise InputError(f"period_hours has {len(lengths)} periods, but cost_hours has {len(weights)}.")
+        storage = storage or getattr(grid, "storage", None)
+        options = (backend, smoothing, shed_price, on_failure, constraints, outages)
+        super().__init__(grid, farms, *options, storage, lengths, weights)
+
+    @property
+    def storage(self) -> Storage | None:
+        """A read-only copy, taken when the layer was made."""
+        return self._system.storage
+
+    def forward(self, scenarios: Numbers | None = None, **arguments: Numbers | None) -> Dispatch:
+        """Dispatch a batch under ``scenarios`` [..., S, T, K] in MW.
+
+        The arguments are those of ``DispatchLayer``, with an axis of periods before that of the elements,
+        and those of ramps and stores. The manual's table of arguments lists them all.
+        """
+        dispatch = self._dispatch({"scenarios": scenarios, **arguments})
+        _warn_of_cycling(dispatch)
+        return dispatch
+
+
+def _hours(name: str, value: Numbers) -> Floats:
+    hours = np.atleast_1d(as_array(name, value))
+    if hours.ndim != 1 or len(hours) == 0:
+        raise InputError(
+            f"{name} must be one number or one for each period, but has shape {list(hours.shape)}."
+        )
+    require_range(name, torch.from_numpy(hours), POSITIVE)
+    return hours
+
+
+@uncompiled
+def _warn_of_cycling(dispatch: Dispatch) -> None:
+    if dispatch.storage is None or dispatch.charge is None or dispatch.discharge is None:
+        return
+    both = values_of(dispatch.charge).minimum(values_of(dispatch.discharge))
+    if not (both > _CYCLING_NOISE).any():
+        return
+    by_store = (both * both.new_tensor(dispatch.period_hours)[:, None]).flatten(0, -2).sum(0)
+    share = " over the batch" if dispatch.status.numel() > 1 else ""
+    warnings.warn(
+        f"Storage charges and discharges at once, {by_store.sum():,.4g} MWh{share}, most of it in "
+        f"{dispatch.storage.name[int(by_store.argmax())]}. Wasting energy pays here, as at negative prices. "
+        "A real store cannot do both: check the prices, or give it a discharge_cost.",
+        DiffopfWarning,
+        stacklevel=callers_level(),
+    )

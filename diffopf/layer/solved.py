@@ -1,0 +1,81 @@
+"""The fields of a result, which is all that tables and files need of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from diffopf.backends.problem import Status
+from diffopf.grid.model import Grid
+from diffopf.grid.storage import Storage
+from diffopf.wind.farms import WindFarms
+
+
+class Settlement(NamedTuple):
+    """The float64 tensors that price a commitment once the wind is known."""
+
+    wind: Tensor  # [..., K]
+    committed_cost: Tensor  # [...], generation and shedding
+    price: Tensor | None  # the call's, if it had one
+    tier_price: Tensor | None  # likewise
+    priced_by_scenario: bool
+
+
+class BindingOutages(NamedTuple):
+    """Each pair [..., pairs] of a lost branch and a branch that is then at its limit, the dearest first.
+
+    Positions count from 0. A member with fewer pairs than another is filled up with -1, at a price of 0.
+    """
+
+    period: Tensor
+    lost: Tensor  # the branch's row
+    branch: Tensor  # the limiting branch's row
+    flow: Tensor  # MW on that branch after the outage
+    price: Tensor  # $/MWh saved by one more MW of its limit in this outage
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solved:
+    """The base of ``Dispatch``."""
+
+    generation: Tensor  # [..., generators] MW
+    wind: Tensor  # [..., K] MW committed
+    flow: Tensor  # [..., branches] MW, from the first bus to the second
+    dc_flow: Tensor  # [..., HVDC lines] MW leaving the first bus
+    angle: Tensor  # [..., buses] rad
+    shed: Tensor  # [..., buses] MW of load not served
+    lmp: Tensor  # [..., buses] $/MWh, d(objective) / d(load)
+    lmp_energy: Tensor  # [..., buses] $/MWh, the LMP at the island's reference bus
+    lmp_congestion: Tensor  # [..., buses] $/MWh, the rest of the LMP
+    line_price: Tensor  # [..., branches] $/MWh saved by one more MW of limit
+    var: Tensor  # [...] $/h of shortfall cost
+    cvar: Tensor  # [...] $/h of shortfall cost
+    generation_cost: Tensor  # [...] $/h
+    shed_cost: Tensor  # [...] $/h
+    objective: Tensor  # [...] $/h: those two costs, plus mu times risk unless a budget was given
+    multiplier: Tensor  # [...] mu, or the budget's multiplier
+    status: Tensor  # [...] int8, values of Status
+    iterations: Tensor  # [...] int64, solver steps over all rounds
+    primal_residual: Tensor  # [...] MW
+    dual_residual: Tensor  # [...] $/MWh
+    gap: Tensor  # [...] $/h
+    grid: Grid
+    farms: WindFarms | None
+    _settlement: Settlement
+    # The call's own load, limits, costs and capacities, by name; what is not here was the grid's.
+    inputs: Mapping[str, Tensor] = field(default_factory=dict)
+    outages: BindingOutages | None = None  # None for a layer without outages
+    # The rest is None for one period.
+    period_hours: tuple[float, ...] | None = None
+    cost_hours: tuple[float, ...] | None = None
+    storage: Storage | None = None
+    charge: Tensor | None = None  # [..., T, stores] MW drawn
+    discharge: Tensor | None = None  # [..., T, stores] MW delivered
+    energy: Tensor | None = None  # [..., T, stores] MWh at the period's end
+    spill: Tensor | None = None  # [..., T, stores] MW of inflow let go
+
+    @property
+    def ok(self) -> Tensor:
+        """Which members [...] were solved."""
+        return self.status == Status.OPTIMAL

@@ -1,0 +1,98 @@
+"""Solving a checked call piece by piece, and dealing with the members that fail."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diffopf.backends.problem import Backend, Problem, Solution, Status, joined
+from diffopf.backends.progress import Progress
+from diffopf.layer import failures
+from diffopf.layer.arguments import Arguments
+from diffopf.layer.posing import Posed, pose
+from diffopf.layer.readout import Outputs, measure_risk, read_out
+from diffopf.layer.system import System
+
+
+@dataclass(frozen=True)
+class Solver:
+    backend: Backend
+    search: Backend  # a native one, for the cause of a failure
+    raises: bool
+
+    def solve(self, system: System, arguments: Arguments, progress: Progress) -> Outputs:
+        horizon = system.horizon(arguments.device, arguments.periods, "initial_energy" in arguments.tensors)
+        pieces = []
+        for given in arguments.pieces():
+            pieces.append(self._solve_piece(pose(system, horizon, given), arguments, progress.solved))
+            progress.solved += len(given["beta"])
+        if len(pieces) == 1:
+            return pieces[0]
+        groups = zip(*pieces, strict=True)
+        return Outputs(
+            *({name: joined([part[name] for part in parts]) for name in parts[0]} for parts in groups)
+        )
+
+    def _solve_piece(self, posed: Posed, arguments: Arguments, offset: int) -> Outputs:
+        problem, broken = posed.problem, failures.broken_before_solving(posed.problem)
+        is_empty = len(problem.tail) == 0
+        solution = (
+            _no_solution(problem) if is_empty else self.backend.solve(failures.solvable(problem, broken))
+        )
+        status = solution.status if broken is None else solution.status.masked_fill(broken, Status.FAILED)
+        outputs = read_out(posed, solution, arguments.rounding, self.backend.rank_scenarios)
+        if status.any():
+            status = self._explain_failures(posed, status, arguments, offset)
+            outputs = Outputs(
+                *({name: _zeroed(value, status) for name, value in group.items()} for group in outputs)
+            )
+        outputs.overall.update(status=status, iterations=solution.iterations)
+        return outputs
+
+    def _explain_failures(self, posed: Posed, status: Tensor, arguments: Arguments, offset: int) -> Tensor:
+        exact, hours = (
+            self.backend.exact(),
+            1.0 if posed.cost_hours is None else float(posed.cost_hours.mean()),
+        )
+
+        def solve_exactly(other: Problem) -> tuple[Solution, Tensor]:
+            solution = exact.solve(other)
+            wind = solution.sources[:, other.horizon.wind]
+            return solution, measure_risk(other, wind, arguments.rounding, exact.rank_scenarios)[2]
+
+        codes = status.tolist()
+        for member in np.flatnonzero(codes).tolist():
+            finding = failures.diagnose(
+                posed.problem, member, Status(codes[member]), self.search, solve_exactly, hours
+            )
+            if self.raises:
+                index = tuple(int(at) for at in np.unravel_index(offset + member, arguments.batch))
+                raise failures.error_for(index, finding)
+            codes[member] = finding.status.value
+        return status.new_tensor(codes)
+
+
+def _zeroed(value: Tensor, status: Tensor) -> Tensor:
+    """``value`` [B, ...] or [B * periods, ...] without the members that failed."""
+    failed = (status != Status.OPTIMAL).repeat_interleave(len(value) // len(status))
+    return value.masked_fill(failed.reshape(-1, *[1] * (value.ndim - 1)), 0)
+
+
+def _no_solution(problem: Problem) -> Solution:
+    """An empty batch's solution, tied to the inputs so that backward() runs."""
+    nothing = sum(value.sum() for value in vars(problem).values() if isinstance(value, Tensor)) + problem.tail
+
+    def empty(width: int) -> Tensor:
+        return nothing[:, None].expand(0, width)
+
+    return Solution(
+        sources=empty(problem.horizon.size),
+        bus_price=empty(problem.load.shape[1]),
+        limit_key=empty(0).detach().long(),
+        limit_dual=empty(0),
+        multiplier=nothing,
+        status=nothing.detach().to(torch.int8),
+        iterations=nothing.detach().long(),
+        residuals=empty(3).detach(),
+    )
