@@ -1,11 +1,16 @@
-"""The flags that solve and sweep share. Nothing here loads torch, so that --help is quick."""
+"""The flags that several commands share. Nothing here loads torch, so that --help is quick."""
 
 import argparse
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
 
 from diffopf.errors import InputError
+
+if TYPE_CHECKING:
+    from diffopf.grid.model import Bools, Grid
+    from diffopf.study import Study
 
 # The numbers that a sweep can vary.
 SETTINGS = {
@@ -28,6 +33,65 @@ def finite(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"expected a number such as 0.95, not {text!r}")
+
+
+def add_operation_arguments(group: argparse._ActionsContainer) -> list[argparse.Action]:
+    """Add --outages and --redispatch, which ``with_operation`` applies to a study."""
+    return [
+        group.add_argument(
+            "--outages",
+            type=_branch_rows,
+            metavar="all|ROWS",
+            help="stay within limits after the loss of any one of these branches: rows from 1, such as 3,17",
+        ),
+        group.add_argument(
+            "--redispatch",
+            type=_minutes,
+            metavar="MINUTES",
+            help="settle by redispatch, in which each generator moves as far as it can ramp in this time",
+        ),
+    ]
+
+
+def with_operation(study: "Study", args: argparse.Namespace) -> "Study":
+    """``study`` with --outages and --redispatch. The latter keeps the prices of the study's [redispatch]."""
+    if args.outages is not None:
+        study = replace(study, outages=outages_in(study.grid, args.outages))
+    if args.redispatch is not None:
+        from diffopf.study.redispatch import Redispatch
+
+        settings = study.redispatch or Redispatch(args.redispatch)
+        study = replace(study, redispatch=replace(settings, minutes=args.redispatch))
+    return study
+
+
+def outages_in(grid: "Grid", given: Literal["all"] | list[int]) -> 'Literal["all"] | Bools':
+    """The value of --outages as a layer takes it."""
+    import numpy as np
+
+    if given == "all":
+        return given
+    rows = np.arange(1, len(grid.branches.limit) + 1)
+    if max(given) > len(rows):
+        raise InputError(f"--outages names row {max(given)}, but {grid.name} has {len(rows):,} branches.")
+    return np.isin(rows, given)
+
+
+def _branch_rows(text: str) -> Literal["all"] | list[int]:
+    if text == "all":
+        return "all"
+    parts = [part.strip() for part in text.split(",")]
+    if not all(part.isdecimal() and len(part) < 10 and int(part) > 0 for part in parts):
+        raise argparse.ArgumentTypeError(
+            f"expected all, or rows of the branch table from 1 such as 3,17, not {text!r:.60}"
+        )
+    return [int(part) for part in parts]
+
+
+def _minutes(text: str) -> float:
+    if (minutes := finite(text)) < 0:
+        raise argparse.ArgumentTypeError(f"expected minutes >= 0, not {text!r}")
+    return minutes
 
 
 def add_problem_arguments(parser: argparse.ArgumentParser, setting: Callable[[str], Any]) -> list[str]:
