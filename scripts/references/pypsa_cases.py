@@ -61,9 +61,9 @@ def days() -> Iterator[tuple[str, pypsa.Network]]:
     yield "series", n
 
     n = day(objective=3.0, stores=2.0)
-    n.generators.loc["cheap", ["ramp_limit_up", "ramp_limit_down"]] = 0.1, 0.02
+    n.generators.loc["cheap", ["ramp_limit_up", "ramp_limit_down"]] = 0.11, 0.035
     buyer = {"sign": -0.001, "p_nom": 3e4, "marginal_cost": -0.03}  # in kW
-    n.add("Generator", "buyer", bus="a", **buyer, ramp_limit_up=0.2, ramp_limit_down=0.5)
+    n.add("Generator", "buyer", bus="a", **buyer, ramp_limit_up=0.17, ramp_limit_down=0.45)
     yield "ramps", n
 
     unit = {"bus": "c", "p_nom": 20.0, "max_hours": 3.0, "standing_loss": 0.05, "marginal_cost": 2.0}
@@ -78,7 +78,7 @@ def days() -> Iterator[tuple[str, pypsa.Network]]:
     yield "cyclic", n
 
     n = day(stores=2.0)
-    water = {"inflow": [70.0, 0.0, 5.0, 0.0], "state_of_charge_set": [np.nan, np.nan, 45.0, np.nan]}
+    water = {"inflow": [70.0, 0.0, 5.0, -4.0], "state_of_charge_set": [np.nan, np.nan, 45.0, np.nan]}
     n.add("StorageUnit", "dam", **unit | {"efficiency_store": 0.0, "p_min_pu": 0.0}, **water)
     yield "inflow-and-pin", n
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 from support.grid_cases import FILES, assert_same_grid
-from support.references import PANDAPOWER, load_noting, pandapower_file
+from support.references import PANDAPOWER, load_noting, pandapower_file, solve_periods
 
 from diffopf import DiffopfWarning, InputError, load_grid, solve
 
@@ -83,6 +83,10 @@ def test_controllable_storage_is_a_store(tmp_path):
     assert grid.generators.p_max.tolist() == [200, 200, 20]
     assert grid.timeline.arguments["p_max"].tolist() == [[200, 200, 0]]
     assert "--periods all" in notes
+    # Over two hours its 6 MWh, at 3 $/MWh, replace power at 50; then it is empty.
+    without = PANDAPOWER["spur"]["objective"]
+    out = solve_periods(grid, load=np.tile(grid.load, (2, 1)))
+    assert out.objective.item() == approx(2 * without - 6 * (50 - 3))
 
 
 @pytest.mark.parametrize(("column", "value"), [("max_e_mwh", None), ("min_p_mw", 5), ("min_e_mwh", 50)])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from support.grid_cases import assert_same_grid
-from support.references import PYPSA, load_noting, pypsa_folder
+from support.references import PYPSA, load_noting, pypsa_folder, solve_periods
 
 from diffopf import InputError, load_grid
 from diffopf.grid.formats.pypsa import dataset, table
@@ -17,6 +17,15 @@ DAYS = [name for name, case in PYPSA.items() if len(case["flow"]) > 1]
 
 def series(name, *values):
     return f",{name}\n" + "".join(f"{row},{value}\n" for row, value in enumerate(values))
+
+
+@pytest.mark.parametrize("name", DAYS)
+def test_agrees_with_optimize(tmp_path, name):
+    grid, notes = load_noting(pypsa_folder(name, tmp_path))
+    out = solve_periods(grid)
+    assert out.objective.item() == approx(PYPSA[name]["objective"], rel=1e-7)
+    assert out.lmp.numpy() == approx(np.array(PYPSA[name]["lmp"]), abs=1e-3)
+    assert len(notes.splitlines()) == 1  # on what one period leaves out
 
 
 def test_the_timeline_holds_what_varies(tmp_path):
@@ -37,13 +46,13 @@ def test_the_timeline_holds_what_varies(tmp_path):
 def test_ramps_are_per_hour_of_the_power_injected(tmp_path):
     folder = pypsa_folder("ramps", tmp_path)
     generators = load_noting(folder)[0].generators
-    assert generators.ramp_up == approx([10, np.inf, 7.5])
-    assert generators.ramp_down == approx([2, np.inf, 3])
+    assert generators.ramp_up == approx([11, np.inf, 6.75])
+    assert generators.ramp_down == approx([3.5, np.inf, 2.55])
     (folder / "snapshots.csv").write_text("name,weightings\na,9\nb,1\nc,4\nd,1\n")  # as old versions wrote it
     grid, notes = load_noting(folder)
     assert grid.timeline.label == ("a", "b", "c", "d")
     assert grid.timeline.cost_hours.tolist() == [9, 1, 4, 1]
-    assert grid.generators.ramp_up[0] == approx(5)
+    assert grid.generators.ramp_up[0] == approx(5.5)
     assert "tighter in shorter ones (cheap, buyer)" in notes
 
 

@@ -3,7 +3,7 @@
 import json
 import warnings
 
-from diffopf import DiffopfWarning, load_grid
+from diffopf import DiffopfWarning, MultiPeriodLayer, load_grid
 from support.grid_cases import FILES
 
 PYPSA, PANDAPOWER = (
@@ -22,6 +22,12 @@ def pypsa_folder(name, parent):
 def pandapower_file(document, parent):
     (path := parent / "case.json").write_text(json.dumps(document, sort_keys=True))
     return path
+
+
+def solve_periods(grid, **arguments):
+    timeline = grid.timeline
+    layer = MultiPeriodLayer(grid, period_hours=timeline.hours, cost_hours=timeline.cost_hours)
+    return layer(**timeline.arguments, **arguments)
 
 
 def load_noting(source, **options):

@@ -106,6 +106,5 @@ def _faults(part: dict[str, Floats], sign: Floats) -> dict[str, Bools | np.bool_
         "a standing_loss outside [0, 1)": (part["standing_loss"] < 0) | (part["standing_loss"] >= 1),
         "p_min_pu above 0 or p_max_pu below 0": (part["power"] < 0) | (part["charge_power"] < 0),
         "an infinite energy capacity": (np.isinf(low) | np.isinf(high)).any(axis=0),
-        "a negative inflow": (part["inflow"] < 0).any(axis=0),
         "no level within its limits": ((low > high) | (pinned < low) | (pinned > high)).any(axis=0),
     }
