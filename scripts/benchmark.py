@@ -7,17 +7,19 @@ import argparse
 import math
 import os
 import sys
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from bench import peers, workloads
 from bench.peers import Trial
+from bench.pglib import pglib
 from bench.processes import command_seconds, time_and_memory
+from bench.run import Ratio, Run, milliseconds, print_table, times
 from bench.timing import side_by_side, slope_error, time_layer
 from matplotlib.figure import Figure
 
@@ -28,37 +30,13 @@ PACKAGES = ("torch", "numba", "cvxpylayers", "moreau", "diffcp", "clarabel", "pi
 PEER_BATCH = max(4, os.cpu_count() or 1)
 
 
-class Ratio(NamedTuple):
-    work: str
-    seconds: float
-    peer: str
-    peer_seconds: float
-
-
-@dataclass
-class Run:
-    device: str
-    ratios: list[Ratio] = field(default_factory=list)
-    by_batch: dict[str, dict[int, float]] = field(default_factory=dict)
-    by_count: dict[str, dict[int, float]] = field(default_factory=dict)
-
-    def compare(self, work: str, own: Callable[[], float], trials: list[Trial]) -> None:
-        right = [trial for trial in trials if trial.right]
-        if not right:
-            sys.exit(f"{work}: no peer confirms diffopf's answer, so there is no ratio to report.")
-        peer = min(right, key=lambda trial: trial.seconds)
-        seconds, peer_seconds = side_by_side(own, peer.run)
-        self.ratios.append(Ratio(work, seconds, peer.name, peer_seconds))
-
-
-def milliseconds(seconds: float) -> str:
-    return f"{1e3 * seconds:,.0f}" if seconds >= 0.1 else f"{1e3 * seconds:#.3g}"
-
-
-def print_table(title: str, header: list[str], rows: Iterable[list[str]]) -> None:
-    print(f"\n## {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(row)} |", flush=True)
+def compare(run: Run, work: str, own: Callable[[], float], trials: list[Trial]) -> None:
+    right = [trial for trial in trials if trial.right]
+    if not right:
+        sys.exit(f"{work}: no peer confirms diffopf's answer, so there is no ratio to report.")
+    peer = min(right, key=lambda trial: trial.seconds)
+    seconds, peer_seconds = side_by_side(own, peer.run)
+    run.ratios.append(Ratio(work, seconds, peer.name, peer_seconds))
 
 
 def print_trials(title: str, trials: list[Trial]) -> None:
@@ -93,8 +71,8 @@ def paper(run: Run) -> None:
     print_trials("The paper's case, forward and backward", own + trials)
     if not all(trial.right for trial in own):
         sys.exit("diffopf's backends disagree.")
-    run.compare("Paper's case, batch 256, forward and backward", own[0].run, trials)
-    run.compare('The same, `"torch"`', own[1].run, trials)
+    compare(run, "Paper's case, batch 256, forward and backward", own[0].run, trials)
+    compare(run, 'The same, `"torch"`', own[1].run, trials)
 
 
 def _committed(layer: diffopf.DispatchLayer, scenarios: torch.Tensor, mu: torch.Tensor) -> torch.Tensor:
@@ -104,7 +82,7 @@ def _committed(layer: diffopf.DispatchLayer, scenarios: torch.Tensor, mu: torch.
 def against_solvers(run: Run, title: str, work: workloads.Workload) -> None:
     trials = peers.try_solvers(work, objective_of(work, run.device))
     print_trials(title, trials)
-    run.compare(title, partial(time_layer, work, run.device, backward=False), trials)
+    compare(run, title, partial(time_layer, work, run.device, backward=False), trials)
 
 
 def single(run: Run) -> None:
@@ -115,7 +93,7 @@ def rts_gmlc(run: Run) -> None:
     title, work = "`rts-gmlc`, S = 200, batch 64, forward and backward", workloads.rts_gmlc()
     trials = peers.try_layers(work, objective_of(work, run.device), 4 * PEER_BATCH, with_slope=False)
     print_trials(title, trials)
-    run.compare(title, partial(time_layer, work, run.device), trials)
+    compare(run, title, partial(time_layer, work, run.device), trials)
 
 
 def large_grid(run: Run) -> None:
@@ -142,10 +120,10 @@ def models(run: Run) -> None:
         "`beta=0`": timed(work, beta=0.0),
         "`mean_weight=0.5`": timed(work, mean_weight=0.5),
     }
-    times = side_by_side(*variants.values())
+    found = side_by_side(*variants.values())
     rows = [
-        [name, milliseconds(seconds), f"{seconds / times[0]:.1f}x"]
-        for name, seconds in zip(variants, times, strict=True)
+        [name, milliseconds(seconds), f"{seconds / found[0]:.1f}x"]
+        for name, seconds in zip(variants, found, strict=True)
     ]
     print_table("Risk models", ["Model", "ms a problem", "Against plain"], rows)
 
@@ -201,30 +179,37 @@ def plot(run: Run, path: Path) -> None:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (paper, single, rts_gmlc, large_grid, models, batches, scenarios, start_up)
+        for part in (paper, single, rts_gmlc, large_grid, pglib, models, batches, scenarios, start_up)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
     choice = parser.add_mutually_exclusive_group()
     choice.add_argument("--only", nargs="+", choices=parts, help="run only these parts")
     choice.add_argument("--plot", type=Path, help="also draw time against batch size and S into this image")
+    parser.add_argument(
+        "--match", default="", help="pglib: only cases whose name fits this regular expression"
+    )
+    parser.add_argument("--min-buses", type=int, default=1000, help="pglib: only cases with more buses")
+    parser.add_argument("--max-buses", type=int, default=math.inf, help="pglib: none with more buses")
     options = parser.parse_args()
     if options.device != "cpu" and not (options.device.startswith("cuda") and torch.cuda.is_available()):
         parser.error(f"the device {options.device} is not available here. Use --device cpu.")
 
     print(f"{options.device}, {torch.get_num_threads()} threads; ", end="")
     print(", ".join(f"{name} {version(name)}" for name in PACKAGES))
-    run = Run(options.device)
+    run = Run(options.device, match=options.match, min_buses=options.min_buses, max_buses=options.max_buses)
     for name in options.only or parts:
         parts[name](run)
     rows = [
-        [work, milliseconds(own), peer, milliseconds(other), f"{other / own:,.0f}x"]
+        [work, milliseconds(own), peer, milliseconds(other), times(other / own)]
         for work, own, peer, other in run.ratios
     ]
     if rows:
         print_table("Ratios", ["Work", "diffopf, ms a problem", "Fastest right peer", "ms", "Ratio"], rows)
     if options.plot:
         plot(run, options.plot)
+    if run.faults:
+        sys.exit("\n".join(["Not confirmed:", *run.faults]))
 
 
 if __name__ == "__main__":

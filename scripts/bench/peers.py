@@ -18,14 +18,12 @@ from scipy import sparse
 from torch import Tensor
 
 import diffopf
+from bench.programs import network_of, unit_terms
+from bench.solvers import RIGHT_CONSTRAINTS, RIGHT_OBJECTIVE
 from bench.timing import slope_error
 from bench.workloads import Workload
-from diffopf.grid.network import Network
 from diffopf.grid.power_flow import one_sided
 
-RIGHT_OBJECTIVE = 1e-6
-# The share of the load by which a right answer may break a constraint.
-_RIGHT_CONSTRAINTS = 1e-6
 # PTDF rows are dense, so they only pay on small grids.
 _MOST_BUSES_FOR_PTDF = 200
 
@@ -70,20 +68,23 @@ class Trial:
 
 class DirectAP1:
     def __init__(self, work: Workload, ptdf: bool) -> None:
-        farm_rows = np.array([work.grid.buses.number.tolist().index(bus) for bus in work.farms.bus])
-        self.network = network = Network(work.grid, farm_rows, None)
-        flow, units, (_, count, farms) = network.flow, network.units, work.scenarios.shape
+        self.network = network = network_of(work.grid, work.farms)
+        flow, (_, count, farms) = network.flow, work.scenarios.shape
+        lower, upper, linear, curvature = self.terms = unit_terms(network, {})
+        self.free = free = lower < upper
+        fixed = network.placement @ np.pad(np.where(free, 0.0, lower), (0, farms))
         self.work = work
         self.parameters = scenarios, load, mu = (
             cp.Parameter((count, farms)),
             cp.Parameter(network.bus_count),
             cp.Parameter(nonneg=True),
         )
-        self.sources = sources = cp.Variable(network.unit_count + farms)
+        self.sources = sources = cp.Variable(free.sum() + farms)
         output, wind = sources[:-farms], sources[-farms:]
         shortfall, excess, eta = cp.Variable((count, farms)), cp.Variable(count), cp.Variable()
 
-        injection = network.placement @ sources + network.fixed_injection - load
+        placement = network.placement[:, np.pad(free, (0, farms), constant_values=True)]
+        injection = placement @ sources + network.fixed_injection + fixed - load
         rules = [network.membership @ injection == 0]
         if ptdf:
             factors = flow.respond(np.eye(network.bus_count))[:, network.bus_count :].T
@@ -94,7 +95,7 @@ class DirectAP1:
             reading = flow.to_reading @ state + flow.reading_bias
         lines, limits = one_sided(flow.reading_min, flow.reading_max)
         box, bounds = one_sided(
-            np.pad(units.lower, (0, farms)), np.concatenate([units.upper, work.farms.capacity])
+            np.pad(lower[free], (0, farms)), np.concatenate([upper[free], work.farms.capacity])
         )
         # The factor 2 keeps cvxpylayers from handing these to Moreau as variable bounds, which it drops.
         rules += [
@@ -105,28 +106,30 @@ class DirectAP1:
             2 * shortfall >= 0,
             2 * excess >= 0,
         ]
-        cost = units.linear @ output + mu * (eta + cp.sum(excess) / (count * (1 - work.beta)))
-        if units.curvature.any():
-            cost += cp.quad_form(output, sparse.diags_array(units.curvature / 2).tocsc(), assume_PSD=True)
+        cost = linear[free] @ output + mu * (eta + cp.sum(excess) / (count * (1 - work.beta)))
+        if curvature[free].any():
+            cost += cp.quad_form(output, sparse.diags_array(curvature[free] / 2).tocsc(), assume_PSD=True)
         self.problem = cp.Problem(cp.Minimize(cost), rules)
 
     def objective_error(self, sources: Tensor, expected: Tensor) -> float:
         """These dispatches' true objective against the expected one, or infinity if any is infeasible."""
         work, network = self.work, self.network.on(torch.device("cpu"))
-        sources, load = sources.detach(), work.load[: len(sources)]
-        output, wind = sources.split([self.network.unit_count, len(work.farms)], 1)
+        load, (lower, upper, _, _) = work.load[: len(sources)], self.terms
+        output, wind = torch.tensor(lower).repeat(len(sources), 1), sources.detach()[:, -len(work.farms) :]
+        output[:, self.free] = sources.detach()[:, : -len(work.farms)]
+        sources = torch.cat([output, wind], 1)
         ranges = [
             (sources.numpy() @ self.network.placement.sum(0), *[(load - network.fixed_injection).sum(1)] * 2),
             (network.power_flow(sources, load)[1], network.reading_min, network.reading_max),
-            (output, network.lower, network.upper),
+            (output, lower, upper),
             (wind, 0.0, work.farms.capacity),
         ]
-        allowed = _RIGHT_CONSTRAINTS * float(load.sum(1).min())
+        allowed = RIGHT_CONSTRAINTS * float(load.sum(1).min())
         for value, low, high in (map(np.asarray, parts) for parts in ranges):
             if not ((value > low - allowed) & (value < high + allowed)).all():
                 return np.inf
         losses = (wind[:, None] - work.scenarios[: len(wind)]).relu() @ torch.tensor(work.farms.price)
-        cost = network.element_cost(network.element_output(output)).sum(1)
+        cost = network.element_cost(network.element_output(output), network.offers).sum(1)
         objective = cost + work.mu * diffopf.cvar(losses, work.beta)
         return float((objective / expected[: len(wind)] - 1).abs().max())
 

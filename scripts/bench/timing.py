@@ -2,10 +2,12 @@
 
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 import diffopf
@@ -15,6 +17,36 @@ from bench.workloads import Workload
 _SLOPE_MU = 0.9
 _SLOPE = -2.65 * (1 / 0.04 + 1 / 0.035 + 1 / 0.125)
 _LEAST_RUNS, _LEAST_SECONDS, _ROUNDS = 3, 1.5, 5
+# A call is repeated up to this many times in all, while they fit in these CPU seconds.
+_MOST_REPEATS, _REPEAT_SECONDS = 5, 0.6
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """So that CPU seconds are what a call would take on an idle machine."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def cpu_seconds(call: Callable[[], object], clock: Callable[[], float] = time.process_time) -> float:
+    begin = clock()
+    call()
+    return clock() - begin
+
+
+def least_cpu_seconds(
+    call: Callable[[], object], first: float | None = None, clock: Callable[[], float] = time.process_time
+) -> float:
+    """Of several runs if they are short. ``first`` is the time of one that has been made."""
+    runs = [cpu_seconds(call, clock) if first is None else first]
+    while len(runs) < _MOST_REPEATS and sum(runs) + min(runs) < _REPEAT_SECONDS:
+        runs.append(cpu_seconds(call, clock))
+    return min(runs)
 
 
 def time_layer(

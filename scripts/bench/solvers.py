@@ -1,0 +1,229 @@
+"""PIQP, Clarabel and HiGHS through their own interfaces, and a race between them.
+
+A solver's time is the CPU time of its set-up and solve on one thread. Its matrices are made beforehand.
+"""
+
+import math
+import multiprocessing
+import signal
+import time
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+from multiprocessing.connection import Connection
+from typing import Any, NamedTuple
+
+import clarabel
+import highspy
+import numpy as np
+import piqp
+from scipy import sparse
+
+from bench.programs import Program
+from bench.timing import least_cpu_seconds
+from diffopf.grid.model import Floats
+from diffopf.grid.power_flow import one_sided
+
+RIGHT_OBJECTIVE = 1e-6
+# The share of the load by which a right answer may break a constraint.
+RIGHT_CONSTRAINTS = 1e-6
+# A solver is stopped at this many times the best time so far, plus the seconds that a cold start may cost.
+_LOST, _COLD_SECONDS = 1.15, 0.02
+
+# It gives "solved", "infeasible" or the solver's own word for a failure, and the variables.
+Solve = Callable[[], tuple[str, Floats]]
+
+
+def with_piqp(program: Program, **settings: Any) -> Solve:
+    equal = program.row_lower == program.row_upper
+    data = (
+        sparse.csc_matrix(_hessian(program)),
+        program.linear,
+        sparse.csc_matrix(program.rows[equal]),
+        program.row_upper[equal],
+        sparse.csc_matrix(program.rows[~equal]),
+        program.row_lower[~equal],
+        program.row_upper[~equal],
+        program.lower,
+        program.upper,
+    )
+
+    def solve() -> tuple[str, Floats]:
+        solver = piqp.SparseSolver()
+        for name, value in {"eps_abs": 1e-6, "eps_duality_gap_rel": 1e-7, **settings}.items():
+            setattr(solver.settings, name, value)
+        solver.setup(*data)
+        status = solver.solve().name
+        words = {"PIQP_SOLVED": "solved", "PIQP_PRIMAL_INFEASIBLE": "infeasible"}
+        return words.get(status, status), np.array(solver.result.x)
+
+    return solve
+
+
+def with_clarabel(program: Program, **settings: Any) -> Solve:
+    equal = program.row_lower == program.row_upper
+    sides, limits = one_sided(program.row_lower[~equal], program.row_upper[~equal])
+    box, bounds = one_sided(program.lower, program.upper)
+    data = (
+        sparse.csc_matrix(_hessian(program)),
+        program.linear,
+        sparse.csc_matrix(sparse.vstack([program.rows[equal], sides @ program.rows[~equal], box])),
+        np.concatenate([program.row_upper[equal], limits, bounds]),
+        [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(len(limits) + len(bounds))],
+    )
+    options = clarabel.DefaultSettings()
+    for name, value in {"verbose": False, "max_threads": 1, "tol_gap_rel": 1e-7, **settings}.items():
+        setattr(options, name, value)
+
+    def solve() -> tuple[str, Floats]:
+        solution = clarabel.DefaultSolver(*data, options).solve()
+        status = str(solution.status)
+        words = {"Solved": "solved", "AlmostSolved": "solved", "PrimalInfeasible": "infeasible"}
+        return words.get(status, status), np.array(solution.x)
+
+    return solve
+
+
+def highs_model(program: Program) -> highspy.HighsModel:
+    model, columns = highspy.HighsModel(), program.rows.tocsc()
+    lp, hessian = model.lp_, _hessian(program)
+    lp.num_row_, lp.num_col_ = columns.shape
+    lp.col_cost_, lp.col_lower_, lp.col_upper_ = program.linear, program.lower, program.upper
+    lp.row_lower_, lp.row_upper_ = program.row_lower, program.row_upper
+    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = (
+        columns.indptr,
+        columns.indices,
+        columns.data,
+    )
+    if hessian.nnz:
+        square = model.hessian_
+        square.dim_ = len(program.linear)
+        square.start_, square.index_, square.value_ = hessian.indptr, hessian.indices, hessian.data
+    return model
+
+
+def new_highs(model: highspy.HighsModel, **settings: Any) -> highspy.Highs:
+    solver = highspy.Highs()
+    for name, value in {"output_flag": False, "threads": 1, **settings}.items():
+        if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise ValueError(f"HiGHS refuses the option {name} = {value}")
+    solver.passModel(model)
+    return solver
+
+
+def run_highs(solver: highspy.Highs) -> tuple[str, Floats]:
+    solver.run()
+    status = solver.getModelStatus().name
+    words = {"kOptimal": "solved", "kInfeasible": "infeasible"}
+    return words.get(status, status), np.array(solver.getSolution().col_value)
+
+
+def with_highs(program: Program, **settings: Any) -> Solve:
+    model = highs_model(program)
+    return lambda: run_highs(new_highs(model, **settings))
+
+
+def _hessian(program: Program) -> sparse.csc_array:
+    hessian = sparse.diags_array(program.curvature).tocsc()
+    hessian.eliminate_zeros()
+    return hessian
+
+
+class Entry(NamedTuple):
+    """A solver on one statement of the problem."""
+
+    name: str
+    program: Program
+    prepare: Callable[[Program], Solve]
+
+
+class Finish(NamedTuple):
+    name: str
+    seconds: float  # or the limit at which it was stopped
+    verdict: str  # "right", "stopped", or what is wrong
+    objective_error: float = math.nan
+
+
+_CONDENSED = partial(with_piqp, kkt_solver=piqp.KKTSolver.sparse_ldlt_ineq_cond)
+# The likeliest winner first. Of the settings and forms that were tried, the others never won clearly.
+_FIELD = [
+    ("PIQP (condensed)", "angles", _CONDENSED),
+    ("PIQP", "angles", with_piqp),
+    ("PIQP", "flows", with_piqp),
+    (
+        "Clarabel",
+        "angles",
+        partial(with_clarabel, direct_solve_method="qdldl", iterative_refinement_enable=False),
+    ),
+    ("HiGHS", "angles", with_highs),
+]
+# With limits as bounds, HiGHS' presolve often sees a contradiction at once.
+_IF_INFEASIBLE = [("HiGHS", "flows", with_highs)]
+
+
+def entries(state: Callable[[str], Program], feasible: bool = True) -> Iterator[Entry]:
+    """``state`` gives the program in a form."""
+    stated = cache(lambda form: state(form).for_solvers())
+    for name, form, prepare in _FIELD if feasible else _FIELD + _IF_INFEASIBLE:
+        yield Entry(f"{name}, {form}", stated(form), prepare)
+
+
+def race(entries: Iterable[Entry], expected: float | None, load: float, limit: float) -> list[Finish]:
+    """Each entry in turn, until it has lost or used ``limit`` seconds. ``expected`` is None if infeasible."""
+    finishes = []
+    for entry in entries:
+        finish = _within(limit, entry, partial(_judge, entry.program, expected, load))
+        finishes.append(finish)
+        if finish.verdict == "right":
+            limit = min(limit, _LOST * finish.seconds + _COLD_SECONDS)
+    return finishes
+
+
+def winner(finishes: list[Finish]) -> Finish | None:
+    right = [finish for finish in finishes if finish.verdict == "right"]
+    return min(right, key=lambda finish: finish.seconds, default=None)
+
+
+def verdicts(finishes: list[Finish]) -> str:
+    return "; ".join(
+        f"{name}: {verdict}" + ("" if math.isnan(error) else f" ({error:.0e})")
+        for name, _, verdict, error in finishes
+    )
+
+
+def _judge(
+    program: Program, expected: float | None, load: float, status: str, x: Floats
+) -> tuple[str, float]:
+    if status != "solved":
+        return "right" if status == "infeasible" and expected is None else status, math.nan
+    if not program.violation(x) <= RIGHT_CONSTRAINTS * load:
+        return "breaks a constraint", math.nan
+    if expected is None:
+        return "finds a dispatch", math.nan
+    error = abs(program.objective(x) / expected - 1)
+    return "right" if error <= RIGHT_OBJECTIVE else "other objective", error
+
+
+def _within(limit: float, entry: Entry, judge: Callable[[str, Floats], tuple[str, float]]) -> Finish:
+    """In a child that a CPU timer ends, since PIQP has no time limit and HiGHS overruns its own."""
+
+    def work(pipe: Connection) -> None:
+        solve = entry.prepare(entry.program)
+        signal.setitimer(signal.ITIMER_PROF, limit)
+        # While that timer runs, Linux advances the clock of the process only in ticks of milliseconds.
+        begin = time.thread_time()
+        answer = solve()
+        seconds = time.thread_time() - begin
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        verdict, error = judge(*answer)
+        if verdict == "right":
+            seconds = least_cpu_seconds(solve, seconds, time.thread_time)
+        pipe.send(Finish(entry.name, seconds, verdict, error))
+
+    receiver, sender = multiprocessing.Pipe(duplex=False)
+    child = multiprocessing.get_context("fork").Process(target=work, args=(sender,), daemon=True)
+    with receiver, sender:
+        child.start()
+        child.join()
+        if receiver.poll():
+            return receiver.recv()
+    return Finish(entry.name, limit, "stopped" if child.exitcode == -signal.SIGPROF else "crashed")
