@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from diffopf.io.series import read_series
     from diffopf.layer.dispatch import DispatchLayer
     from diffopf.layer.multi_period import MultiPeriodLayer
+    from diffopf.layer.redispatch import RedispatchLayer
     from diffopf.layer.result import Dispatch
     from diffopf.layer.standalone import solve
     from diffopf.study import Study, load_study
@@ -36,6 +37,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "MultiPeriodLayer",
+    "RedispatchLayer",
     "SolverError",
     "Status",
     "Storage",
@@ -55,6 +57,7 @@ _HOMES = {
     "DispatchLayer": "layer.dispatch",
     "Grid": "grid.model",
     "MultiPeriodLayer": "layer.multi_period",
+    "RedispatchLayer": "layer.redispatch",
     "Status": "backends.problem",
     "Storage": "grid.storage",
     "Study": "study",

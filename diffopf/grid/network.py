@@ -11,7 +11,7 @@ from torch import Tensor
 
 from diffopf.grid.host_map import apply_on_host
 from diffopf.grid.model import Bools, Grid, Ints
-from diffopf.grid.offers import Offers, Scales, Segments, Terms
+from diffopf.grid.offers import PENALTY, Offers, Scales, Segments, Terms
 from diffopf.grid.outages import OutageFactors
 from diffopf.grid.power_flow import PowerFlow
 from diffopf.grid.storage import Storage
@@ -79,6 +79,8 @@ class DeviceNetwork:
         flow, elements, cost, placed = host.flow, host.elements, host.elements.cost, self.placed
         self.segments = Segments(host.units, placed)
         self.offers = Offers(*map(placed, (elements.p_min, elements.p_max, cost.linear, cost.quadratic)))
+        penalties = [row for row, kind in enumerate(host.grid.generators.kind or ()) if kind == PENALTY]
+        self._is_penalty = placed(np.isin(host.units.element, penalties))
         terms = self.segments.terms(self.offers)
         self.scales = self.scales_of(terms)
         self.terms = self.segments.without_ties(terms, self.scales)
@@ -111,7 +113,7 @@ class DeviceNetwork:
         return torch.from_numpy(np.array(array, order="C")).to(self.device)
 
     def scales_of(self, terms: Terms) -> Scales:
-        host = self.host
+        host, terms = self.host, terms._replace(upper=torch.where(self._is_penalty, terms.lower, terms.upper))
         fixed_power = np.abs(host.fixed_injection).sum() + np.abs(host.flow.bias).sum()
         return self.segments.scales(terms, float(np.abs(host.grid.buses.load).sum()), float(fixed_power))
 

@@ -23,6 +23,8 @@ LEVEL_TIE_BREAK = 1e-10
 WEAR = 2e-6
 # Beyond this many typical powers, a range counts as one typical power in its tie-break.
 WIDEST_RANGE = 20
+# The kind of a generator that stands for shedding or dumping. It says nothing of typical sizes and prices.
+PENALTY = "(penalty)"
 
 
 class Offers(NamedTuple):

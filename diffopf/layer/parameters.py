@@ -203,7 +203,30 @@ OPTIONS = _table(
     Parameter("shed_price", (), "$/MWh", POSITIVE, "no shedding", "the price at which load may be shed"),
 )
 
-PARAMETERS = RISK | WIND | GRID | DAY | OPTIONS
+# A RedispatchLayer's call takes the first of these, with those of GRID. It is made with the others.
+REAL_TIME = _table(
+    Parameter(
+        "actual",
+        ("periods", "farms"),
+        "MW",
+        NOT_NEGATIVE,
+        "required with farms",
+        "the wind that came",
+        remedy="Wind cannot be negative: clip it at zero.",
+    ),
+    Parameter(
+        "reach",
+        ("generators",),
+        "MW",
+        NOT_NEGATIVE_OR_INFINITE,
+        "required",
+        "how far each generator can move from its plan",
+    ),
+    Parameter("up_premium", ("generators",), "$/MWh", NOT_NEGATIVE, 0.0, "paid on each MW moved up"),
+    Parameter("down_premium", ("generators",), "$/MWh", NOT_NEGATIVE, 0.0, "paid on each MW moved down"),
+)
+
+PARAMETERS = RISK | WIND | GRID | DAY | OPTIONS | REAL_TIME
 
 
 def conflict(given: Collection[str], spelled: Callable[[str], str] = str) -> str | None:
