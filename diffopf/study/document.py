@@ -7,17 +7,20 @@ import tomllib
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from inspect import signature
 from pathlib import Path
 from typing import Any, NoReturn
 
 from diffopf.checks.intervals import NOT_NEGATIVE, Interval
 from diffopf.errors import DiffopfWarning, InputError
+from diffopf.grid.storage import Storage
 from diffopf.io.series.decoding import decode
 from diffopf.layer.parameters import RISK
 
-VERSION = 1
+# Version 2 only adds keys, so both are read alike. It tells an older diffopf to ask for an upgrade.
+VERSION = 2
 MAX_BYTES = 20_000_000
 
 TABLE_OPTIONS = ("decimal", "missing", "encoding", "sheet")
@@ -30,16 +33,20 @@ SERIES_OPTIONS = (
     "period_minutes",
     *TABLE_OPTIONS,
 )
-SERIES = ("forecast", "actual", "load", "features")
+GENERATOR_SERIES = ("p_max", "p_min", "linear_cost")
+QUANTITIES = ("load", *GENERATOR_SERIES)  # each is the layers' argument of that name
+SERIES = ("forecast", "actual", "load", "features", *GENERATOR_SERIES)
+RAMPS, PREMIUMS = ("ramp_up", "ramp_down"), ("up_premium", "down_premium")
+PATH_COLUMNS = ("scenario_column", "period_column")
 METHOD_KEYS = {
-    "table": ("file", "columns", "scale", "probability", "price_columns", *TABLE_OPTIONS),
-    "gaussian": ("count", "seed", "similar", "covariance"),
-    "errors": ("count", "seed", "similar"),
+    "table": ("file", "columns", "scale", "probability", "price_columns", *PATH_COLUMNS, *TABLE_OPTIONS),
+    "gaussian": ("count", "seed", "similar", "similar_days", "covariance", "autocorrelation"),
+    "errors": ("count", "seed", "similar", "similar_days"),
 }
 _SERIES_KEYS = ("file", "columns", "scale", "hourly", *SERIES_OPTIONS)
 KEYS: dict[str, tuple[str, ...]] = {
-    "": ("version", "name", "time", "grid", "farm", "risk", "scenarios", *SERIES),
-    "grid": ("file", "dc_model", "costs", "shed_price"),
+    "": ("version", "name", "time", "grid", "farm", "storage", "risk", "scenarios", "redispatch", *SERIES),
+    "grid": ("file", "dc_model", "costs", "shed_price", "outages", *RAMPS),
     "farm": (
         "name",
         "bus",
@@ -52,12 +59,16 @@ KEYS: dict[str, tuple[str, ...]] = {
         "max_shortfall",
     ),
     "tiers": ("start", "price"),
+    "storage": tuple(signature(Storage).parameters),
+    "redispatch": ("minutes", *PREMIUMS, "shed_price"),
+    "premium": ("times_marginal_cost",),
     "risk": tuple(RISK),
     "scenarios": ("method", *dict.fromkeys(key for keys in METHOD_KEYS.values() for key in keys)),
     "forecast": _SERIES_KEYS,
     "actual": _SERIES_KEYS,
     "load": (*_SERIES_KEYS, "buses"),
     "features": _SERIES_KEYS,
+    **dict.fromkeys(GENERATOR_SERIES, (*_SERIES_KEYS, "generators")),
 }
 
 
@@ -118,6 +129,20 @@ class Section:
         if not interval.holds(value):
             self._refuse_value(key, str(interval), f" {remedy}".rstrip())
         return float(value)
+
+    def per_generator(self, key: str, count: int, interval: Interval) -> float | tuple[float, ...]:
+        """One number for all generators, or a list with one for each."""
+        value = self.values[key]
+        if not isinstance(value, list):
+            return self.number(key, interval)
+        if len(value) != count:
+            self.refuse(
+                f"{key} must be one number, or one for each of the {count} generators, not {len(value)}."
+            )
+        return tuple(
+            replace(self, label=f"{self.label}, generator {row}", values={key: one}).number(key, interval)
+            for row, one in enumerate(value, 1)
+        )
 
     def whole(self, key: str, least: int, most: int = 2**53) -> Any:
         value = self.values.get(key)
@@ -199,6 +224,8 @@ class Section:
     def _refuse_unknown(self, key: str) -> NoReturn:
         valid = KEYS[self.kind]
         homes = [f"[{kind}]" if kind else "the top of the file" for kind in KEYS if key in KEYS[kind]]
+        if key in KEYS["premium"]:
+            self.refuse(f"{key} belongs within a premium, as in up_premium = {{ {key} = 2 }}.")
         if homes and not nearest(key, valid, 0.8):
             self.refuse(f"the key {key!r} does not belong here. Move it to {' or '.join(homes)}.")
         self.refuse(
@@ -211,16 +238,17 @@ def read_document(path: Path) -> Section:
     values = _parse(path)
     # A later version may have other keys, so the version is looked at before them.
     version = values.get("version")
-    if version is not None and (isinstance(version, bool) or version != VERSION):
+    if version is not None and (isinstance(version, bool) or version not in range(1, VERSION + 1)):
         raise InputError(
-            f"{path}: version is {version!r}, but this diffopf reads version = {VERSION}. "
+            f"{path}: version is {version!r}, but this diffopf reads versions 1 to {VERSION}. "
             "Correct it, or upgrade diffopf if the file is from a newer one."
         )
     top = Section(path, "", "", values)
-    for key in ("grid", "risk", "scenarios", *SERIES):
+    for key in ("grid", "risk", "scenarios", "redispatch", *SERIES):
         top.table(key)
     for farm in top.tables("farm"):
         farm.tables("tiers")
+    top.tables("storage")
     if version is None:
         top.refuse(f"the key 'version' is missing. Begin the file with version = {VERSION}.")
     return top
@@ -261,6 +289,7 @@ def _syntax_hint(text: str, message: str) -> str:
         r"=\s*\d+,\d": "Write numbers with a decimal point and no thousands mark.",
         r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
         r"^\[farm\]": "Begin each farm with [[farm]].",
+        r"^\[storage\]": "Begin each store with [[storage]].",
         r"=\s*\d{4}-\d\d|=\s*[^\W\d]": "Put text and times in quotes.",
     }
     hint = next((hint for pattern, hint in hints.items() if re.search(pattern, line)), "")

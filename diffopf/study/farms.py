@@ -20,7 +20,7 @@ def read_farms(top: Section, grid: Grid) -> tuple[WindFarms, float]:
         top.refuse("there is no farm. Add a [[farm]] table with its bus and price.")
     for farm in sections:
         farm.require("bus", "price")
-    buses = [_bus(farm, grid) for farm in sections]
+    buses = [read_bus(farm, grid) for farm in sections]
     capacities = [farm.number("capacity", Interval.parse("[0, inf]")) for farm in sections]
     prices = [_price(farm, capacity) for farm, capacity in zip(sections, capacities, strict=True)]
     names = [farm.text("name") or f"farm {number}" for number, farm in enumerate(sections, 1)]
@@ -42,15 +42,15 @@ def read_single_forecast(top: Section, farms: WindFarms) -> pd.DataFrame | None:
     return pd.DataFrame([[farm.number("forecast") for farm in sections]], columns=list(farms.name))
 
 
-def _bus(farm: Section, grid: Grid) -> int:
-    bus, number = farm.whole("bus", 0), grid.buses.number
+def read_bus(section: Section, grid: Grid) -> int:
+    bus, number = section.whole("bus", 0), grid.buses.number
     if bus not in number:
-        farm.refuse(
+        section.refuse(
             f"bus {bus} is no bus of {grid.name!r}. Use the case file's own numbers; "
             f"the nearest is {number[abs(number - bus).argmin()]}."
         )
     if bus not in number[grid.buses.in_service]:
-        farm.refuse(f"bus {bus} is out of service in {grid.name!r}. Choose another.")
+        section.refuse(f"bus {bus} is out of service in {grid.name!r}. Choose another.")
     return bus
 
 

@@ -8,18 +8,20 @@ from diffopf.errors import InputError
 from diffopf.grid.loading import load_grid
 from diffopf.grid.model import Grid
 from diffopf.layer.parameters import OPTIONS, RISK, conflict
-from diffopf.study.document import SERIES, Section, nearest, read_document
+from diffopf.study.document import QUANTITIES, SERIES, Section, nearest, read_document
+from diffopf.study.equipment import read_outages, with_ramps, with_storage
 from diffopf.study.farms import read_farms, read_single_forecast
 from diffopf.study.model import Sources, Study, hour_to_dispatch
+from diffopf.study.redispatch import read_redispatch
 from diffopf.study.scenarios import read_scenarios
 from diffopf.study.series import SeriesReader, lined_up
 
 _DATA = Path(__file__).parent.parent / "data"
-BUILT_IN = {"ieee30": _DATA / "ieee30", "rts-gmlc": _DATA / "rts_gmlc"}
+BUILT_IN = {name: _DATA / name.replace("-", "_") for name in ("ieee30", "rts-gmlc", "rts-gmlc-full")}
 
 
 def load_study(source: str | os.PathLike[str]) -> Study:
-    """Load the built-in study "ieee30" or "rts-gmlc", or a study file. Its paths start at its own folder."""
+    """Load a study file, or the built-in study "ieee30", "rts-gmlc" or "rts-gmlc-full"."""
     path = locate(source)
     if path.suffix.lower() != ".toml":
         raise InputError(
@@ -63,14 +65,14 @@ def input_files(top: Section) -> list[Path]:
 
 
 def read_grid(top: Section, dc_model: str | None = None, costs: list | None = None) -> Grid:
-    """The study's grid; ``dc_model`` and ``costs`` override the file's."""
+    """The study's grid with its ramps and stores; ``dc_model`` and ``costs`` override the file's."""
     section, path = top.table("grid"), grid_file(top)
     own_model = section.choice("dc_model", ("matpower", "powermodels")) or "matpower"
     costs = section.values.get("costs") if costs is None else costs
     with section.blamed():
         grid = load_grid(path, dc_model or own_model, costs=costs)
     built_in = [name for name, folder in BUILT_IN.items() if folder == path.parent]
-    return replace(grid, name=built_in[0]) if built_in else grid
+    return with_storage(top, with_ramps(top, replace(grid, name=built_in[0]) if built_in else grid))
 
 
 def read_shed_price(top: Section) -> float | None:
@@ -96,10 +98,15 @@ def build_study(top: Section, grid: Grid) -> Study:
         features=series.get("features"),
         _sources=Sources(
             scenarios=read_scenarios(reader, forecast is not None),
-            spread=reader.spread(series["load"]) if "load" in series else None,
+            spreads={kind: reader.spread(kind, series[kind]) for kind in QUANTITIES if kind in series},
             reader=reader,
             tier_error=tier_error,
         ),
+        p_max=series.get("p_max"),
+        p_min=series.get("p_min"),
+        linear_cost=series.get("linear_cost"),
+        outages=read_outages(top, grid),
+        redispatch=read_redispatch(top, grid),
     )
     if "time" not in top:
         return study

@@ -1,12 +1,11 @@
-"""A loaded study, and the scenarios and load that it gives for an hour.
+"""A loaded study, and the scenarios, load and costs that it gives for an hour or a day.
 
 The functions below the class serve the rest of the package. They are no part of the public interface.
 """
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
-from numbers import Integral
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +14,16 @@ import torch
 from torch import Tensor
 
 from diffopf.errors import DiffopfWarning, InputError
-from diffopf.grid.model import Floats, Grid
-from diffopf.study.bus_load import LoadSpread
-from diffopf.study.document import SERIES
+from diffopf.grid.model import Bools, Floats, Grid
+from diffopf.study.document import QUANTITIES, SERIES
+from diffopf.study.draws import Outlook
+from diffopf.study.history import History
+from diffopf.study.horizon import Calendar, Horizon, Periods, own_quantities, whole_number
+from diffopf.study.redispatch import Redispatch
 from diffopf.study.scenarios import MAX_SAMPLED, ScenarioSource
 from diffopf.study.series import SeriesReader, mismatches
-from diffopf.study.times import Time, Times, listed, parse_time, rows_at
+from diffopf.study.spread import Spread, require_ordered_limits
+from diffopf.study.times import HOUR, Time, Times, listed, rows_at
 from diffopf.wind import sampling
 from diffopf.wind.farms import WindFarms
 
@@ -29,17 +32,9 @@ class Sources(NamedTuple):
     """How a study's numbers come from its file."""
 
     scenarios: ScenarioSource
-    spread: LoadSpread | None
+    spreads: dict[str, Spread]  # for each of QUANTITIES that has a series
     reader: SeriesReader
     tier_error: float  # $/h by which tiers can overstate the quadratic costs
-
-
-class _Past(NamedTuple):
-    """The hours with a whole record."""
-
-    day: np.ndarray  # [hours] local dates
-    forecast: Floats | None  # [hours, K] MW
-    actual: Floats  # [hours, K] MW
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,93 +52,128 @@ class Study:
     load: pd.DataFrame | None  # [time, the file's columns] MW
     features: pd.DataFrame | None  # [time, the file's columns]
     _sources: Sources
+    p_max: pd.DataFrame | None = None  # [time, the file's columns] MW
+    p_min: pd.DataFrame | None = None  # likewise
+    linear_cost: pd.DataFrame | None = None  # [time, the file's columns] $/MWh
+    outages: str | Bools | None = None  # for a layer's option of that name
+    redispatch: Redispatch | None = None
 
-    def sample(self, count: int | None = None, seed: int | None = None, time: Time | None = None) -> Tensor:
+    @property
+    def period_hours(self) -> float:
+        """The step of the series, for a ``MultiPeriodLayer``'s option of that name."""
+        return self._calendar.step / HOUR
+
+    def times(
+        self, time: Time | None = None, *, day: Time | None = None, periods: Periods = None
+    ) -> pd.DatetimeIndex:
+        """When each period starts: those of a local ``day``, or ``periods`` (or "all") from ``time`` on."""
+        return self._calendar.times(time, day, periods)
+
+    def sample(
+        self,
+        count: int | None = None,
+        seed: int | None = None,
+        time: Time | None = None,
+        *,
+        day: Time | None = None,
+        periods: Periods = None,
+    ) -> Tensor:
         """Equally likely scenarios [count, K] in MW, as float64. The defaults are the study file's.
 
-        A scenario table is resampled by its probabilities; ``arguments`` gives it as it stands.
+        With ``day`` or ``periods`` they are paths [count, T, K]. A scenario table is resampled by its
+        probabilities; ``arguments`` gives it as it stands.
         """
-        source = self._sources.scenarios
-        count = _whole("count", source.count if count is None else count, 1, MAX_SAMPLED // len(self.farms))
-        rng = np.random.default_rng(_whole("seed", source.seed if seed is None else seed, 0, 2**63))
-        if source.table is not None:
-            return torch.from_numpy(
-                sampling.resample(source.table.wind, count, rng, source.table.probability)
-            )
+        source, is_one = self._sources.scenarios, day is None and periods is None
+        count = whole_number(
+            "count", source.count if count is None else count, 1, MAX_SAMPLED // len(self.farms)
+        )
+        rng = np.random.default_rng(whole_number("seed", source.seed if seed is None else seed, 0, 2**63))
         if source.method is None:
             raise InputError(
                 f"The study {self.name!r} has no scenarios. Add a [scenarios] table or an [actual] series."
             )
-        if source.covariance is not None:
-            wind = sampling.gaussian(forecast_at(self, time), source.covariance, count, rng)
+        # A table is the same at any time.
+        horizon = Horizon(1, HOUR, None) if source.table and is_one else horizon_of(self, time, day, periods)
+        whole_number("count", count, 1, MAX_SAMPLED // len(self.farms) // horizon.length)
+        if source.table is None:
+            wind = self._outlook(horizon).draw(count, rng).clip(0, self.farms.capacity)
         else:
-            draw = sampling.resample if source.method == "errors" else sampling.fitted_gaussian
-            wind = draw(self._analogues(time), count, rng)
-        return torch.from_numpy(np.ascontiguousarray(wind.clip(0, self.farms.capacity)))
+            paths = source.table.paths(horizon.length)["scenarios"]
+            wind = sampling.resample(paths, count, rng, source.table.probability)
+        return torch.from_numpy(np.ascontiguousarray(wind[:, 0] if is_one else wind))
 
     def arguments(
-        self, count: int | None = None, seed: int | None = None, time: Time | None = None
+        self,
+        count: int | None = None,
+        seed: int | None = None,
+        time: Time | None = None,
+        *,
+        day: Time | None = None,
+        periods: Periods = None,
     ) -> dict[str, Any]:
         """Everything for one hour's call of the layer or of ``solve``: ``layer(**study.arguments())``.
 
-        That is the scenarios, the load, ``options``, and a scenario table's probabilities and prices.
+        That is the scenarios, ``quantities_at``, ``options``, and a table's probabilities and prices.
+        With ``day`` or ``periods`` it is a call of a ``MultiPeriodLayer``.
         """
-        table = self._sources.scenarios.table
+        table, is_one = self._sources.scenarios.table, day is None and periods is None
+        horizon = horizon_of(self, time, day, periods)
         if table is None:
-            wind = {"scenarios": self.sample(count, seed, time)}
+            wind = {"scenarios": self.sample(count, seed, time, day=day, periods=periods).numpy()}
         elif count is not None or seed is not None:
             raise InputError(f"The study {self.name!r} uses its whole scenario table. Give no count or seed.")
         else:
-            parts = {"scenarios": table.wind, "probability": table.probability, "scenario_price": table.price}
-            wind = {name: torch.from_numpy(part.copy()) for name, part in parts.items() if part is not None}
-        load = self.load_at([hour_to_dispatch(self, time)])[0]
-        return {**wind, "load": torch.from_numpy(load), **self.options}
+            wind = {
+                name: part[:, 0] if is_one else part for name, part in table.paths(horizon.length).items()
+            }
+            wind |= {} if table.probability is None else {"probability": table.probability}
+        if is_one:
+            given = {name: rows[0] for name, rows in self.quantities_at(_times_or_blanks(horizon)).items()}
+        else:
+            given = quantities_of(self, horizon)
+        return {name: torch.from_numpy(part.copy()) for name, part in (wind | given).items()} | self.options
 
     def load_at(self, times: Time | Times) -> Floats:
         """The load [len(times), buses] in MW; the grid's base load if the study has no load series."""
-        if self.load is None or self._sources.spread is None:
+        if self.load is None or "load" not in self._sources.spreads:
             return np.tile(self.grid.load, (len(listed(times)), 1))
-        return self._sources.spread.at_buses(rows_at(self.load, times, "load"), self.grid.load)
+        return self._spread("load", times, self.grid.load)
+
+    def quantities_at(self, times: Time | Times) -> dict[str, Floats]:
+        """``load``, and those of ``p_max``, ``p_min`` and ``linear_cost`` with a series, by time."""
+        units = self.grid.generators
+        own = {"p_max": units.p_max, "p_min": units.p_min, "linear_cost": units.cost.linear}
+        given = {
+            kind: self._spread(kind, times, own[kind]) for kind in own if getattr(self, kind) is not None
+        }
+        require_ordered_limits(units, given, listed(times))
+        return {"load": self.load_at(times), **given}
 
     def __repr__(self) -> str:
         return f"Study({self.name!r}: {len(self.grid.load)} buses, {len(self.farms)} farms)"
 
-    def _analogues(self, time: Time | None) -> Floats:
-        """The wind [hours, K] that this hour would get if it missed its forecast as each past hour did."""
-        past, hour = self._past, hour_to_dispatch(self, time)
-        # The hour's own day is not known when it is dispatched.
-        usable = (
-            np.arange(len(past.day))
-            if hour is None
-            else np.flatnonzero(past.day != np.datetime64(hour.date()))
-        )
-        if len(usable) < 2:
-            paired = "the actual wind" if past.forecast is None else "a forecast and the actual wind"
-            raise InputError(
-                f"The study {self.name!r} has {len(usable)} hours with {paired} of every farm"
-                f"{' outside the day to dispatch' if hour else ''}, too few to draw scenarios from. "
-                + (why_unpaired(self) or "Check that the series cover the same times, over several days.")
+    def _spread(self, kind: str, times: Time | Times, own: Floats) -> Floats:
+        return self._sources.spreads[kind].at_elements(rows_at(getattr(self, kind), times, kind), own)
+
+    def _outlook(self, horizon: Horizon) -> Outlook:
+        if dated_forecast(self) is not None:
+            forecast = rows_at(self.forecast, horizon.times, "forecast")
+        else:
+            forecast = (
+                None if self.forecast is None else np.tile(self.forecast.to_numpy(), (horizon.length, 1))
             )
-        if self.forecast is None:
-            return past.actual[usable]
-        forecast = forecast_at(self, hour)
-        if past.forecast is None:
-            return forecast + past.actual[usable] - past.actual[usable].mean(0)
-        if self._sources.scenarios.similar is not None:
-            usable = usable[
-                sampling.most_similar(past.forecast[usable], forecast, self._sources.scenarios.similar)
-            ]
-        return forecast + past.actual[usable] - past.forecast[usable]
+        explain = partial(why_unpaired, self)
+        return Outlook(self._sources.scenarios, horizon, forecast, self._history, self.name, explain)
 
     @cached_property
-    def _past(self) -> _Past:
-        if self.actual is None:
-            raise InputError(f"The study {self.name!r} has no wind. Add a forecast, [scenarios] or [actual].")
-        actual, forecast = self.actual.dropna(), dated_forecast(self)
-        if forecast is not None:
-            actual, forecast = actual.align(forecast.dropna(), join="inner", axis=0)
-        day = actual.index.tz_localize(None).to_numpy().astype("datetime64[D]")
-        return _Past(day, None if forecast is None else forecast.to_numpy(), actual.to_numpy())
+    def _history(self) -> History | None:
+        return None if self.actual is None else History.of(self.actual, dated_forecast(self))
+
+    @cached_property
+    def _calendar(self) -> Calendar:
+        table = self._sources.scenarios.table
+        periods = None if table is None else table.periods
+        return Calendar(self.name, leading_series(self), self.time, self.actual, self.grid, periods)
 
 
 def sources_of(study: Study) -> Sources:
@@ -156,31 +186,46 @@ def dated_forecast(study: Study) -> pd.DataFrame | None:
     return study.forecast if is_dated else None
 
 
+def leading_series(study: Study) -> pd.DataFrame | None:
+    """The series whose rows are the periods; None if nothing that a dispatch is given changes over time."""
+    candidates = (dated_forecast(study), *(getattr(study, kind) for kind in QUANTITIES))
+    return next((series for series in candidates if series is not None), None)
+
+
 def hour_to_dispatch(study: Study, time: Time | None) -> pd.Timestamp | None:
-    """``time`` or the study's own; None if neither the forecast nor the load changes over time."""
-    series = study.load if dated_forecast(study) is None else study.forecast
-    if series is None:
-        if time is not None:
-            raise InputError(f"The study {study.name!r} has no forecast or load over time. Give no time.")
-        return None
-    if time is None and study.time is None and len(series) > 1:
-        raise InputError(
-            f"The study {study.name!r} runs from {series.index[0]} to {series.index[-1]}. "
-            "Choose the hour with time, here or at the top of the study file."
-        )
-    return parse_time((study.time or series.index[0]) if time is None else time, series.index.tz)
+    """``time`` or the study's own; None without a ``leading_series``."""
+    return study._calendar.hour(time)
+
+
+def horizon_of(study: Study, time: Time | None, day: Time | None = None, periods: Periods = None) -> Horizon:
+    """Like ``study.times``, but it also counts the periods of a study that has no times."""
+    return study._calendar.horizon(time, day, periods)
+
+
+def quantities_of(study: Study, horizon: Horizon) -> dict[str, Floats]:
+    """``quantities_at`` for a ``MultiPeriodLayer``, with what the grid file brings for several periods."""
+    given, spreads = study.quantities_at(_times_or_blanks(horizon)), study._sources.spreads
+    for name, own in own_quantities(study.grid, horizon).items():
+        given[name] = np.where(spreads[name].column >= 0, given[name], own) if name in spreads else own
+    return given
+
+
+def _times_or_blanks(horizon: Horizon) -> Times:
+    return np.full(horizon.length, np.datetime64("NaT", "s")) if horizon.times is None else horizon.times
+
+
+def forecast_of(study: Study, horizon: Horizon) -> Floats:
+    """The forecast [T, K]; without one, the mean of the scenario table or history."""
+    outlook, table = study._outlook(horizon), study._sources.scenarios.table
+    if outlook.forecast is not None:
+        return outlook.forecast
+    if table is not None:
+        return np.average(table.paths(horizon.length)["scenarios"], axis=0, weights=table.probability)
+    return np.concatenate([outlook.analogues(day).mean(0) for day in horizon.days()])
 
 
 def forecast_at(study: Study, time: Time | None) -> Floats:
-    """The forecast [K]; without one, the mean of the scenario table or history."""
-    table, hour = study._sources.scenarios.table, hour_to_dispatch(study, time)
-    if dated_forecast(study) is not None:
-        return rows_at(study.forecast, [hour], "forecast")[0]
-    if study.forecast is not None:
-        return study.forecast.to_numpy()[0]
-    if table is not None:
-        return np.average(table.wind, axis=0, weights=table.probability)
-    return study._analogues(time).mean(0)
+    return forecast_of(study, horizon_of(study, time))[0]
 
 
 def warn_of_unused_features(study: Study) -> None:
@@ -200,9 +245,3 @@ def why_unpaired(study: Study) -> str:
     """What keeps the rows of the study's series apart, as far as their steps and offsets tell."""
     series = {kind: dated_forecast(study) if kind == "forecast" else getattr(study, kind) for kind in SERIES}
     return " ".join(mismatches({kind: frame for kind, frame in series.items() if frame is not None}))
-
-
-def _whole(name: str, value: object, least: int, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        raise InputError(f"{name} must be a whole number from {least} to {most:,}, but is {value!r}.")
-    return int(value)

@@ -11,11 +11,12 @@ import pandas as pd
 from diffopf.grid.model import Floats, Grid
 from diffopf.io.series import read_series
 from diffopf.io.series.joining import on_one_clock
-from diffopf.study.bus_load import LoadSpread, load_columns, read_spread
-from diffopf.study.document import SERIES_OPTIONS, Section, is_number, nearest
+from diffopf.study.document import QUANTITIES, SERIES_OPTIONS, Section, is_number, nearest
+from diffopf.study.spread import Spread, read_spread, spread_columns
+from diffopf.study.times import HOUR, usual_step
 from diffopf.wind.farms import WindFarms
 
-_HOUR, _MINUTE = pd.Timedelta(hours=1), pd.Timedelta(minutes=1)
+_MINUTE = pd.Timedelta(minutes=1)
 # Metered output passes the nameplate by a little; more than this points to a wrong unit.
 _OVER_CAPACITY = 1.05
 # No season takes the load this many times above or below the case file's.
@@ -32,7 +33,7 @@ class SeriesReader:
     farms: WindFarms
 
     def read(self, kind: str) -> pd.DataFrame:
-        """The series "forecast", "actual", "load" or "features", from the study's own files."""
+        """The series of the table ``kind``, from the study's own files."""
         section = self.top.table(kind)
         raw = read_file(section, read_series, section.files(), self._columns(section))
         return self._converted(section, raw, is_new=False)
@@ -51,24 +52,26 @@ class SeriesReader:
     def _columns(self, section: Section) -> list[str] | None:
         if section.kind == "features":
             return section.names("columns")
-        return load_columns(section) if section.kind == "load" else self.wind_columns(section)
+        return spread_columns(section) if section.kind in QUANTITIES else self.wind_columns(section)
 
     def _converted(self, section: Section, raw: pd.DataFrame, is_new: bool) -> pd.DataFrame:
         frame = _hourly_means(section, raw) if section.flag("hourly") else raw
         if section.kind == "load":
-            base = self.spread(frame).base
+            base = self.spread("load", frame).base
             frame = frame * read_scale(section, frame.shape[1], base=base)
             if is_new or "scale" not in section:
                 _warn_of_odd_load(section, frame, float(base.sum()))
-        elif section.kind == "features":
+        elif section.kind in ("p_min", "p_max"):
+            frame = _generator_limits(section, frame, self.spread(section.kind, frame).base)
+        elif section.kind in ("features", "linear_cost"):
             frame = frame * read_scale(section, frame.shape[1])
         else:
             frame = self.in_megawatts(section, frame)
         frame.attrs = {**raw.attrs, _HEADINGS: list(raw.columns)}
         return frame
 
-    def spread(self, load: pd.DataFrame) -> LoadSpread:
-        return read_spread(self.top.table("load"), list(load.columns), self.grid)
+    def spread(self, kind: str, series: pd.DataFrame) -> Spread:
+        return read_spread(self.top.table(kind), list(series.columns), self.grid)
 
     def wind_columns(self, section: Section) -> list[str] | None:
         """Each farm's column; None if the farms have no names, and so take the file's columns in order."""
@@ -117,7 +120,8 @@ def read_scale(section: Section, count: int, **named: Floats) -> Floats:
     scale = section.values.get("scale", 1.0)
     if isinstance(scale, str) and scale in named:
         if not np.isfinite(named[scale]).all():
-            section.refuse(f"scale is {scale!r}, but a farm has none. Give each farm a capacity.")
+            owner = "generator" if section.kind in QUANTITIES else "farm"
+            section.refuse(f"scale is {scale!r}, but a {owner} has none. Give each {owner} a capacity.")
         return named[scale]
     factors = scale if isinstance(scale, list) else [scale] * count
     if len(factors) != count or not all(is_number(factor) and factor > 0 for factor in factors):
@@ -146,7 +150,7 @@ def mismatches(series: dict[str, pd.DataFrame]) -> list[str]:
     found: list[str] = []
     first = next(iter(series), "")
     for kind in list(series)[1:]:
-        step, leading = _step(series[kind]), _step(series[first])
+        step, leading = usual_step(series[kind]), usual_step(series[first])
         if step is None or leading is None:
             continue
         offset = (series[kind].index[0] - series[first].index[0]) % step
@@ -165,19 +169,14 @@ def mismatches(series: dict[str, pd.DataFrame]) -> list[str]:
     return found
 
 
-def _step(frame: pd.DataFrame) -> pd.Timedelta | None:
-    """The usual time from one row to the next."""
-    return frame.index.to_series().diff().mode().iloc[0] if len(frame) > 1 else None
-
-
 def _hourly_means(section: Section, frame: pd.DataFrame) -> pd.DataFrame:
-    step = _step(frame)
-    if step is None or _HOUR % step:
+    step = usual_step(frame)
+    if step is None or HOUR % step:
         section.refuse("hourly = true needs rows whose spacing divides an hour. Remove it.")
     clock = frame.index.tz_localize(None)
     # Flooring the zoned times themselves would fail in the hour that a clock change repeats.
     hours = frame.groupby(frame.index - (clock - clock.floor("h")))
-    means = hours.mean().where(hours.count() >= _HOUR // step)
+    means = hours.mean().where(hours.count() >= HOUR // step)
     if incomplete := int(means.isna().any(axis=1).sum()):
         section.warn(f"{incomplete:,} of {len(means):,} hours lack some of their rows, and count as missing.")
     return means.rename_axis("time")
@@ -189,6 +188,29 @@ def _warn_of_odd_load(section: Section, load: pd.DataFrame, base: float) -> None
         section.warn(
             f"the load averages {usual:,.4g} MW, but the case file gives those buses {base:,.0f} MW. "
             'Check the unit: scale = 1000 reads GW, scale = "base" shares of that, and scale = 1 MW.'
+        )
+
+
+def _generator_limits(section: Section, frame: pd.DataFrame, capacity: Floats) -> pd.DataFrame:
+    """Outputs in MW, from columns whose generators have ``capacity`` together."""
+    frame = frame * read_scale(section, frame.shape[1], capacity=capacity)
+    most = frame.max().to_numpy()
+    if (over := (most > _OVER_CAPACITY * capacity) & (capacity > 0)).any():
+        column = over.argmax()
+        section.warn(
+            f"{frame.columns[column]!r} reaches {most[column]:,g} MW, above the {capacity[column]:,g} MW "
+            "that the case file gives its generators. Check their rows, and set scale if it is not in MW."
+        )
+    else:
+        _warn_of_shares(section, most, capacity)
+    return frame
+
+
+def _warn_of_shares(section: Section, most: Floats, capacity: Floats) -> None:
+    if "scale" not in section and 0 < most.max() <= 1 and 5 < capacity.max() < np.inf:
+        section.warn(
+            'no value is above 1 MW. Set scale = "capacity" if the file holds shares of capacity, '
+            "or scale = 1 if it is in MW."
         )
 
 
@@ -206,8 +228,5 @@ def _warn_of_odd_wind(section: Section, wind: pd.DataFrame, farms: WindFarms) ->
             f"{farms.name[farm]} reaches {most[farm]:,g} MW, above its capacity of "
             f"{farms.capacity[farm]:,g} MW. Check the columns' order, and set scale if the file is not in MW."
         )
-    elif "scale" not in section and 0 < most.max() <= 1 and 5 < farms.capacity.max() < np.inf:
-        section.warn(
-            'no value is above 1 MW. Set scale = "capacity" if the file holds shares of capacity, '
-            "or scale = 1 if it is in MW."
-        )
+    else:
+        _warn_of_shares(section, most, farms.capacity)

@@ -13,6 +13,8 @@ from diffopf.grid.model import Floats
 Time = str | date | np.datetime64  # a datetime and a pandas Timestamp are dates too
 Times: TypeAlias = Sequence[Time] | pd.DatetimeIndex | np.ndarray
 
+HOUR = pd.Timedelta(hours=1)
+
 
 def parse_time(time: Time, zone: tzinfo | None) -> pd.Timestamp:
     """One time on the series' clock. Text must be ISO 8601, in which day and month cannot be confused."""
@@ -34,6 +36,39 @@ def parse_time(time: Time, zone: tzinfo | None) -> pd.Timestamp:
             f"A clock change in {zone} skips or repeats {stamp}. Add its offset, such as +01:00."
         )
     return local
+
+
+def local_days(times: pd.DatetimeIndex) -> np.ndarray:
+    return times.tz_localize(None).to_numpy().astype("datetime64[D]")
+
+
+def usual_step(series: pd.DataFrame) -> pd.Timedelta | None:
+    """The usual time from one row to the next."""
+    return series.index.to_series().diff().mode().iloc[0] if len(series) > 1 else None
+
+
+def times_of_day(day: Time, index: pd.DatetimeIndex, step: pd.Timedelta) -> pd.DatetimeIndex:
+    """The periods that start on a local day, in step with ``index``, whether or not it has them."""
+    try:
+        stamp = pd.to_datetime(day, format="ISO8601") if isinstance(day, Time) else pd.NaT
+    except ValueError:
+        stamp = pd.NaT
+    if stamp is pd.NaT or stamp.time() != pd.Timestamp(0).time():
+        raise InputError(f"day must be a date such as '2020-07-09', without a time, but is {day!r:.60}.")
+    wanted, days = np.datetime64(stamp.date()), local_days(index)
+    if not (days == wanted).any():
+        raise InputError(
+            f"The study's series have no row on {wanted}. They run from {index[0]} to {index[-1]}."
+        )
+    # Counting from one of the day's rows needs no midnight, which a clock change can skip or repeat.
+    reach = 26 * HOUR // step
+    around = evenly(index[(days == wanted).argmax()] - reach * step, 2 * reach + 1, step)
+    return around[local_days(around) == wanted]
+
+
+def evenly(start: pd.Timestamp, count: int, step: pd.Timedelta) -> pd.DatetimeIndex:
+    """Times that are ``step`` apart in elapsed time, also across a clock change."""
+    return (start + pd.TimedeltaIndex(np.arange(count) * step)).rename("time")
 
 
 def listed(times: Time | Times) -> Times:

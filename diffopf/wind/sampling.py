@@ -1,4 +1,4 @@
-"""Drawing wind scenarios. Every function returns [count, K] in MW, before any clipping."""
+"""Drawing wind scenarios. Draws are [count, K] in MW, or paths [count, T, K], before any clipping."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,23 +31,36 @@ def covariance_root(covariance: Floats) -> Floats:
     return (axes * np.sqrt(variances.clip(min=0))) @ axes.T
 
 
-def gaussian(mean: Floats, covariance: Floats, count: int, rng: np.random.Generator) -> Floats:
-    return mean + rng.standard_normal((count, len(mean))) @ covariance_root(covariance)
+def gaussian(
+    mean: Floats, covariance: Floats, count: int, rng: np.random.Generator, autocorrelation: float = 0.0
+) -> Floats:
+    """Draws around ``mean`` [K] or [T, K]. Periods n apart have the correlation ``autocorrelation``^n."""
+    noise = rng.standard_normal((count, *mean.shape))
+    for period in range(1, len(mean) if mean.ndim == 2 else 1):
+        noise[:, period] *= np.sqrt(1 - autocorrelation**2)
+        noise[:, period] += autocorrelation * noise[:, period - 1]
+    return mean + (noise.reshape(-1, len(covariance)) @ covariance_root(covariance)).reshape(noise.shape)
 
 
 def fitted_gaussian(history: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """Draws with the mean and covariance of ``history`` [hours, K]."""
-    return gaussian(history.mean(0), np.atleast_2d(np.cov(history, rowvar=False)), count, rng)
+    """Draws with the mean and covariance of ``history`` [N, K] or [N, T, K], over farms and periods alike."""
+    rows, shape = history.reshape(len(history), -1), (count, *history.shape[1:])
+    if rows.shape[1] == history.shape[-1]:
+        return gaussian(rows.mean(0), np.atleast_2d(np.cov(rows, rowvar=False)), count, rng).reshape(shape)
+    # The same symmetric root, without the matrix of (T K)^2 numbers, whose rank is below N.
+    _, spread, axes = np.linalg.svd((rows - rows.mean(0)) / np.sqrt(len(rows) - 1), full_matrices=False)
+    noise = rng.standard_normal((count, rows.shape[1]))
+    return (rows.mean(0) + (noise @ axes.T * spread) @ axes).reshape(shape)
 
 
 def resample(rows: Floats, count: int, rng: np.random.Generator, probability: Floats | None = None) -> Floats:
-    """Whole rows drawn with replacement, which keeps the dependence between farms."""
+    """Whole rows drawn with replacement, which keeps the dependence between farms and between periods."""
     return rows[rng.choice(len(rows), count, p=probability)]
 
 
 def most_similar(history: Floats, forecast: Floats, count: int) -> Ints:
-    """The ``count`` rows of ``history`` [hours, K] nearest to ``forecast`` in MW, and any that tie."""
+    """The ``count`` rows of ``history`` [N, ...] nearest to ``forecast`` in MW, and any that tie."""
     if count >= len(history):
         return np.arange(len(history))
-    distance = np.square(history - forecast).sum(1)
+    distance = np.square(history - forecast).reshape(len(history), -1).sum(1)
     return np.flatnonzero(distance <= np.partition(distance, count - 1)[count - 1])

@@ -14,7 +14,7 @@ GAUSSIAN = PAIR.replace("price = 5", "price = 5, forecast = 9") + "[scenarios]\n
 LOAD = PAIR + '[load]\nfile = "load.csv"\n'
 
 
-@pytest.mark.parametrize("table", [table for table in KEYS if table != "tiers"])
+@pytest.mark.parametrize("table", [table for table in KEYS if table not in ("tiers", "premium")])
 def test_each_mistyped_key_gets_the_right_one(tmp_path, table):
     for key in KEYS[table]:
         typo = key[0] + key[1] + key[1:]
@@ -25,8 +25,8 @@ def test_each_mistyped_key_gets_the_right_one(tmp_path, table):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (GOOD.replace("version = 1", "version = 2\nnovelty = 1"), "version is 2, but this diffopf reads"),
-        (GOOD.replace("version = 1", ""), "Begin the file with version = 1"),
+        (GOOD.replace("version = 1", "version = 3\nnovelty = 1"), "version is 3, but this diffopf reads"),
+        (GOOD.replace("version = 1", ""), "Begin the file with version = 2"),
         (GOOD.replace("[[farm]]", "[[farms]]"), "Did you mean 'farm'"),
         (
             GOOD.replace("capacity", "Capacity"),

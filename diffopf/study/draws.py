@@ -1,0 +1,78 @@
+"""Drawing a study's wind for one period or for several."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import ceil
+
+import numpy as np
+import pandas as pd
+
+from diffopf.errors import InputError
+from diffopf.grid.model import Floats
+from diffopf.study.history import History
+from diffopf.study.horizon import Horizon
+from diffopf.study.scenarios import ScenarioSource
+from diffopf.study.times import HOUR
+from diffopf.wind import sampling
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """What is known of the wind of some periods before they come."""
+
+    source: ScenarioSource
+    horizon: Horizon
+    forecast: Floats | None  # [T, K] MW
+    history: History | None
+    name: str  # the study's
+    why_unpaired: Callable[[], str]
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """Paths [count, T, K] in MW, before any clipping."""
+        source, horizon = self.source, self.horizon
+        if source.covariance is None:
+            draw = sampling.resample if source.method == "errors" else sampling.fitted_gaussian
+            # A forecast is made anew for each day, and few records hold many stretches of several days.
+            return np.concatenate([draw(self.analogues(day), count, rng) for day in horizon.days()], axis=1)
+        if source.autocorrelation is None and horizon.length > 1:
+            raise InputError(
+                f"The study {self.name!r} does not say how long the wind's errors last, which decides the "
+                "risk of several periods. Add autocorrelation to [scenarios]: the correlation of two errors "
+                "an hour apart, such as 0.9."
+            )
+        assert self.forecast is not None
+        per_period = (source.autocorrelation or 0.0) ** (horizon.step / HOUR)
+        return sampling.gaussian(self.forecast, source.covariance, count, rng, per_period)
+
+    def analogues(self, periods: slice) -> Floats:
+        """The wind [N, T, K] that these periods would get if they missed their forecast as past ones did."""
+        past, (_, step, times) = self.history, self.horizon
+        if past is None:
+            raise InputError(f"The study {self.name!r} has no wind. Add a forecast, [scenarios] or [actual].")
+        length, start = periods.stop - periods.start, None if times is None else times[periods.start]
+        rows = past.stretches(past.outside(times), length, step, start)
+        if len(rows) < 2:
+            paired = "the actual wind" if past.forecast is None else "a forecast and the actual wind"
+            spans = "hours" if length == 1 else f"unbroken stretches of {length} periods"
+            days = "day" if len(self.horizon.days()) == 1 else "days"
+            outside = "" if times is None else f" outside the {days} to dispatch"
+            raise InputError(
+                f"The study {self.name!r} has {len(rows)} {spans} with {paired} of every farm{outside}, "
+                "too few to draw scenarios from. "
+                + (self.why_unpaired() or "Check that the series cover the same times, over several days.")
+            )
+        if self.forecast is None:
+            return past.actual[rows]
+        forecast = self.forecast[periods]
+        if past.forecast is None:
+            return forecast + past.actual[rows] - past.actual[rows].mean(0)
+        if (similar := self._similar(length, step)) is not None:
+            rows = rows[sampling.most_similar(past.forecast[rows], forecast, similar)]
+        return forecast + past.actual[rows] - past.forecast[rows]
+
+    def _similar(self, length: int, step: pd.Timedelta) -> int | None:
+        """How many stretches to keep. Without ``similar_days``, as many days as ``similar`` rows fill."""
+        rows, days = self.source.similar, self.source.similar_days
+        if length == 1:
+            return rows
+        return days or (rows and max(2, ceil(rows * (step / (24 * HOUR)))))
