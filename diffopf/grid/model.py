@@ -106,6 +106,7 @@ class Grid:
     dc_lines: DcLines
     storage: "Storage | None" = None  # one period leaves it out
     timeline: Timeline | None = None
+    quiet_storage: bool | None = None  # True keeps ``solve`` from warning that the storage is idle
 
     @property
     def load(self) -> Floats:

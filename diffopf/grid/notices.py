@@ -17,11 +17,3 @@ def rows(table: str, mask: ArrayLike) -> str:
     """Names the marked rows, counting from 1 as a case file's reader does."""
     marked = np.flatnonzero(mask) + 1
     return f"{table} row{'s' if len(marked) > 1 else ''} {listed(marked)}"
-
-
-def note_idle_storage(count: int, notes: list[str]) -> None:
-    if count:
-        notes.append(
-            f"storage is held idle in a dispatch of one period ({count} in service); "
-            "--periods and MultiPeriodLayer use it"
-        )

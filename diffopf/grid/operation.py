@@ -6,7 +6,7 @@ from diffopf.errors import InputError
 from diffopf.grid.columns import Columns, is_empty
 from diffopf.grid.fields import is_text
 from diffopf.grid.model import Bools, Floats
-from diffopf.grid.notices import note_idle_storage, rows
+from diffopf.grid.notices import rows
 from diffopf.grid.storage import Storage
 
 
@@ -74,7 +74,6 @@ def stores(table: Columns, bus_is_live: Bools, notes: list[str]) -> Storage | No
     except InputError as error:  # one period can do without it
         notes.append(f"storage is left out: {error}")
         return None
-    note_idle_storage(len(storage), notes)
     notes.extend(
         f"{rows('storage', lossy)}: the loss in {column} is not modelled"
         for column in ("r", "p_loss")

@@ -73,6 +73,13 @@ def solve(
         tier_price=tier_price,
         **quantities,
     )
+    if grid.storage is not None and not grid.quiet_storage:
+        warnings.warn(
+            f"{grid.name}: storage is held idle in a dispatch of one period "
+            f"({len(grid.storage)} in service); --periods and MultiPeriodLayer use it",
+            DiffopfWarning,
+            stacklevel=callers_level(),
+        )
     if farms is not None and scenarios is not None and dispatch.status.numel():
         wind = as_float64("scenarios", in_farm_order("scenarios", scenarios, farms), dispatch.wind.device)
         _warn_of_odd_unit(farms, wind)

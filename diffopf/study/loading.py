@@ -72,7 +72,11 @@ def read_grid(top: Section, dc_model: str | None = None, costs: list | None = No
     with section.blamed():
         grid = load_grid(path, dc_model or own_model, costs=costs)
     built_in = [name for name, folder in BUILT_IN.items() if folder == path.parent]
-    return with_storage(top, with_ramps(top, replace(grid, name=built_in[0]) if built_in else grid))
+    grid = with_storage(top, with_ramps(top, replace(grid, name=built_in[0]) if built_in else grid))
+    # A built-in study's battery is no oversight of the user who dispatches one of its hours.
+    return (
+        replace(grid, quiet_storage=True) if grid.storage and top.source.parent in BUILT_IN.values() else grid
+    )
 
 
 def read_shed_price(top: Section) -> float | None:

@@ -127,10 +127,7 @@ class Study:
                 name: part[:, 0] if is_one else part for name, part in table.paths(horizon.length).items()
             }
             wind |= {} if table.probability is None else {"probability": table.probability}
-        if is_one:
-            given = {name: rows[0] for name, rows in self.quantities_at(_times_or_blanks(horizon)).items()}
-        else:
-            given = quantities_of(self, horizon)
+        given = quantities_of(self, horizon, is_one)
         return {name: torch.from_numpy(part.copy()) for name, part in (wind | given).items()} | self.options
 
     def load_at(self, times: Time | Times) -> Floats:
@@ -202,16 +199,15 @@ def horizon_of(study: Study, time: Time | None, day: Time | None = None, periods
     return study._calendar.horizon(time, day, periods)
 
 
-def quantities_of(study: Study, horizon: Horizon) -> dict[str, Floats]:
-    """``quantities_at`` for a ``MultiPeriodLayer``, with what the grid file brings for several periods."""
-    given, spreads = study.quantities_at(_times_or_blanks(horizon)), study._sources.spreads
+def quantities_of(study: Study, horizon: Horizon, is_one: bool = False) -> dict[str, Floats]:
+    """``quantities_at``, for a call of one period, or else with what the grid file brings for several."""
+    times = np.full(horizon.length, np.datetime64("NaT", "s")) if horizon.times is None else horizon.times
+    given, spreads = study.quantities_at(times), study._sources.spreads
+    if is_one:
+        return {name: rows[0] for name, rows in given.items()}
     for name, own in own_quantities(study.grid, horizon).items():
         given[name] = np.where(spreads[name].column >= 0, given[name], own) if name in spreads else own
     return given
-
-
-def _times_or_blanks(horizon: Horizon) -> Times:
-    return np.full(horizon.length, np.datetime64("NaT", "s")) if horizon.times is None else horizon.times
 
 
 def forecast_of(study: Study, horizon: Horizon) -> Floats:

@@ -5,10 +5,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from diffopf.checks.intervals import NOT_NEGATIVE, POSITIVE
+from diffopf.checks.intervals import NOT_NEGATIVE
 from diffopf.errors import InputError
 from diffopf.grid.model import Floats, Generators, Grid
-from diffopf.layer.parameters import OPTIONS
+from diffopf.layer.parameters import OPTIONS, REAL_TIME
 from diffopf.study.document import PREMIUMS, Section, is_number
 
 
@@ -30,8 +30,8 @@ class Redispatch:
     shed_price: float = 1000.0  # $/MWh
 
     def __post_init__(self) -> None:
-        if not (is_number(self.minutes) and POSITIVE.holds(self.minutes)):
-            raise InputError(f"The minutes of redispatch must be {POSITIVE}, but are {self.minutes!r}.")
+        if not (is_number(self.minutes) and NOT_NEGATIVE.holds(self.minutes)):
+            raise InputError(f"The minutes of redispatch must be {NOT_NEGATIVE}, but are {self.minutes!r}.")
 
     def options(self, grid: Grid) -> dict[str, Any]:
         """The keywords of a ``RedispatchLayer``. The slower of a generator's ramps sets its reach."""
@@ -43,7 +43,7 @@ class Redispatch:
                 "Give ramp_up and ramp_down in MW an hour, in a study's [grid] table."
             )
         return {
-            "reach": np.min(ramps, axis=0) * self.minutes / 60,
+            "reach": np.min(ramps, axis=0) * self.minutes / 60 if self.minutes else np.zeros(len(units.bus)),
             **{name: _in_dollars(getattr(self, name), units) for name in PREMIUMS},
             "shed_price": self.shed_price,
         }
@@ -72,7 +72,7 @@ def read_redispatch(top: Section, grid: Grid) -> Redispatch | None:
     section.require("minutes")
     given = {key: _premium(top, key, grid) for key in PREMIUMS if key in section}
     redispatch = Redispatch(
-        section.number("minutes", POSITIVE),
+        section.number("minutes"),
         shed_price=section.number("shed_price", OPTIONS["shed_price"].range) or Redispatch.shed_price,
         **given,
     )
@@ -84,7 +84,7 @@ def read_redispatch(top: Section, grid: Grid) -> Redispatch | None:
 def _premium(top: Section, key: str, grid: Grid) -> Premium:
     section = top.table("redispatch")
     if not isinstance(section.values[key], dict):
-        return section.per_generator(key, len(grid.generators.bus), NOT_NEGATIVE)
+        return section.per_generator(key, len(grid.generators.bus), REAL_TIME[key].range)
     multiple = Section(section.source, "premium", f"{section.label}, {key}", section.values[key])
     multiple.require("times_marginal_cost")
     if "linear_cost" in top:

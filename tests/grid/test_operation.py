@@ -59,16 +59,16 @@ def test_a_file_brings_them_all(tmp_path):
     text = TEXT.replace("200\t0;", "200 0 0 0 0 0 0 0 2 15 30 0 0;").replace("150\t5;", "150 5" + " 0" * 11)
     text = text.replace("60\t0\t0", "60\t70\t75") + "mpc.genfuel = {\n'coal';\n\"natural gas\"; % CT\n};"
     (tmp_path / "case.m").write_text(f"{text}\nmpc.storage = {STORE};", encoding="utf-8")
-    with pytest.warns(DiffopfWarning, match="held idle in a dispatch of one period.*--periods"):
-        grid = load_grid(tmp_path / "case.m")
+    grid = load_grid(tmp_path / "case.m")
     assert grid.generators.ramp_up.tolist() == [60, np.inf]
     assert grid.generators.kind == ("coal", "natural gas")
     assert grid.branches.emergency_limit[2] == 75
     store = grid.storage
     assert [*store.bus, *store.power, *store.charge_power, *store.initial_energy] == [10, 60, 50, 20]
-    assert solve(grid).objective.item() == pytest.approx(
-        solve(load_grid(FILES / "three_bus.m")).objective.item()
-    )
+    with pytest.warns(DiffopfWarning, match="held idle in a dispatch of one period.*1 in service.*--periods"):
+        assert solve(grid).objective.item() == pytest.approx(
+            solve(load_grid(FILES / "three_bus.m")).objective.item()
+        )
 
 
 @pytest.mark.parametrize(

@@ -107,8 +107,7 @@ def test_storage(tmp_path, document):
     store |= {"discharge_rating": 0.7, "charge_efficiency": 0.8, "discharge_efficiency": 0.9}
     changes = {9: {"thermal_rating": 0.6}, 10: {"status": 0}, 11: {"storage_bus": 30}}
     document["storage"] = {str(index): store | {"index": index} | more for index, more in changes.items()}
-    with pytest.warns(DiffopfWarning, match="held idle.*2 in service.*--periods and MultiPeriodLayer"):
-        storage = load_json(tmp_path, document).storage
+    storage = load_json(tmp_path, document).storage
     assert storage.bus.tolist() == [20, 30]
     assert [*storage.power, *storage.charge_power] == approx([60, 70, 50, 50])
     assert [*storage.energy, *storage.initial_energy] == approx([100, 100, 20, 20])

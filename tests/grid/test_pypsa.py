@@ -151,7 +151,6 @@ def test_pypsa_warnings(folder, table, column, value, message):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("stores", "held idle.*--periods"),
         ("global_constraints", "global"),
         ("generators-marginal_cost-pw", "marginal_cost-pw.csv is not used"),
         ("generators-p_maximum", "p_maximum.csv is not used"),

@@ -57,9 +57,8 @@ def test_ramps_are_per_hour_of_the_power_injected(tmp_path):
 
 
 def test_the_initial_level_is_raised_by_the_loss_that_pypsa_spares_it(tmp_path):
-    grid, notes = load_noting(pypsa_folder("initial-level", tmp_path))
+    grid, _ = load_noting(pypsa_folder("initial-level", tmp_path))
     assert grid.storage.initial_energy * 0.95**3 == approx([60])
-    assert "leaves out storage (1 in service); --periods all" in notes
 
 
 @pytest.mark.parametrize(

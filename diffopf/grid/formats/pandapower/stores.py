@@ -52,7 +52,8 @@ def with_storage(grid: Grid, elements: list[Row], notes: list[str]) -> Grid:
         "in rundcopp; --periods all, or MultiPeriodLayer with grid.timeline.arguments, uses it as a store "
         "instead. Without those arguments it counts as both"
     )
-    return replace(grid, storage=storage, timeline=Timeline(("now",), np.ones(1), np.ones(1), at_rest))
+    timeline = Timeline(("now",), np.ones(1), np.ones(1), at_rest)
+    return replace(grid, storage=storage, timeline=timeline, quiet_storage=True)
 
 
 def _has_levels(element: Row) -> bool:

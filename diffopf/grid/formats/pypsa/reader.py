@@ -20,7 +20,7 @@ from diffopf.grid.formats.pypsa.stores import read_storage
 from diffopf.grid.formats.pypsa.table import Network, share_of
 from diffopf.grid.formats.pypsa.unmodelled import note_unmodelled, refuse_unmodelled
 from diffopf.grid.model import Floats, Grid, Ints, Timeline
-from diffopf.grid.notices import listed, note_idle_storage
+from diffopf.grid.notices import listed
 from diffopf.grid.tables import REFERENCE, build_grid
 
 if TYPE_CHECKING:
@@ -62,13 +62,10 @@ def read(source: "Path | pypsa.Network", dc_model: str, costs: GivenCosts | None
         among = f"of {count:,} snapshots" if (count := network.snapshot_count) > 1 else "snapshot"
         notes.append(f"only the first {among} is read: {network.snapshot_fault}")
     elif len(hours) > 1:
-        held = f" and leaves out storage ({len(storage)} in service)" if storage else ""
         notes.append(
-            f"one period takes the first of {len(hours):,} snapshots{held}; "
+            f"one period takes the first of {len(hours):,} snapshots; "
             "--periods all, or MultiPeriodLayer with grid.timeline, uses them all"
         )
-    if storage and (network.snapshot_fault or len(hours) == 1):
-        note_idle_storage(len(storage), notes)
     return replace(
         grid,
         generators=replace(grid.generators, ramp_up=ramp_up, ramp_down=ramp_down, kind=kind),
