@@ -34,7 +34,10 @@ def choose_outages(grid: Grid, outages: str | ArrayLike) -> Bools:
                 stacklevel=callers_level(),
             )
         return carries & ~splits
-    mask = np.asarray(outages.cpu() if isinstance(outages, Tensor) else outages)
+    try:
+        mask = np.asarray(outages.detach().cpu() if isinstance(outages, Tensor) else outages)
+    except ValueError:  # ragged, and refused below
+        mask = np.zeros(0)
     if mask.dtype != bool or mask.shape != carries.shape:
         raise InputError(
             f"outages must be 'all' or a boolean mask of shape [{len(carries)} branches], but is "

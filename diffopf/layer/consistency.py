@@ -38,7 +38,7 @@ def require_consistent(system: System, tensors: dict[str, Tensor]) -> None:
     size = value("storage_energy", storage.energy).unsqueeze(-2)
     least, most = value("energy_min", storage.min_energy[None]), size
     if "energy_max" in tensors:
-        most = tensors["energy_max"].minimum(size) if "storage_energy" in tensors else tensors["energy_max"]
+        most = tensors["energy_max"].minimum(size)
     _require_order(
         least, most, "The least level{} is {:g} MWh, above the most of {:g} MWh. Lower energy_min."
     )

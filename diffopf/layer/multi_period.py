@@ -54,6 +54,8 @@ class MultiPeriodLayer(Layer):
         storage = storage or getattr(grid, "storage", None)
         options = (backend, smoothing, shed_price, on_failure, constraints, outages)
         super().__init__(grid, farms, *options, storage, lengths, weights)
+        if storage is not None:
+            _warn_of_overfull_start(storage, lengths[0])
 
     @property
     def storage(self) -> Storage | None:
@@ -79,6 +81,20 @@ def _hours(name: str, value: Numbers) -> Floats:
         )
     require_range(name, torch.from_numpy(hours), POSITIVE)
     return hours
+
+
+def _warn_of_overfull_start(storage: Storage, hours: float) -> None:
+    """Other tools' files may start a store so, which is why it is not refused."""
+    left = storage.initial_energy * (1 - storage.standing_loss) ** hours
+    if (overfull := left > storage.energy * (1 + 1e-6)).any():
+        store = overfull.argmax()
+        warnings.warn(
+            f"{storage.name[store]} starts with {storage.initial_energy[store]:,g} MWh but holds only "
+            f"{storage.energy[store]:,g} MWh, so it must deliver the rest in the first period. "
+            "Check that initial_energy is in MWh.",
+            DiffopfWarning,
+            stacklevel=callers_level(),
+        )
 
 
 @uncompiled

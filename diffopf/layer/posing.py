@@ -112,19 +112,20 @@ def _store_bounds(horizon: Horizon, given: Given) -> list[tuple[str, slice, Tens
     if "storage_power" in given:
         power, sized = given["storage_power"][:, None], (storage.power > 0) & np.isfinite(storage.power)
         proportion = np.divide(storage.charge_power, storage.power, out=np.ones(len(storage)), where=sized)
-        unlimited = network.placed(np.isinf(proportion))
-        charging = torch.where(
-            unlimited, torch.inf, power * network.placed(np.nan_to_num(proportion, posinf=0))
-        )
+        scales = (proportion > 0) & np.isfinite(proportion)  # none and unlimited stay so, whatever the power
+        scaled = power * network.placed(np.where(scales, proportion, 1.0))
+        charging = torch.where(network.placed(scales), scaled, network.placed(proportion))
         changes += [("p_max", kinds.discharge, power), ("p_max", kinds.charge, charging)]
     if "inflow" in given:
         changes.append(("p_max", kinds.spill, given["inflow"].relu()))
     if given.keys() & {"storage_energy", "energy_min", "energy_max", "final_energy"}:
         least = given.get("energy_min", network.offers.p_min[kinds.energy])
-        most = given.get("energy_max", network.offers.p_max[kinds.energy])
+        most = network.offers.p_max[kinds.energy]
         if "storage_energy" in given:
-            size = given["storage_energy"][:, None]
-            most = torch.where(most < size, most, size) if "energy_max" in given else size
+            most = given["storage_energy"][:, None]
+        if "energy_max" in given:
+            below = given["energy_max"] < most if "storage_energy" in given else given["energy_max"] <= most
+            most = torch.where(below, given["energy_max"], most)
         if "final_energy" in given:
             last = network.placed(np.arange(horizon.periods)[:, None] == horizon.periods - 1)
             least, most = (torch.where(last, given["final_energy"][:, None], part) for part in (least, most))

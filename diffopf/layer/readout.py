@@ -136,7 +136,8 @@ def _binding_outages(posed: Posed, solution: Solution) -> dict[str, Tensor]:
     limiting, outage = limits.decode(problem, solution.limit_key)
     size = solution.limit_dual.detach().abs() * (outage >= 0) * (outage < len(network.outages.lost))
     binds = size > _PRICE_NOISE * problem.scales.price
-    order = size.argsort(dim=1, descending=True, stable=True)[:, : max(binds.sum(1).tolist(), default=0)]
+    hourly = size * binds / posed.weight[limiting // network.host.branch_count]
+    order = hourly.argsort(dim=1, descending=True, stable=True)[:, : max(binds.sum(1).tolist(), default=0)]
     limiting, outage, dual, binds = (
         part.gather(1, order) for part in (limiting, outage, solution.limit_dual, binds)
     )
