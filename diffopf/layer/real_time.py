@@ -146,13 +146,13 @@ class Redispatcher:
             if actual is not None:
                 raise InputError("actual was given without farms. Pass a WindFarms, or leave actual out.")
             return plan.wind.new_zeros(*own[:-1], 1, dtype=torch.float64)
-        if actual is None:
-            raise InputError(f"actual is missing. Pass the farms' wind in MW with shape [..., {list(own)}].")
-        tensor = numbers.as_float64("actual", in_farm_order("actual", actual, farms), plan.status.device)
         parameter = REAL_TIME["actual"]
-        numbers.require_trailing_axes(
-            "actual", tensor, dict(zip(parameter.axes[-len(own) :], own, strict=True))
-        )
+        axes = dict(zip(parameter.axes[-len(own) :], own, strict=True))
+        if actual is None:
+            shape = ", ".join(f"{size} {axis}" for axis, size in axes.items())
+            raise InputError(f"actual is missing. Pass the wind in MW with shape [..., {shape}].")
+        tensor = numbers.as_float64("actual", in_farm_order("actual", actual, farms), plan.status.device)
+        numbers.require_trailing_axes("actual", tensor, axes)
         numbers.require_range("actual", tensor, parameter.range, parameter.remedy)
         return tensor
 
