@@ -1,8 +1,9 @@
 """Redispatch as a plain dispatch on a derived grid, whose generators are the *moves* away from a plan.
 
-There is a move for each cost segment of each generator that has any reach, or two, down and up, where it has
-a premium. Then come each farm's wind, each bus's shedding and each bus's surplus. What the plan feeds in is
-taken off the load. The solver breaks ties towards zero, which here is the plan: nothing moves without a gain.
+Each cost segment of a generator with any reach is a move: up if it lies above the plan, else down. The
+segment that holds the plan goes both ways, so each such generator has one more move, up through the rest of
+it. Then come each farm's wind, each bus's shedding and each bus's surplus. What the plan feeds in is taken
+off the load. The solver breaks ties towards zero, which here is the plan.
 """
 
 from dataclasses import replace
@@ -11,13 +12,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from diffopf.grid.model import Costs, Floats, Generators, Grid
+from diffopf.grid.model import Costs, Floats, Generators, Grid, Ints
 from diffopf.grid.network import DeviceNetwork, Network
 from diffopf.grid.offers import PENALTY, Offers
 
 # A distance below this many MW is the solver's rounding of none.
 _ROUNDING_MW = 1e-9
+# The least premium that the solver sees, as a share of a price. It outweighs the plan's own tie-breaks.
+_LEAST_PREMIUM = 1e-6
 # Surplus at a bus without a generator costs this share more, so that a tie leaves it where it arises.
 _REMOTE_SURPLUS = 1e-6
 
@@ -43,43 +47,32 @@ class Moves:
         self, network: Network, reach: Floats, up_premium: Floats, down_premium: Floats, shed_price: float
     ) -> None:
         """``network`` is that of the real grid with its farms. The arrays are [generators]."""
-        grid, units = network.grid, network.units
-        segments = np.flatnonzero(reach[units.element[units.kinds.generators]] > 0)
-        split = (up_premium + down_premium)[units.element[segments]] > 0
-        segment = np.concatenate([segments, segments[split]])
-        self._falls = np.arange(len(segment)) < len(segments)
-        self._rises = np.concatenate([~split, split[split]])
-        self._owner, self._start, self._end = units.element[segment], units.start[segment], units.end[segment]
-        premium = ~self._falls * up_premium[self._owner] - ~self._rises * down_premium[self._owner]
-        self._markup, self._reach = units.rise[segment] + premium, reach
-
-        generators, buses = grid.generators, np.arange(network.bus_count)
-        self._farm_bus = network.source_bus[0, network.unit_count :]
-        remote = ~np.isin(buses, generators.bus[generators.in_service])
-        self._other_costs = np.concatenate(
-            [
-                0.0 * self._farm_bus,
-                np.full(len(buses), shed_price),
-                -shed_price * (1 + _REMOTE_SURPLUS * remote),
-            ]
+        grid, units, buses = network.grid, network.units, np.arange(network.bus_count)
+        kept = np.flatnonzero(reach[units.element[units.kinds.generators]] > 0)
+        self._owner, self._start, self._end, self._rise = (
+            part[kept] for part in (units.element, units.start, units.end, units.rise)
         )
+        movers, self._mover_of_segment = np.unique(self._owner, return_inverse=True)
+        self._generator = np.concatenate([self._owner, movers])  # of each generator's move
+        self._reach, self._premiums = reach, (up_premium[self._generator], down_premium[self._generator])
+
+        self._farm_bus = network.source_bus[0, network.unit_count :]
+        remote = ~np.isin(buses, grid.generators.bus[grid.generators.in_service])
+        penalties = np.full(len(buses), shed_price), -shed_price * (1 + _REMOTE_SURPLUS * remote)
+        self._other_costs = np.concatenate([np.zeros(network.farm_count), *penalties])
         self._fixed_demand = _fixed_demand(grid)
         self.grid = replace(grid, generators=self._as_generators(grid), storage=None, timeline=None)
 
     def _as_generators(self, grid: Grid) -> Generators:
-        """Each call brings its own bounds and costs. These tell the solver what is typical."""
+        """Each call brings its own bounds and costs. The segments' here tell the solver what is typical."""
         real, owner, buses = grid.generators, self._owner, np.arange(len(grid.buses.number))
-        bus = np.concatenate([real.bus[owner], self._farm_bus, buses, buses])
-        others = (0, len(bus) - len(owner))
-        p_min, p_max = (
-            np.pad(bound[owner].clip(self._start, self._end), others) for bound in (real.p_min, real.p_max)
+        bus = np.concatenate([real.bus[self._generator], self._farm_bus, buses, buses])
+        bounds = (bound[owner].clip(self._start, self._end) for bound in (real.p_min, real.p_max))
+        p_min, p_max, linear, quadratic = (
+            np.pad(part, (0, len(bus) - len(owner)))
+            for part in (*bounds, real.cost.linear[owner] + self._rise, real.cost.quadratic[owner])
         )
-        cost = Costs(
-            np.zeros(len(bus)),
-            np.concatenate([real.cost.linear[owner] + self._markup, self._other_costs]),
-            np.pad(real.cost.quadratic[owner], others),
-            *[np.zeros((len(bus), 0))] * 2,
-        )
+        cost = Costs(np.zeros(len(bus)), linear, quadratic, *[np.zeros((len(bus), 0))] * 2)
         kind = ("move",) * (len(bus) - 2 * len(buses)) + (PENALTY,) * (2 * len(buses))
         return Generators(bus, np.ones(len(bus), bool), p_min, p_max, cost, kind=kind)
 
@@ -90,25 +83,13 @@ class Moves:
         base = torch.where(now.generation > offers.p_max + noise, offers.p_max, now.generation)
         base = torch.where(now.generation < offers.p_min - noise, offers.p_min, base)
         base = base * placed(generators.in_service)
-        reach = placed(self._reach)
-        least, most = now.generation - reach, now.generation + reach
+        least, most = now.generation - placed(self._reach), now.generation + placed(self._reach)
         fall = _snapped(torch.where(offers.p_min > least, offers.p_min, least) - base, noise).clamp(max=0)
         rise = _snapped(torch.where(offers.p_max < most, offers.p_max, most) - base, noise).clamp(min=0)
+        moves = self._offers(network, offers, base, fall, rise, noise)
 
-        owner = placed(self._owner)
-        at, noise = base.index_select(-1, owner), noise.index_select(-1, owner)
-        start, end = placed(self._start), placed(self._end)
-        filled = _within(at, start, end)
-        lower, upper = (
-            _snapped(_within(at + room.index_select(-1, owner), start, end) - filled, noise)
-            for room in (fall, rise)
-        )
-        lower, upper = lower.masked_fill(placed(~self._falls), 0), upper.masked_fill(placed(~self._rises), 0)
-        quadratic = offers.quadratic.index_select(-1, owner)
-        linear = offers.linear.index_select(-1, owner) + placed(self._markup) + 2 * quadratic * filled
-
-        def by_bus(values: Tensor, bus: np.ndarray) -> Tensor:
-            return values.new_zeros(*values.shape[:-1], now.load.shape[-1]).index_add(-1, placed(bus), values)
+        def by_bus(values: Tensor, bus: Ints) -> Tensor:
+            return _summed(values, placed(bus), network.host.bus_count)
 
         # With all that a bus must draw shed, and all that it must feed in dumped, no line carries anything.
         demand = now.load.clamp(min=0) + now.stored.relu() + placed(self._fixed_demand)
@@ -118,35 +99,66 @@ class Moves:
         planned = by_bus(base, generators.bus) + by_bus(now.wind, self._farm_bus) + now.shed - now.stored
         return base, {
             "load": now.load - planned,
-            "p_min": _joined(lower, -now.wind, -now.shed, nothing - torch.inf),
-            "p_max": _joined(upper, now.actual - now.wind, demand - now.shed, nothing),
-            "linear_cost": _joined(linear, other_costs),
-            "quadratic_cost": _joined(quadratic, torch.zeros_like(other_costs)),
+            "p_min": _joined(moves.p_min, -now.wind, -now.shed, nothing - torch.inf),
+            "p_max": _joined(moves.p_max, now.actual - now.wind, demand - now.shed, nothing),
+            "linear_cost": _joined(moves.linear, other_costs),
+            "quadratic_cost": _joined(moves.quadratic, torch.zeros_like(other_costs)),
         }
+
+    def _offers(
+        self, network: DeviceNetwork, offers: Offers, base: Tensor, fall: Tensor, rise: Tensor, noise: Tensor
+    ) -> Offers:
+        """Of the generators' moves, which together run from ``base + fall`` to ``base + rise``."""
+        placed = network.placed
+        owner, start, end, mover = map(placed, (self._owner, self._start, self._end, self._mover_of_segment))
+        at, fall, rise, noise, linear, quadratic = (
+            part.index_select(-1, owner)
+            for part in (base, fall, rise, noise, offers.linear, offers.quadratic)
+        )
+        filled, holds = _within(at, start, end), (at >= start) & (at < end)
+        lower, upper = (_snapped(_within(at + room, start, end) - filled, noise) for room in (fall, rise))
+        slope = linear + placed(self._rise) + 2 * quadratic * filled
+
+        def of_holder(values: Tensor) -> Tensor:
+            return _summed(torch.where(holds, values, 0.0), mover, len(self._generator) - len(owner))
+
+        slope, upper = _joined(slope, of_holder(slope)), _joined(upper.where(~holds, 0.0), of_holder(upper))
+        size = slope.detach().abs()
+        least = _LEAST_PREMIUM * size.maximum(size.mean(-1, keepdim=True))
+        up, down = (placed(premium).maximum(least) for premium in self._premiums)
+        return Offers(
+            p_min=pad(lower, (0, upper.shape[-1] - len(owner))),
+            p_max=upper,
+            linear=slope + torch.where(self._goes_up(network, base), up, -down),
+            quadratic=offers.quadratic.index_select(-1, placed(self._generator)),
+        )
+
+    def _goes_up(self, network: DeviceNetwork, base: Tensor) -> Tensor:
+        above = base.index_select(-1, network.placed(self._owner)) < network.placed(self._start)
+        return pad(above, (0, len(self._generator) - len(self._owner)), value=True)
 
     def outcome(
         self, network: DeviceNetwork, now: Situation, base: Tensor, moves: Tensor
     ) -> dict[str, Tensor]:
         """The MW that the derived grid's generation, ``moves``, stands for."""
-        placed, buses = network.placed, network.host.bus_count
-        moved, wind, shed, surplus = moves.split([len(self._owner), len(self._farm_bus), buses, buses], -1)
-
-        def by_generator(values: Tensor) -> Tensor:
-            return values.new_zeros(*values.shape[:-1], base.shape[-1]).index_add(
-                -1, placed(self._owner), values
-            )
-
-        # With a premium, up and down are read off their own moves: relu would lose a gradient at zero.
-        upward = torch.where(placed(self._falls), moved.relu() * placed(self._rises), moved)
-        forced = base - now.generation
+        generator, buses = network.placed(self._generator), network.host.bus_count
+        moved, wind, shed, surplus = moves.split([len(generator), len(self._farm_bus), buses, buses], -1)
+        # Up and down are read off their own moves: relu would lose the gradient of one that has no room.
+        goes_up, forced = self._goes_up(network, base), base - now.generation
+        up, down = (_summed(part, generator, base.shape[-1]) for part in (moved * goes_up, -moved * ~goes_up))
         return {
-            "generation": base + by_generator(moved),
-            "up": forced.relu() + by_generator(upward),
-            "down": forced.neg().relu() + by_generator(upward - moved),
+            "generation": base + up - down,
+            "up": forced.relu() + up,
+            "down": forced.neg().relu() + down,
             "wind": now.wind + wind,
             "shed": now.shed + shed,
             "surplus": 0.0 - surplus,
         }
+
+
+def _summed(values: Tensor, place: Tensor, count: int) -> Tensor:
+    """``values`` [..., n] added up [..., count] by each one's ``place`` [n]."""
+    return values.new_zeros(*values.shape[:-1], count).index_add(-1, place, values)
 
 
 def _fixed_demand(grid: Grid) -> Floats:

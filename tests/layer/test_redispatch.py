@@ -125,7 +125,7 @@ def test_gradients_through_both_stages(backend, premiums, record_property):
             real_time(plan, actual, load=load),
             real_time(plan, actual, load=load, p_max=units.p_max),
         )
-        return torch.stack([held.objective.sum(), freed.objective.sum(), freed.flow[:, 2].sum()])
+        return torch.stack([held.objective.sum(), freed.objective.sum(), freed.generation[:, 4].sum()])
 
     jacobian = torch.autograd.functional.jacobian(
         lambda *values: read(**dict(zip(inputs, values, strict=True))), tuple(inputs.values())
@@ -143,13 +143,15 @@ def test_gradients_through_both_stages(backend, premiums, record_property):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_headroom_has_its_gradient_from_zero(dtype):
-    """The cheap unit is planned at its limit. Each MW held back comes from the dear one, and is swapped back."""
+    """The cheap unit is planned at its limit. Each MW held back is swapped with the dear one, at a price."""
     case = pypower_case(
         [90, 0], [(10, 0, 50.1), (10, 0, 80)], [(10, 20, 0.1, 0)], [quadratic(0, 10), quadratic(0, 30)]
     )
     grid, headroom = diffopf.load_grid(case), torch.zeros(2, dtype=dtype, requires_grad=True)
     plan = DispatchLayer(grid)(p_max=torch.tensor(grid.generators.p_max, dtype=dtype) - headroom)
-    real = RedispatchLayer(grid, reach=5, up_premium=3, down_premium=4)(plan, load=[88, 0], p_max=grid.generators.p_max)
+    real = RedispatchLayer(grid, reach=5, up_premium=3, down_premium=4)(
+        plan, load=[88, 0], p_max=grid.generators.p_max
+    )
     assert real.objective.dtype == dtype and real.wind.shape == (0,)
     assert_allclose(torch.autograd.grad(real.objective, headroom)[0], [3 + 4, 0], atol=1e-4)
 
@@ -164,23 +166,24 @@ def test_the_lmp_is_the_gradient_in_load():
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("kind", ["congested", "piecewise_costs", "shedding", "equal_costs", "outages"])
+@pytest.mark.parametrize("kind", ["congested", "piecewise_costs", "shedding", "near_ties", "outages"])
 def test_a_plan_made_on_the_actual_wind_is_not_moved(backend, kind, record_property):
-    problem = random_problem({"equal_costs": "linear_costs", "outages": "plain"}.get(kind, kind), 1)
+    problem = random_problem({"near_ties": "linear_costs", "outages": "plain"}.get(kind, kind), 1)
     farms, actual = diffopf.WindFarms(problem.farms.bus, 1e4), problem.scenarios[:4] * [[0], [0.5], [1], [5]]
     setup = {"shed_price": 200.0, "outages": "all" if kind == "outages" else None}
-    costs = {"linear_cost": 20.0} if kind == "equal_costs" else {}
+    costs = {"linear_cost": 20 + 1e-8 * np.array([0, 0, 1, 2, 5])} if kind == "near_ties" else {}
     plan = DispatchLayer(problem.grid, farms, **setup)(actual[:, None], **costs)
     real = RedispatchLayer(problem.grid, farms, backend, reach=[3, 30, 0, 8, np.inf], **setup)(plan, actual)
     record_property("error", (real.up + real.down).max().item())
-    assert_close((real.generation, real.wind), (plan.generation, plan.wind), rtol=0, atol=1e-4)
-    assert_close(real.shed.sum(1), plan.shed.sum(1), rtol=0, atol=1e-4)  # buses tie for it
+    assert_close(real.generation, plan.generation, rtol=0, atol=1e-5)
+    for name in ("wind", "shed"):  # farms tie for the one, and buses for the other
+        assert_close(getattr(real, name).sum(1), getattr(plan, name).sum(1), rtol=0, atol=1e-5)
     assert_close(real.objective, plan.realized_cost(actual), rtol=1e-8, atol=0)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_every_kind_of_demand_can_be_shed(backend):
-    """With all supply and lines gone: a store, a stuck dispatchable load, a shunt, HVDC, and an empty island."""
+    """Without supply or lines: a store, a stuck dispatchable load, a shunt, HVDC, and an empty island."""
     units, costs = [(10, 0, 200), (20, -30, 0)], [quadratic(0, 10), quadratic(0, 50)]
     case = pypower_case([0, 0, 0, 7, 0], units, [(10, 20, 0.1, 0), (10, 30, 0.1, 0), (10, 40, 0.1, 0)], costs)
     case["bus"][2, 4], case["dcline"] = 2, np.zeros((1, 17))

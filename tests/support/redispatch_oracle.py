@@ -1,4 +1,4 @@
-"""One period's redispatch written directly in CVXPY, on outputs and angles, sharing no code with the layer."""
+"""One period's redispatch written in CVXPY, on outputs and angles, sharing no code with the layer."""
 
 from types import SimpleNamespace
 
