@@ -7,6 +7,7 @@ examples:
   diffopf evaluate rts-gmlc
   diffopf evaluate rts-gmlc runs/mse runs/focused --report backtest.html
   diffopf evaluate rts-gmlc mse=runs/mse0 mse=runs/mse1 tuned.pt --baseline mse --out table.csv
+  diffopf evaluate rts-gmlc-full runs/headroom --redispatch 10 --days
 """
 
 import argparse
@@ -14,7 +15,7 @@ import os
 from pathlib import Path
 
 from diffopf.cli.flags import finite
-from diffopf.cli.learning import add_history_arguments, check_output, given
+from diffopf.cli.learning import add_history_arguments, check_output, given, study_of
 from diffopf.cli.terminal import print_table, printable
 from diffopf.errors import InputError
 from diffopf.io.files import json_text
@@ -38,10 +39,9 @@ def run(args: argparse.Namespace) -> None:
     from diffopf.learn.arguments import require_choice
     from diffopf.learn.backtests.backtest import RAW, describe_hours, summary
     from diffopf.report import backtest_tables
-    from diffopf.study import load_study
     from diffopf.study.model import dated_forecast
 
-    study, paths = load_study(args.study), _named(args.checkpoints)
+    study, paths = study_of(args), _named(args.checkpoints)
     check_output(args.out, (".csv", ".json"), args.study)
     check_output(args.report, (".html",), args.study)
     if args.baseline is not None:
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
             "--baseline", args.baseline, [*([] if dated_forecast(study) is None else [RAW]), *paths]
         )
     policies = {name: [Policy.load(path) for path in runs] for name, runs in paths.items()}
-    options = given(args, "period", "tail_level", "split", "hours")
+    options = given(args, "period", "tail_level", "split", "days", "hours")
     backtest = evaluate(study, policies, progress=not args.quiet, **options)
     baseline = args.baseline or backtest.table.index[0]
     written = [path for path in (args.out, args.report) if path is not None]

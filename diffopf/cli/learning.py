@@ -4,24 +4,37 @@ import argparse
 import os
 from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from diffopf.cli.flags import finite, flag
+from diffopf.cli.flags import add_operation_arguments, finite, flag, with_operation
 from diffopf.errors import InputError
 from diffopf.io.files import check_destination
 from diffopf.layer.parameters import RISK
+
+if TYPE_CHECKING:
+    from diffopf.study import Study
 
 
 def add_history_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", metavar="STUDY", help="rts-gmlc, ieee30 (tune only) or a study's .toml file")
     group = parser.add_argument_group("history")
-    group.add_argument(
+    split = group.add_mutually_exclusive_group()
+    split.add_argument(
         "--split",
         nargs=2,
         metavar="DATE",
         help="the first day of validation and of the test period (default: after 60%% and 80%% of the days)",
     )
+    split.add_argument(
+        "--interleaved",
+        action="store_const",
+        const="interleaved",
+        dest="split",
+        help="split into blocks of three days instead, so that every season is in every part",
+    )
+    group.add_argument("--days", action="store_true", help="dispatch whole days, with ramps and storage")
     group.add_argument("--hours", type=int, metavar="N", help="use only N hours of each part of the split")
+    add_operation_arguments(parser.add_argument_group("changes to the study"))
     parser.add_argument("--json", action="store_true", help="print JSON instead of text")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
@@ -51,6 +64,12 @@ def add_fitting_arguments(parser: argparse.ArgumentParser, risk: Iterable[str]) 
     return group
 
 
+def study_of(args: argparse.Namespace) -> "Study":
+    from diffopf.study import load_study
+
+    return with_operation(load_study(args.study), args)
+
+
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The flags that the user set; the others keep the Python function's defaults."""
     return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
@@ -59,7 +78,7 @@ def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
     shared = ("split", "hours", "tail_weight", "tail_level", "tail_of", "seed", "scenario_count", "smoothing")
     return {
-        **given(args, *shared, "learning_rate", "batch_size"),
+        **given(args, *shared, "days", "learning_rate", "batch_size"),
         "options": given(args, *RISK),
         "progress": not args.quiet,
     }

@@ -5,6 +5,7 @@ The same command resumes a run that was stopped. It needs Lightning: pip install
 examples:
   diffopf train rts-gmlc --beta 0 --out runs/focused
   diffopf train rts-gmlc --model point --cost-epochs 0 --out runs/mse
+  diffopf train rts-gmlc-full --model point --redispatch 10 --headroom --interleaved --out runs/headroom
   diffopf train rts-gmlc --devices 4 --out runs/four-gpus
 """
 
@@ -12,13 +13,20 @@ import argparse
 from pathlib import Path
 
 from diffopf.cli.flags import finite, refuse_flags
-from diffopf.cli.learning import add_fitting_arguments, add_history_arguments, fitting_options, given
-from diffopf.cli.terminal import printable
+from diffopf.cli.learning import (
+    add_fitting_arguments,
+    add_history_arguments,
+    fitting_options,
+    given,
+    study_of,
+)
+from diffopf.cli.terminal import print_table, printable
 from diffopf.errors import InputError
 from diffopf.io.files import json_text
 from diffopf.layer.parameters import RISK
 
 _OWN = ("score", "quantile", "score_epochs", "cost_epochs", "cost_weight", "patience", "weight_decay")
+_NAMED = 6  # of the farm network's inputs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--score-epochs", type=int, metavar="N", help="on the score alone (default 60; 0 from a checkpoint)")
     add("--cost-epochs", type=int, metavar="N", help="through the dispatch after that (default 10)")
     add("--cost-weight", type=finite, metavar="X", help="the cost's share of the loss in those (default 1)")
+    add("--headroom", action="store_true", help="also learn the MW that generators hold back for redispatch")
     add = add_fitting_arguments(parser, RISK).add_argument
     add("--learning-rate", type=finite, metavar="X", help="default 0.003")
     add("--weight-decay", type=finite, metavar="X", help="default 0.1")
@@ -50,25 +59,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from diffopf.learn import Policy, train
     from diffopf.learn.arguments import require_whole
+    from diffopf.learn.data import splits
+    from diffopf.learn.policies.descriptions import describe, farm_inputs
     from diffopf.learn.policies.policy import parts_of
-    from diffopf.study import load_study
 
     if args.checkpoint is not None:
         refuse_flags(args, ["model"], "with --checkpoint, which brings its own")
     if args.scenario_count is not None and (args.checkpoint is not None or args.model == "point"):
         raise InputError("--count applies only to a new scenarios model.")
     if args.cost_epochs == 0:
-        unused = ("cost_weight", "tail_weight", "tail_level", "tail_of", "smoothing")
+        unused = (
+            "cost_weight",
+            "tail_weight",
+            "tail_level",
+            "tail_of",
+            "smoothing",
+            "headroom",
+            "outages",
+            "redispatch",
+        )
         refuse_flags(args, unused, "with --cost-epochs 0, which never dispatches")
     require_whole(1, **given(args, "devices", "num_nodes"))
-    study = load_study(args.study)
+    study = study_of(args)
     policy = train(
         study,
         (args.model or "scenarios") if args.checkpoint is None else Policy.load(args.checkpoint),
         folder=args.out,
         trainer_options=given(args, "accelerator", "devices", "num_nodes"),
         **fitting_options(args),
-        **given(args, *_OWN),
+        **given(args, *_OWN, "headroom"),
     )
 
     from diffopf.learn.training.loop import is_main_process
@@ -76,11 +95,31 @@ def run(args: argparse.Namespace) -> None:
     if not is_main_process():
         return
     path = str(Path(args.out) / "policy.pt")
-    split = [f"{day:%Y-%m-%d}" for day in parts_of(policy).origin.split or ()]
+    parts = parts_of(policy)
+    split, inputs = parts.origin.split, farm_inputs(parts)
+    assert split is not None
     if args.json:
-        content = {"version": 1, "study": study.name, "checkpoint": path, "split": split, **policy.options}
-        print(json_text(content), end="")
+        content = {"version": 1, "study": study.name, "checkpoint": path, "split": splits.written(split)}
+        stages = {
+            gain.stage: {"measure": gain.measure, "start": gain.start, "best": gain.best}
+            for gain in parts.gains
+        }
+        print(json_text(content | policy.options | {"stages": stages, "farm_inputs": inputs}), end="")
         return
-    settings = ", ".join(f"{name} {value:g}" for name, value in policy.options.items())
-    print(f"Wrote {printable(path)} ({settings}). It has not seen the days from {split[1]} on.")
+    rows = [[gain.stage, gain.measure, f"{gain.start:,.2f}", f"{gain.best:,.2f}"] for gain in parts.gains]
+    notes = [
+        f"Nothing beat the start of the {g.stage} stage, so it is kept."
+        for g in parts.gains
+        if g.best >= g.start
+    ]
+    print_table("On the validation days", ["stage", "measure", "start", "best"], rows, " ".join(notes))
+    if inputs:
+        more = f" and {len(inputs) - _NAMED} more" if len(inputs) > _NAMED else ""
+        print(
+            printable(f"The farm network reads each farm's own series: {', '.join(inputs[:_NAMED])}{more}.")
+        )
+    elif inputs is not None:
+        print("The farm network is not used: no input is named after every farm.")
+    unseen = "the test blocks" if isinstance(split, str) else f"the days from {split[1]:%Y-%m-%d} on"
+    print(f"Wrote {printable(path)} ({describe(parts).settings}). It has not seen {unseen}.")
     print("Backtest it on those with: diffopf evaluate STUDY CHECKPOINT")

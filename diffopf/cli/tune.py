@@ -1,9 +1,10 @@
-"""Fit mu and beta to the realized cost, by gradient through the dispatch.
+"""Fit mu, beta, prices or headroom to the realized cost, by gradient through the dispatch.
 
 examples:
   diffopf tune ieee30 --parameters mu --mu 0.7          from 0.7 to the paper's mu = 1
   diffopf tune rts-gmlc --out tuned.pt
   diffopf tune rts-gmlc --checkpoint runs/crps --hourly --out hourly.pt
+  diffopf tune rts-gmlc-full --redispatch 10 --parameters price headroom --hourly --out held.pt
 """
 
 import argparse
@@ -15,6 +16,7 @@ from diffopf.cli.learning import (
     check_output,
     fitting_options,
     given,
+    study_of,
 )
 from diffopf.cli.terminal import print_table, printable
 from diffopf.errors import InputError
@@ -25,7 +27,12 @@ from diffopf.layer.parameters import RISK
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_history_arguments(parser)
     add = parser.add_argument
-    add("--parameters", nargs="+", choices=("mu", "beta"), help="what to fit (default both)")
+    add(
+        "--parameters",
+        nargs="+",
+        choices=("mu", "beta", "price", "headroom"),
+        help="what to fit (default mu beta); price is each farm's, headroom the MW that generators hold back",
+    )
     add(
         "--hourly",
         action="store_true",
@@ -51,11 +58,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from diffopf.learn.policies.policy import Policy, parts_of
     from diffopf.learn.tuning.descent import tune
-    from diffopf.study import load_study
 
     if args.hourly and args.out is None:
         raise InputError("--hourly fits a network, which only a checkpoint can hold. Add --out FILE.pt.")
-    study = load_study(args.study)
+    if "headroom" in (args.parameters or ()) and args.out is None:
+        raise InputError("Only a checkpoint can hold each generator's headroom. Add --out FILE.pt.")
+    study = study_of(args)
     check_output(args.out, (".pt",), args.study, args.checkpoint)
     start = None if args.checkpoint is None else Policy.load(args.checkpoint)
     own = given(args, "parameters", "hourly", "steps", "period")
@@ -63,19 +71,22 @@ def run(args: argparse.Namespace) -> None:
     if args.out is not None:
         policy.save(args.out)
     parts = parts_of(policy)
-    gain, is_hourly = parts.risk.gain, bool(parts.risk.context_count)
-    assert gain is not None
-    before = {**gain.start, "cost": gain.start_cost}
-    after = {**policy.options, "cost": gain.cost}
+    (gain,) = parts.gains
+    is_hourly = any(
+        part is not None and part.context_count for part in (parts.risk, parts.prices, parts.headroom)
+    )
+    before = {**(gain.options or {}), "cost": gain.start}
+    after = {**policy.options, "cost": gain.best}
+    prices = {} if parts.prices is None else dict(zip(study.farms.name, parts.prices().tolist(), strict=True))
     if args.json:
         content = {"version": 1, "study": study.name, "start": before, "tuned": after, "hourly": is_hourly}
-        print(json_text(content), end="")
+        print(json_text(content | ({"prices": prices} if prices else {})), end="")
         return
     judged = "fresh scenarios" if parts.origin.split is None else "the validation days"
-    measure = "mean" if not args.tail_weight else "CVaR" if args.tail_weight == 1 else "mean and CVaR"
-    quantity = "regret" if args.tail_of == "regret" else "realized cost"
-    note = f"cost is the {measure} of the exact dispatch's {quantity} on {judged}, in $/h."
-    if gain.cost >= gain.start_cost:
+    note = f"cost is the {gain.measure} on {judged}, in $/h, with the exact dispatch."
+    if parts.headroom is not None:
+        note += " The tuned policy holds headroom."
+    if gain.best >= gain.start:
         note += " Nothing beat the start, so it is kept."
     rows = [
         [label, *(f"{value:,.2f}" if name == "cost" else f"{value:.3f}" for name, value in values.items())]
@@ -85,5 +96,10 @@ def run(args: argparse.Namespace) -> None:
         )
     ]
     print_table(f"Risk settings of {study.name}", ["", *before], rows, note)
+    if prices:
+        rows = [[name, f"{price:,.2f}"] for name, price in prices.items()]
+        print_table(
+            "Shortfall prices to plan with", ["farm", "$/MWh"], rows, "The plan multiplies them by mu."
+        )
     if args.out is not None:
         print(f"Wrote {printable(args.out)}")

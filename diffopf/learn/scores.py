@@ -52,6 +52,11 @@ class Objective:
         require_within("[0, 1)", tail_level=self.tail_level)
         require_choice("tail_of", self.tail_of, ("cost", "regret"))
 
+    @property
+    def label(self) -> str:
+        measure = {0.0: "mean", 1.0: "CVaR"}.get(self.tail_weight, "mean and CVaR")
+        return f"{measure} of the {'regret' if self.tail_of == 'regret' else 'realized cost'}"
+
     def __call__(self, costs: Tensor) -> Tensor:
         if not self.tail_weight:
             return costs.mean()

@@ -26,6 +26,7 @@ def all_tables(backtest: Backtest, baseline: str) -> list[Table]:
     wind = {
         "shortfall_mwh": "shortfall (MWh)",
         "curtailed_mwh": "curtailed (MWh)",
+        **({"moved_mwh": "moved (MWh)", "shed_mwh": "shed (MWh)"} if "moved_mwh" in table else {}),
         "rmse": "RMSE (MW)",
         "crps": "CRPS (MW)",
     }
@@ -35,7 +36,8 @@ def all_tables(backtest: Backtest, baseline: str) -> list[Table]:
             "Wind and forecast",
             ["method", *wind.values()],
             _cells(table[list(wind)]),
-            "RMSE is of the scenarios' mean, and both scores are per farm.",
+            "RMSE is of the scenarios' mean, and both scores are per farm."
+            + (" Moved is what generators made above or below their plan." if "moved_mwh" in table else ""),
         ),
     ]
     if len(changes) > 1:

@@ -28,10 +28,27 @@ def own_names(names, farms):
         (["f (a)", "f (b+)"], ["(a)", "(b+)"], [["f (a)"], ["f (b+)"]]),
         (["a", "load", "day"], ["a"], [["a"]]),
         (["speed", "load"], ["a", "b"], []),
+        (
+            ["U10_1", "U100_1", "U10_10", "U100_10"],
+            ["zone1", "zone10"],
+            [["U10_1", "U100_1"], ["U10_10", "U100_10"]],
+        ),
+        (["ws02", "ws01", "t2"], ["Farm 1", "Farm 2"], [["ws01"], ["ws02"]]),
+        (["NORTH_ws", "South-ws"], ["north", "south"], [["NORTH_ws"], ["South-ws"]]),
+        (["wf1speed", "wf2speed"], ["wf1", "wf2"], [["wf1speed"], ["wf2speed"]]),
+        (["u hill", "u dale"], ["hill_power", "dale_power"], [["u hill"], ["u dale"]]),
+        (["風 北", "風 南"], ["北", "南"], [["風 北"], ["風 南"]]),
+        (["+ ws", "- ws", "load"], ["+", "-"], [["+ ws"], ["- ws"]]),
+        (["ws1", "ws3"], ["zone1", "zone2"], []),
     ],
 )
 def test_a_farms_columns_are_found_by_its_name(names, farms, expected):
     assert own_names(names, farms) == expected
+
+
+def test_features_that_name_no_farm_are_warned_of():
+    with pytest.warns(DiffopfWarning, match="None of the 2 features is named after a farm"):
+        assert own_names(["feature u", "feature u (day)", "feature v"], ["a", "b"]) == []
 
 
 @pytest.fixture(scope="module")

@@ -10,6 +10,7 @@ from support.learn_studies import QUICK, small_study, weights
 
 from diffopf import DiffopfWarning, InputError, learn
 from diffopf.learn.data.history import History
+from diffopf.learn.data.splits import subset_of
 
 
 @pytest.fixture(scope="module")
@@ -62,12 +63,14 @@ def test_gaps_are_reported(study):
         assert len(History(replace(study, actual=actual)).subset("train")) == 286
 
 
-def fit_by_training(study):
-    return weights(learn.train(study, scenario_count=8, **QUICK))
+def fit_by_training(study, split=None):
+    return weights(learn.train(study, scenario_count=8, split=split, **QUICK))
 
 
-def fit_by_tuning(study):
-    return weights(learn.tune(study, hourly=True, scenario_count=8, steps=5, hours=40, progress=False))
+def fit_by_tuning(study, split=None):
+    return weights(
+        learn.tune(study, hourly=True, scenario_count=8, steps=5, hours=40, split=split, progress=False)
+    )
 
 
 @pytest.mark.parametrize("fit", [fit_by_training, fit_by_tuning])
@@ -84,6 +87,49 @@ def test_held_out_wind_changes_no_dispatch(study):
     wind = policy.dispatch(study, times).wind
     assert torch.equal(policy.dispatch(altered(study, day >= 13, ["actual"]), times).wind, wind)
     assert not torch.equal(policy.dispatch(altered(study, day < 13, ["actual"]), times).wind, wind)
+
+
+@pytest.mark.parametrize("fit", [fit_by_training, fit_by_tuning])
+def test_interleaved_test_days_change_no_fit(study, fit):
+    history = History(study, "interleaved")
+    train, test = (study.forecast.index.isin(history.subset(name).time) for name in ("train", "test"))
+    np.testing.assert_array_equal(
+        fit(altered(study, test), "interleaved"), original := fit(study, "interleaved")
+    )
+    assert not np.array_equal(fit(altered(study, train), "interleaved"), original)
+
+
+@pytest.mark.parametrize("joined", [False, True])
+def test_interleaved_held_out_wind_changes_no_scenario(study, joined, tmp_path):
+    learn.tune(study, scenario_count=8, steps=1, hours=5, split="interleaved", progress=False).save(
+        tmp_path / "a.pt"
+    )
+    policy, history = learn.Policy.load(tmp_path / "a.pt"), History(study, "interleaved")
+    times, train = history.subset("test").time[:24], study.forecast.index.isin(history.subset("train").time)
+    drawn = [
+        policy.scenarios(altered(study, where, ["actual"]), times, joined=joined) for where in (~train, train)
+    ]
+    assert torch.equal(drawn[0], policy.scenarios(study, times, joined=joined))
+    assert not torch.equal(*drawn)
+
+
+def test_interleaved_blocks_put_every_month_in_every_part():
+    days = pd.date_range("2020-01-01", "2020-12-31")
+    subset = subset_of("interleaved", days)
+    assert (pd.crosstab(days.month, subset) >= [15, 3, 3]).all(axis=None)
+    assert set(np.diff(np.flatnonzero(np.diff(subset)))) == {3, 6}
+
+
+def test_the_two_kinds_of_split_do_not_mix(study):
+    quick = {"scenario_count": 8, "steps": 1, "hours": 5, "progress": False}
+    blocks, dates = learn.tune(study, split="interleaved", **quick), learn.tune(study, **quick)
+    for call in (
+        lambda: learn.evaluate(study, {"a": blocks, "b": dates}),
+        lambda: learn.evaluate(study, dates, split="interleaved"),
+        lambda: learn.tune(study, blocks, split=("2021-03-13", "2021-03-17")),
+    ):
+        with pytest.raises(InputError, match="same kind of split"):
+            call()
 
 
 def test_seen_days_cannot_be_tested_on(study):

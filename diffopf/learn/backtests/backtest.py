@@ -1,6 +1,6 @@
 """Backtests: what policies would have cost on days that they have not seen, with the exact dispatch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -12,11 +12,27 @@ from diffopf.io import pages
 from diffopf.io.files import check_destination, csv_text, json_text, write_atomically
 from diffopf.learn.arguments import require_choice
 from diffopf.learn.backtests import bootstrap
+from diffopf.learn.policies.descriptions import Description
+from diffopf.learn.policies.settlement import Settlement
 from diffopf.wind.risk import cvar
 
 RAW, PERFECT = "raw forecast", "perfect foresight"
-VERSION = 1
+# A file of single hours at the farms' prices has no field that version 1 lacks, and is written as that.
+VERSION = 2
 SUFFIXES = (".html", ".csv", ".json")
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """How a backtest was run."""
+
+    settlement: Settlement = field(default_factory=dict)
+    days: bool = False
+    outages: int = 0  # branches whose loss the plans survive
+    is_interleaved: bool = False
+    lost: int = 0  # hours of the period that lacked a value
+    available: int = 0  # hours of the period before any cap
+    policies: dict[str, list[Description]] = field(default_factory=dict)  # of each method's runs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,8 +43,10 @@ class Backtest:
     period: str  # the subset of the history: "test" or "validation"
     tail_level: float
     step: float  # hours from one row of the study's series to the next
-    # cost, regret ($/h); committed, shortfall, curtailed, crps (MW); squared_error (MW^2)
+    # cost, regret ($/h); committed, shortfall, curtailed, crps, forecast, actual (MW); squared_error (MW^2);
+    # under redispatch also moved and shed (MW)
     hourly: pd.DataFrame
+    _conditions: Conditions = Conditions()  # older pickles have none
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -42,8 +60,11 @@ class Backtest:
                 "regret": regret.mean(),
                 "regret_sd": regret.mean(1).std(ddof=1) if len(regret) > 1 else np.nan,
                 "cvar_regret": cvar(regret, self.tail_level).mean().item(),
-                "shortfall_mwh": by_run(self, method, "shortfall").sum(1).mean() * self.step,
-                "curtailed_mwh": by_run(self, method, "curtailed").sum(1).mean() * self.step,
+                **{
+                    f"{name}_mwh": by_run(self, method, name).sum(1).mean() * self.step
+                    for name in ("shortfall", "curtailed", "moved", "shed")
+                    if name in self.hourly
+                },
                 "rmse": np.sqrt(by_run(self, method, "squared_error").mean(1)).mean(),
                 "crps": by_run(self, method, "crps").mean(),
             }
@@ -98,6 +119,10 @@ class Backtest:
         }
 
 
+def conditions_of(backtest: Backtest) -> Conditions:
+    return backtest._conditions
+
+
 def by_run(backtest: Backtest, method: str, column: str) -> np.ndarray:
     """A column of ``hourly`` as [runs, hours]."""
     return backtest.hourly[column].xs(method).to_numpy().reshape(-1, len(backtest.times))
@@ -106,6 +131,7 @@ def by_run(backtest: Backtest, method: str, column: str) -> np.ndarray:
 def describe_hours(backtest: Backtest) -> str:
     times, unit = backtest.times, "hours" if backtest.step == 1 else "steps"
     span = f"from {times[0]:%Y-%m-%d} to {times[-1]:%Y-%m-%d}"
+    span += ", in interleaved blocks of days" if backtest._conditions.is_interleaved else ""
     return f"{backtest.period} period: {len(times):,} {unit} {span}"
 
 
@@ -114,8 +140,15 @@ def joined(backtest: Backtest, baseline: str) -> pd.DataFrame:
 
 
 def summary(backtest: Backtest, baseline: str) -> dict[str, Any]:
+    how = backtest._conditions
+    terms = {
+        "redispatch": how.settlement or None,
+        "days": how.days,
+        "outages": how.outages,
+        "interleaved": how.is_interleaved,
+    }
     return {
-        "version": VERSION,
+        **({"version": VERSION, **terms} if any(terms.values()) else {"version": 1}),
         "study": backtest.study,
         "period": backtest.period,
         "start": backtest.times[0].isoformat(),

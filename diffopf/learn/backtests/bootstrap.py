@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from diffopf.learn.data.inputs import calendar_days
+from diffopf.learn.data.splits import BLOCK_DAYS
 
-BLOCK_DAYS = 3
 REPLICATES = 2000
 # With fewer blocks than this, an interval is far too narrow.
 _LEAST_BLOCKS = 5

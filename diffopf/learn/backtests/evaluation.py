@@ -1,24 +1,28 @@
 """Running a backtest: dispatching held-out hours exactly with each policy, and settling them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from diffopf.errors import InputError
+from diffopf.grid.storage import Storage
 from diffopf.learn.arguments import require_choice, require_study, require_within
-from diffopf.learn.backtests.backtest import PERFECT, RAW, Backtest
-from diffopf.learn.data.batches import Hours
+from diffopf.learn.backtests.backtest import PERFECT, RAW, Backtest, Conditions
+from diffopf.learn.data.batches import CHUNK, Hours
 from diffopf.learn.data.history import History
-from diffopf.learn.dispatcher import Dispatcher
+from diffopf.learn.data.splits import GivenSplit, require_unseen
+from diffopf.learn.dispatcher import Dispatcher, Outcome, foresee, foresight
+from diffopf.learn.policies.descriptions import describe
 from diffopf.learn.policies.parts import Origin, Parts
 from diffopf.learn.policies.policy import Policy, parts_of
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
+from diffopf.learn.policies.settlement import settlement_of
 from diffopf.learn.scores import crps
 from diffopf.study import Study
 from diffopf.study.model import dated_forecast
-from diffopf.study.times import Time
 
 Policies = Policy | Mapping[str, Policy | Sequence[Policy]]
 
@@ -29,7 +33,8 @@ def evaluate(
     *,
     period: str = "test",
     tail_level: float = 0.95,
-    split: Sequence[Time] | None = None,
+    split: GivenSplit = None,
+    days: bool = False,
     hours: int | None = None,
     progress: bool = True,
 ) -> Backtest:
@@ -38,16 +43,19 @@ def evaluate(
     ``policies`` maps a method's name to a policy, or to several runs of it such as one for each seed. The
     study's raw forecast, if it has one, and perfect foresight are added. ``split`` defaults to the policies'
     own, and cannot put a day that one of them has seen into the test period. ``hours`` caps the hours used.
+    With ``days``, whole days are dispatched in turn, and each store starts where it ended the day before.
     """
     require_study(study)
     require_choice("period", period, ("test", "validation"))
     require_within("[0, 1)", tail_level=tail_level)
     methods = _methods(policies)
     given = [policy for runs in methods.values() for policy in runs]
-    history = _held_out(study, given, period, split, hours)
+    history = _held_out(study, given, period, split, hours, days)
     held_out = history.subset(period)
-    for parts in given:
-        parts.check_inputs(held_out)
+    for name, members in methods.items():
+        for parts in members:
+            parts.check_inputs(held_out)
+            parts.check_settlement(study, f"The policy {name!r}")
     if dated_forecast(study) is not None:
         certain = RiskSettings(merged({"mu": 1.0}))
         methods = {RAW: [Parts(Origin("forecast", study.farms.name), certain)], **methods}
@@ -56,37 +64,76 @@ def evaluate(
     }
     runs[PERFECT, 0] = None
     dispatcher, frames = Dispatcher(study), {}
-    total = len(runs) * len(held_out)
+    total = len(runs) * len(held_out.time)
     with tqdm(desc="Backtest", total=total, unit="hour", delay=2, mininterval=1, disable=not progress) as bar:
         for key, policy in runs.items():
             settled = []
-            for chunk in held_out.chunks():
-                settled.append(_settled(study, dispatcher, policy, chunk))
-                bar.update(len(chunk))
+            for frame in _settled(foresight(study) if policy is None else dispatcher, policy, held_out):
+                settled.append(frame)
+                bar.update(len(frame))
             frames[key] = pd.concat(settled)
     least = frames[PERFECT, 0]["cost"]
     for frame in frames.values():
         frame.insert(1, "regret", frame["cost"] - least)
     step = history.table.index.to_series().diff().median() / pd.Timedelta(hours=1)
-    return Backtest(study.name, period, tail_level, step, pd.concat(frames, names=["method", "run", "time"]))
+    conditions = Conditions(
+        settlement=settlement_of(study),
+        days=days,
+        outages=0 if dispatcher.outages is None else int(dispatcher.outages.sum()),
+        is_interleaved=isinstance(history.split, str),
+        lost=history.lost_in(period),
+        available=history.count_in(period),
+        policies={name: [describe(parts) for parts in members] for name, members in methods.items()},
+    )
+    hourly = pd.concat(frames, names=["method", "run", "time"])
+    return Backtest(study.name, period, tail_level, step, hourly, conditions)
 
 
 @torch.no_grad()
-def _settled(study: Study, dispatcher: Dispatcher, policy: Parts | None, hours: Hours) -> pd.DataFrame:
-    if policy is None:
-        scenarios, out = hours.actual[:, None], dispatcher.foresee(hours)
-    else:
-        scenarios = policy.fixed_scenarios(study, hours)
-        out = policy.dispatch(dispatcher, hours, scenarios)
-    gap = out.wind - hours.actual
+def _settled(dispatcher: Dispatcher, policy: Parts | None, held_out: Hours) -> Iterator[pd.DataFrame]:
+    """The rows of ``hourly``, piece by piece. Without a policy, the dispatcher has foresight."""
+    study, storage = dispatcher.study, None if held_out.lengths is None else dispatcher.study.grid.storage
+    first = last = None  # the stores' levels after the first day, and after the latest
+    for hours in held_out.chunks(CHUNK if storage is None else 1):
+        if policy is None:
+            scenarios, settings = foresee(study, hours)
+        else:
+            scenarios = policy.fixed_scenarios(study, hours)
+            settings = policy.settings(study.grid, hours, scenarios)
+        if storage is not None and first is not None and last is not None:
+            settings = {**settings, **_carried_over(storage, first, last, len(hours.time))}
+        outcome = dispatcher.run(hours, scenarios, settings)
+        last = outcome.energy[-1]
+        first = last if first is None else first
+        yield _rows(study, hours, scenarios, outcome)
+
+
+def _carried_over(storage: Storage, first: Tensor, last: Tensor, periods: int) -> dict[str, Tensor]:
+    """A day starts at the ``last`` level. A cyclic store never ends one below the level that it was lent."""
+    least, most = torch.tensor(storage.min_energy), torch.tensor(storage.energy)
+    energy_min = least.repeat(periods, 1)
+    energy_min[-1] = torch.where(
+        torch.tensor(storage.initial_energy).isnan(), first.clamp(least, most), least
+    )
+    return {"initial_energy": last.clamp(least, most).expand(periods, -1), "energy_min": energy_min}
+
+
+def _rows(study: Study, hours: Hours, scenarios: Tensor, outcome: Outcome) -> pd.DataFrame:
+    gap, expected = outcome.wind - hours.actual, scenarios.mean(1)
     columns = {
-        "cost": dispatcher.settle(hours, out),
-        "committed": out.wind.sum(-1),
+        "cost": outcome.cost,
+        "committed": outcome.wind.sum(-1),
         "shortfall": gap.relu().sum(-1),
-        "curtailed": (-gap).relu().sum(-1),
-        "squared_error": (scenarios.mean(1) - hours.actual).square().mean(-1),
+        "curtailed": outcome.curtailed,
+        "squared_error": (expected - hours.actual).square().mean(-1),
         "crps": crps(scenarios, hours.actual),
+        "forecast": expected.sum(-1),
+        "actual": hours.actual.sum(-1),
     }
+    if study.redispatch is not None:
+        columns |= {"moved": outcome.moved, "shed": outcome.shed}
+    if outcome.energy.numel():
+        columns["stored"] = outcome.energy.sum(-1)
     return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, hours.time)
 
 
@@ -109,7 +156,7 @@ def _methods(policies: Policies | None) -> dict[str, list[Parts]]:
 
 
 def _held_out(
-    study: Study, policies: list[Parts], subset: str, split: Sequence[Time] | None, hours: int | None
+    study: Study, policies: list[Parts], subset: str, split: GivenSplit, hours: int | None, days: bool
 ) -> History:
     splits = [policy.origin.split for policy in policies if policy.origin.split is not None]
     if split is None and splits:
@@ -117,15 +164,10 @@ def _held_out(
             raise InputError(
                 "The policies have different validation periods. Give split, or use the test period."
             )
-        split = max(splits, key=lambda days: days[1])
-    history = History(study, split, hours)
-    which = 1 if subset == "test" else 0
-    for seen in splits:
-        if history.split[which] < seen[which]:
-            raise InputError(
-                f"A policy has seen the days before {seen[which]:%Y-%m-%d}, so the {subset} period cannot "
-                f"start on {history.split[which]:%Y-%m-%d}. Leave split out to keep the policies' own."
-            )
+        split = max(splits, key=lambda own: "" if isinstance(own, str) else own[1].isoformat())
+    history = History(study, split, hours, days)
+    for own in splits:
+        require_unseen(own, history.split, subset)
     for policy in policies:
         policy.check_fits(study, history.table)
     if not policies and dated_forecast(study) is None:

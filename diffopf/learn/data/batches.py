@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from diffopf.grid.model import Grid, Ints
 from diffopf.study import Study
 
 Rows = slice | np.ndarray
@@ -29,28 +30,86 @@ class Batch:
         """What users call the member at ``index``, if there is a better name than its position."""
         return None
 
+    def limits(self, grid: Grid) -> dict[str, Tensor]:
+        """The generators' true p_min and p_max."""
+        return {
+            name: self.arguments.get(name, self.actual.new_tensor(getattr(grid.generators, name)))
+            for name in ("p_min", "p_max")
+        }
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Horizons(Batch):
+    """Days of one length, for a ``MultiPeriodLayer``: the last leading axis is that of periods."""
+
+    starts: pd.DatetimeIndex
+
+    def name_of(self, index: tuple[int, ...]) -> str | None:
+        return f"The day {self.starts[index[0]]:%Y-%m-%d}"
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Hours(Batch):
-    """N hours in time order. Every tensor has them as its first axis."""
+    """N hours, which every tensor has as its first axis.
+
+    Its length and its indices count members, that is dispatches: hours, or with ``lengths`` whole days.
+    """
 
     time: pd.DatetimeIndex
     features: Tensor  # [N, F], unscaled
+    net_load: Tensor  # [N] MW of load, plus generating capacity that is not available
+    lengths: Ints | None = None  # [members], the consecutive hours of each
 
     def name_of(self, index: tuple[int, ...]) -> str:
         return f"The hour {self.time[index[0]]}"
 
     def __len__(self) -> int:
-        return len(self.time)
+        return len(self.time if self.lengths is None else self.lengths)
 
-    def __getitem__(self, rows: Rows) -> Self:
-        return replace(self._changed(lambda tensor: tensor[rows]), time=self.time[rows])
+    def __getitem__(self, members: Rows) -> Self:
+        rows, lengths = self.rows(members), None if self.lengths is None else self.lengths[members]
+        return replace(self._changed(lambda tensor: tensor[rows]), time=self.time[rows], lengths=lengths)
+
+    def rows(self, members: Rows) -> Rows:
+        """The hours of these members."""
+        if self.lengths is None:
+            return members
+        lengths = self.lengths[members]
+        return _starts(self.lengths)[members].repeat(lengths) + _places(lengths)
+
+    @property
+    def place(self) -> Ints:
+        """Each hour's position [N] in its member."""
+        return np.zeros(len(self), np.int64) if self.lengths is None else _places(self.lengths)
+
+    def members_in(self, hours: int) -> int:
+        """How many members make about this many hours."""
+        return hours if self.lengths is None else max(1, round(hours / np.median(self.lengths)))
+
+    def means(self, values: Tensor) -> Tensor:
+        """``values`` [N, ...] averaged over each member's hours."""
+        if self.lengths is None:
+            return values
+        return torch.stack([part.mean(0) for part in values.split(self.lengths.tolist())])
+
+    def alike(self) -> Iterator[Ints]:
+        """The rows [members, T] of the members of each length."""
+        assert self.lengths is not None
+        for length in np.unique(self.lengths):
+            yield _starts(self.lengths)[self.lengths == length, None] + np.arange(length)
+
+    def stacked(self, rows: Ints) -> Horizons:
+        """The hours in ``rows`` [..., T] with those axes."""
+        part = self._changed(lambda tensor: tensor[rows])
+        starts = self.time[rows[..., 0].ravel()]
+        return Horizons(arguments=part.arguments, actual=part.actual, floor=part.floor, starts=starts)
 
     def to(self, device: torch.device) -> Self:
         return self._changed(lambda tensor: tensor.to(device))
 
-    def chunks(self) -> Iterator[Self]:
-        return (self[start : start + CHUNK] for start in range(0, len(self), CHUNK))
+    def chunks(self, hours: int = CHUNK) -> Iterator[Self]:
+        size = self.members_in(hours)
+        return (self[start : start + size] for start in range(0, len(self), size))
 
     def _changed(self, change: Callable[[Tensor], Tensor]) -> Self:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -59,16 +118,31 @@ class Hours(Batch):
         return type(self)(**values)
 
 
-def hours_of(study: Study, table: pd.DataFrame) -> Hours:
+def hours_of(study: Study, table: pd.DataFrame, lengths: Ints | None = None) -> Hours:
     """The hours of ``table``, some rows of ``features(study)``."""
     time = pd.DatetimeIndex(table.index)
     unknown = np.full((len(time), len(study.farms)), np.nan)
+    arguments = {name: _tensor(values) for name, values in study.quantities_at(time).items()}
+    net_load, generators = arguments["load"].sum(-1), study.grid.generators
+    if "p_max" in arguments:
+        lacking = (_tensor(generators.p_max) - arguments["p_max"])[:, np.flatnonzero(generators.in_service)]
+        net_load = net_load + lacking.nan_to_num(0.0, 0.0, 0.0).sum(-1)
     return Hours(
         time=time,
         features=_tensor(table),
-        arguments={"load": _tensor(study.load_at(time))},
+        net_load=net_load,
+        lengths=lengths,
+        arguments=arguments,
         actual=_tensor(unknown if study.actual is None else study.actual.reindex(time)),
     )
+
+
+def _starts(lengths: Ints) -> Ints:
+    return lengths.cumsum() - lengths
+
+
+def _places(lengths: Ints) -> Ints:
+    return np.arange(lengths.sum()) - _starts(lengths).repeat(lengths)
 
 
 def _tensor(values: np.ndarray | pd.DataFrame) -> Tensor:

@@ -13,11 +13,14 @@ from torch import nn
 from diffopf.errors import InputError
 from diffopf.io.files import write_atomically
 from diffopf.learn.data.columns import Columns
-from diffopf.learn.data.history import parse_split
 from diffopf.learn.data.ranges import Ranges
-from diffopf.learn.policies.forecasters import PointForecaster, Scaler, ScenarioForecaster
+from diffopf.learn.data.splits import parse_split, written
+from diffopf.learn.policies.forecasters import PathForecaster, PointForecaster, Scaler, ScenarioForecaster
+from diffopf.learn.policies.headroom import Headroom
 from diffopf.learn.policies.parts import Origin, Parts
+from diffopf.learn.policies.prices import Prices
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
+from diffopf.learn.policies.settlement import in_words
 
 FORMAT, VERSION = "diffopf policy", 3
 # Before this version, a crafted file could run code despite weights_only (CVE-2025-32434, CVE-2026-24747).
@@ -35,8 +38,11 @@ def save(parts: Parts, path: str | PathLike[str]) -> None:
         "ranges": [list(ends) for ends in origin.ranges],
         "columns": asdict(model.columns) if isinstance(model, PointForecaster | ScenarioForecaster) else None,
         "scenario_count": int(origin.scenario_count),
-        "split": None if origin.split is None else [f"{day:%Y-%m-%d}" for day in origin.split],
+        "split": None if origin.split is None else written(origin.split),
         "timezone": origin.timezone,
+        "settlement": origin.settlement,
+        "span": list(origin.span),
+        "days": bool(origin.days),
         "options": risk.constants(),
         "hourly": list(risk.free) if risk.context_count else [],
         "weights": {
@@ -65,7 +71,7 @@ def load(path: str | PathLike[str], model: nn.Module | None) -> Parts:
             parts = _skeleton(content, model)
         for name, part in _modules(parts).items():
             part.load_state_dict(content["weights"][name])
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = "is damaged" if model is None else "does not fit the given model"
         raise InputError(f"{path} {cause}: {error}") from None
     return parts
@@ -91,7 +97,12 @@ def read_tensors(path: Path) -> Any:
 
 
 def _modules(parts: Parts) -> dict[str, nn.Module]:
-    modules = {"forecaster": parts.forecaster, "scaler": parts.scaler}
+    modules = {
+        "forecaster": parts.forecaster,
+        "scaler": parts.scaler,
+        "prices": parts.prices,
+        "headroom": parts.headroom,
+    }
     if parts.risk.context_count:
         modules["risk"] = parts.risk
     return {name: module for name, module in modules.items() if module is not None}
@@ -131,17 +142,27 @@ def _skeleton(content: dict[str, Any], model: nn.Module | None) -> Parts:
         split=None if content["split"] is None else parse_split(content["split"]),
         timezone=content["timezone"],
         ranges=_ranges(content),
+        settlement=content.get("settlement", {}),  # before it was recorded, there was only one
+        span=tuple(map(str, content.get("span", ()))),
+        days=bool(content.get("days")),
     )
+    in_words(origin.settlement or {})  # fails here, not later, if the terms are damaged
     top = torch.ones(len(origin.farms))
     if origin.kind == "point":
         model = PointForecaster(_columns(content), top)
-    elif origin.kind == "scenarios":
-        model = ScenarioForecaster(_columns(content), top, origin.scenario_count)
+    elif origin.kind in ("scenarios", "paths"):
+        network = PathForecaster if origin.kind == "paths" else ScenarioForecaster
+        model = network(_columns(content), top, origin.scenario_count)
     elif origin.kind not in ("custom", "sampler"):
         raise ValueError(f"unknown kind {origin.kind!r}")
     hourly = content["hourly"]
     risk = RiskSettings(merged(content["options"]), hourly, len(top) + 1 if hourly else 0)
-    return Parts(origin, risk, model, Scaler(len(origin.inputs)))
+    prices = headroom = None
+    if (saved := content["weights"].get("prices")) is not None:
+        prices = Prices(top, len(saved.get("scaler.center", ())))
+    if (saved := content["weights"].get("headroom")) is not None:
+        headroom = Headroom(saved["reach"], len(saved.get("scaler.center", ())))
+    return Parts(origin, risk, model, Scaler(len(origin.inputs)), prices, headroom)
 
 
 def _ranges(content: dict[str, Any]) -> Ranges:

@@ -8,6 +8,8 @@ from diffopf.learn.data.columns import Columns
 WIDTH, FARM_WIDTH = 64, 48
 # A quantile function is linear in the logit between these normal scores, and flat beyond them.
 _KNOTS, _LAST_SCORE = 9, 3.0
+# The correlation over time starts at 0.8. The gain lets one weight move it far, against the weight decay.
+_START_LOGIT, _MEMORY_GAIN = 1.4, 10.0
 
 
 class Scaler(nn.Module):
@@ -92,17 +94,53 @@ class ScenarioForecaster(_Network):
         self.register_buffer("points", (ranks + 0.5) / count)
 
     def forward(self, features: Tensor) -> Tensor:
+        knots = self._knots(features)
+        weights = self._interpolation(self._noise()).to(knots.dtype)
+        return torch.einsum("bkq,skq->bsk", knots, weights).sigmoid() * self.top
+
+    def _knots(self, features: Tensor) -> Tensor:
         raw = self.per_farm(features)
         rise = nn.functional.pad(nn.functional.softplus(raw[..., 1:]), (1, 0)).cumsum(-1)
-        knots = raw[..., :1] + rise - rise[..., _KNOTS // 2, None]
-        return torch.einsum("bkq,skq->bsk", knots, self._interpolation().to(knots.dtype)).sigmoid() * self.top
+        return raw[..., :1] + rise - rise[..., _KNOTS // 2, None]
 
-    def _interpolation(self) -> Tensor:
-        """The weight [S, K, knots] of each knot in each scenario."""
-        precise = torch.promote_types(self.points.dtype, torch.float32)  # half precision has no ndtri
-        points, mixing = self.points.to(precise), self.mixing.to(precise)
+    def _noise(self) -> Tensor:
+        """Independent normal scores [S, K]."""
+        # Half precision has no ndtri.
+        points = self.points.to(torch.promote_types(self.points.dtype, torch.float32))
         if self.training:
             points = ((points + torch.rand_like(points[0])) % 1).clamp(1e-4, 1 - 1e-4)
-        scores = torch.special.ndtri(points) @ nn.functional.normalize(mixing.tril(), dim=1).T
+        return torch.special.ndtri(points)
+
+    def _interpolation(self, noise: Tensor) -> Tensor:
+        """The weight [..., S, K, knots] of each knot in each scenario."""
+        scores = noise @ nn.functional.normalize(self.mixing.to(noise.dtype).tril(), dim=1).T
         position = (scores.clamp(-_LAST_SCORE, _LAST_SCORE) / _LAST_SCORE + 1) * (_KNOTS - 1) / 2
-        return (1 - (position[..., None] - torch.arange(_KNOTS, device=points.device)).abs()).relu()
+        return (1 - (position[..., None] - torch.arange(_KNOTS, device=noise.device)).abs()).relu()
+
+
+class PathForecaster(ScenarioForecaster):
+    """Scenarios that are paths through a day: the noise is autoregressive, with a learned correlation."""
+
+    def __init__(self, columns: Columns, top: Tensor, count: int) -> None:
+        super().__init__(columns, top, count)
+        self.memory = nn.Parameter(torch.zeros(()))
+
+    @property
+    def correlation(self) -> Tensor:
+        """Of the noise from one period to the next."""
+        return (_START_LOGIT + _MEMORY_GAIN * self.memory.float()).clamp(-9, 9).sigmoid()
+
+    def forward(self, features: Tensor, place: Tensor | None = None) -> Tensor:
+        """``place`` [B] is each row's period within its day; without it, each row stands alone."""
+        if place is None:
+            return super().forward(features)
+        first, knots, kept = self._noise(), self._knots(features), self.correlation
+        shuffler = None if self.training else torch.Generator().manual_seed(0)
+        path = [first + 0 * kept]  # DDP wants a gradient for every weight, also on single hours
+        for _ in range(int(place.max())):
+            fresh = first[torch.randperm(len(first), generator=shuffler)]
+            noise = kept * path[-1] + (1 - kept**2).sqrt() * fresh
+            # Few scenarios correlate by chance, which must not change a period's spread.
+            path.append(noise * first.norm(dim=0) / noise.norm(dim=0).clamp(min=1e-9))
+        weights = self._interpolation(torch.stack(path)).to(knots.dtype)[place]
+        return torch.einsum("bkq,bskq->bsk", knots, weights).sigmoid() * self.top

@@ -1,4 +1,4 @@
-"""What a policy consists of, and how that turns hours into scenarios and a dispatch."""
+"""What a policy consists of, and how that turns hours into scenarios and the layer's settings."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -9,13 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from diffopf.errors import DiffopfWarning, InputError
-from diffopf.layer.result import Dispatch
-from diffopf.learn.data.batches import Hours
-from diffopf.learn.data.history import Split, before
+from diffopf.grid.model import Grid
+from diffopf.learn.data.batches import Batch, Hours
 from diffopf.learn.data.ranges import Ranges, warn_of_strange_inputs
-from diffopf.learn.dispatcher import Dispatcher
-from diffopf.learn.policies.forecasters import PointForecaster, Scaler, ScenarioForecaster
-from diffopf.learn.policies.risk_settings import RiskSettings, context_of
+from diffopf.learn.data.splits import Split, with_training_wind
+from diffopf.learn.policies.forecasters import PathForecaster, PointForecaster, Scaler, ScenarioForecaster
+from diffopf.learn.policies.headroom import Headroom
+from diffopf.learn.policies.levels import context_of
+from diffopf.learn.policies.prices import Prices
+from diffopf.learn.policies.risk_settings import RiskSettings
+from diffopf.learn.policies.settlement import Settlement, in_words, settlement_of
 from diffopf.study import Study
 from diffopf.study.model import dated_forecast
 
@@ -24,13 +27,27 @@ from diffopf.study.model import dated_forecast
 class Origin:
     """What a policy was made for."""
 
-    kind: str  # a network ("point", "scenarios", "custom"), or the study's own "forecast" or "sampler"
+    kind: str  # a network ("point", "scenarios", "paths", "custom"), or the study's "forecast" or "sampler"
     farms: tuple[str, ...]
     inputs: tuple[str, ...] = ()  # a network's feature columns
-    scenario_count: int = 1  # of "scenarios" and "sampler"
+    scenario_count: int = 1  # of "scenarios", "paths" and "sampler"
     split: Split | None = None  # None if it has seen no history
     timezone: str | None = None
     ranges: Ranges = ()  # of a network's inputs on the days that it was trained on
+    settlement: Settlement | None = None  # None if it was never fitted to a realized cost
+    span: tuple[str, ...] = ()  # the dates of its first and its last training day, if known
+    days: bool = False  # whether its last fit was on whole days
+
+
+@dataclass(frozen=True)
+class Gain:
+    """What a stage of fitting achieved on the held-out cases."""
+
+    stage: str
+    measure: str
+    start: float
+    best: float
+    options: dict[str, float] | None = None  # the risk settings at the start, where they were fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +56,9 @@ class Parts:
     risk: RiskSettings
     forecaster: nn.Module | None = None
     scaler: Scaler = field(default_factory=lambda: Scaler(0))  # of the forecaster's inputs
+    prices: Prices | None = None
+    headroom: Headroom | None = None
+    gains: tuple[Gain, ...] = ()  # of the call that has just returned it
 
     @property
     def ranges(self) -> Ranges:
@@ -48,8 +68,15 @@ class Parts:
             zip((center - reach).tolist(), (center + reach).tolist(), strict=True)
         )
 
-    def dispatch(self, dispatcher: Dispatcher, hours: Hours, scenarios: Tensor) -> Dispatch:
-        return dispatcher.solve(hours, scenarios, self.risk(context_of(scenarios, hours)))
+    def settings(self, grid: Grid, batch: Batch, scenarios: Tensor) -> dict[str, Tensor | float]:
+        """What the layer is called with, besides the scenarios and the batch's own arguments."""
+        context = context_of(scenarios, batch)
+        settings = self.risk(context)
+        if self.prices is not None:
+            settings["price"] = self.prices(context)
+        if self.headroom is not None:
+            settings |= self.headroom(grid, batch, scenarios.mean(-2), context)
+        return settings
 
     @torch.no_grad()
     def fixed_scenarios(self, study: Study, hours: Hours) -> Tensor:
@@ -63,15 +90,18 @@ class Parts:
         if origin.kind == "forecast":
             return hours.features[:, None, : len(origin.farms)]
         if origin.kind == "sampler":
-            return _sampled(study, origin, hours.time)
+            return _sampled(study, origin, hours)
         assert self.forecaster is not None
         weight = next(self.forecaster.parameters())
-        output = self.forecaster(self.scaler(hours.features.to(weight.device)).to(weight.dtype))
+        inputs, count = [self.scaler(hours.features.to(weight.device)).to(weight.dtype)], len(hours.time)
+        if isinstance(self.forecaster, PathForecaster):
+            inputs.append(torch.from_numpy(hours.place).to(weight.device))
+        output = self.forecaster(*inputs)
         shape = tuple(output.shape) if isinstance(output, Tensor) else ()
-        if len(shape) not in (2, 3) or (shape[0], shape[-1]) != (len(hours), len(origin.farms)):
+        if len(shape) not in (2, 3) or (shape[0], shape[-1]) != (count, len(origin.farms)):
             raise InputError(
-                f"The forecaster must map features [{len(hours)}, {len(origin.inputs)}] to a tensor "
-                f"[{len(hours)}, S, {len(origin.farms)}] of scenarios, but gave "
+                f"The forecaster must map features [{count}, {len(origin.inputs)}] to a tensor "
+                f"[{count}, S, {len(origin.farms)}] of scenarios, but gave "
                 f"{list(shape) if shape else type(output).__name__}."
             )
         return (output if output.ndim == 3 else output[:, None]).to(hours.actual)
@@ -82,6 +112,23 @@ class Parts:
             raise InputError(
                 f"The policy was made for the farms {list(origin.farms)}, but the study {study.name!r} has "
                 f"{list(study.farms.name)}. Use the study that it was made with."
+            )
+        count = len(study.grid.generators.p_max)
+        if self.headroom is not None and len(self.headroom.reach) != count:
+            raise InputError(
+                f"The policy has headroom for {len(self.headroom.reach):,} generators, but the study "
+                f"{study.name!r} has {count:,}. Use the study that it was made with."
+            )
+
+    def check_settlement(self, study: Study, name: str = "The policy") -> None:
+        """Warn if the study's realized cost is not the one that the policy was fitted to."""
+        own, given = self.origin.settlement, settlement_of(study)
+        if own is not None and own != given:
+            warnings.warn(
+                f"{name} was fitted to the cost under {in_words(own)}, but is used under {in_words(given)}. "
+                "Give the same [redispatch] or --redispatch as in fitting, or fit it anew.",
+                DiffopfWarning,
+                stacklevel=4,
             )
 
     def check_fits(self, study: Study, table: pd.DataFrame) -> None:
@@ -123,15 +170,16 @@ class Parts:
             warn_of_strange_inputs(table, self.ranges)
 
 
-def _sampled(study: Study, origin: Origin, times: pd.DatetimeIndex) -> Tensor:
+def _sampled(study: Study, origin: Origin, hours: Hours) -> Tensor:
     # The sampler draws on past errors, and must not see those of the days that it is judged on.
-    source = study if origin.split is None else before(study, origin.split[0])
-    is_dated = dated_forecast(study) is not None or study.load is not None
-    # Each hour has its own seed, so that the sampling noise averages out over the hours.
-    draws = [
-        source.sample(origin.scenario_count, abs(time.value), time if is_dated else None) for time in times
-    ]
-    return torch.stack(draws)
+    source = study if origin.split is None else with_training_wind(study, origin.split)
+    count, is_dated = origin.scenario_count, dated_forecast(study) is not None or study.load is not None
+    # Each member has its own seed, so that the sampling noise averages out over them.
+    if hours.lengths is None:
+        return torch.stack([source.sample(count, abs(t.value), t if is_dated else None) for t in hours.time])
+    days = zip(hours.time[hours.place == 0], hours.lengths.tolist(), strict=True)
+    paths = [source.sample(count, abs(start.value), start, periods=length) for start, length in days]
+    return torch.cat(paths, 1).transpose(0, 1)
 
 
 def timezone_of(table: pd.DataFrame) -> str | None:

@@ -1,9 +1,11 @@
 """A policy: the way from a day-ahead input to a dispatch."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from dataclasses import replace
 from os import PathLike
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
@@ -13,9 +15,10 @@ from diffopf.layer.result import Dispatch
 from diffopf.learn.data.batches import Hours, hours_of
 from diffopf.learn.data.history import History
 from diffopf.learn.data.inputs import features, warn_of_partial_days
+from diffopf.learn.data.splits import GivenSplit, require_unseen
 from diffopf.learn.dispatcher import Dispatcher
 from diffopf.learn.policies import checkpoint
-from diffopf.learn.policies.parts import Origin, Parts
+from diffopf.learn.policies.parts import Gain, Origin, Parts
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.study import Study
 from diffopf.study.times import Time, Times, parse_time, rows_at
@@ -27,10 +30,13 @@ class Policy(nn.Module):
     ``forecaster`` is the trained module, or None when the scenarios are the study's own.
     """
 
+    _gains: tuple[Gain, ...] = ()
+
     def __init__(self, parts: Parts) -> None:
         super().__init__()
         self._origin: Origin = parts.origin  # pickles of 0.1.0 look for that class in this module
         self._risk, self.forecaster, self._scaler = parts.risk, parts.forecaster, parts.scaler
+        self._prices, self._headroom, self._gains = parts.prices, parts.headroom, parts.gains
         self.eval()
 
     @property
@@ -44,15 +50,37 @@ class Policy(nn.Module):
         changed._risk = RiskSettings(merged(self.options, options))
         return changed
 
-    def scenarios(self, study: Study, times: Time | Times) -> Tensor:
-        """The scenarios [len(times), S, K] in MW."""
-        return parts_of(self).fixed_scenarios(study, self._hours(study, times))
+    def scenarios(self, study: Study, times: Time | Times, *, joined: bool = False) -> Tensor:
+        """The scenarios [len(times), S, K] in MW, or with ``joined`` the paths [S, len(times), K]."""
+        scenarios = parts_of(self).fixed_scenarios(study, self._hours(study, times, joined))
+        return scenarios.transpose(0, 1) if joined else scenarios
 
     @torch.no_grad()
-    def dispatch(self, study: Study, times: Time | Times) -> Dispatch:
-        """The exact dispatch of each of ``times``, as one batch. No actual wind is needed."""
-        parts, hours = parts_of(self), self._hours(study, times)
-        return parts.dispatch(Dispatcher(study), hours, parts.fixed_scenarios(study, hours))
+    def arguments(self, study: Study, times: Time | Times) -> dict[str, Tensor | float]:
+        """The call of a ``DispatchLayer`` for these hours, with any fitted prices and headroom."""
+        parts, hours = parts_of(self), self._hours(study, times, False)
+        scenarios = parts.fixed_scenarios(study, hours)
+        return {"scenarios": scenarios, **hours.arguments, **parts.settings(study.grid, hours, scenarios)}
+
+    @torch.no_grad()
+    def dispatch(
+        self, study: Study, times: Time | Times, *, joined: bool = False, on_failure: str = "raise"
+    ) -> Dispatch:
+        """The exact dispatch of each of ``times``, as one batch. No actual wind is needed.
+
+        Args:
+            joined: make the times the periods of one dispatch, with ramps and storage.
+            on_failure: "raise", or "status" to return unsolved members as zeros.
+        """
+        parts, hours = parts_of(self), self._hours(study, times, joined)
+        parts.check_settlement(study)
+        dispatcher, scenarios = Dispatcher(study, 0.0, on_failure), parts.fixed_scenarios(study, hours)
+        settings = parts.settings(study.grid, hours, scenarios)
+        if joined:
+            return dispatcher.plan(
+                *dispatcher.stacked(hours, scenarios, settings, np.arange(len(hours.time)))
+            )
+        return dispatcher.plan(hours, scenarios, settings)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint, which holds only tensors and plain values."""
@@ -63,7 +91,7 @@ class Policy(nn.Module):
         """Read a checkpoint or a run's folder. For your own forecaster, ``model`` is a new instance of it."""
         return Policy(checkpoint.load(path, model))
 
-    def _hours(self, study: Study, times: Time | Times) -> Hours:
+    def _hours(self, study: Study, times: Time | Times, joined: bool) -> Hours:
         parts, table = parts_of(self), features(study)
         parts.check_fits(study, table)
         if not isinstance(times, pd.DatetimeIndex):
@@ -77,25 +105,33 @@ class Policy(nn.Module):
             warn_of_partial_days(study, pd.DatetimeIndex(times))
         hours = hours_of(study, table.iloc[table.index.get_indexer(times)])
         parts.check_inputs(hours)
-        return hours
+        if not joined:
+            return hours
+        if ((hours.time[1:] - hours.time[:-1]) != pd.Timedelta(hours=study.period_hours)).any():
+            raise InputError(
+                f"Joined times must be {study.period_hours:g} h apart and in order. Use study.times."
+            )
+        return replace(hours, lengths=np.array([len(hours)]))
 
 
 def parts_of(policy: Policy) -> Parts:
     """The policy's own modules, not copies. This keeps them off the public class."""
-    return Parts(policy._origin, policy._risk, policy.forecaster, policy._scaler)
+    prices, headroom = (
+        getattr(policy, name, None) for name in ("_prices", "_headroom")
+    )  # not in old pickles
+    return Parts(
+        policy._origin, policy._risk, policy.forecaster, policy._scaler, prices, headroom, policy._gains
+    )
 
 
 def history_for(
-    study: Study, policy: Policy | None, split: Sequence[Time] | None, hours: int | None
+    study: Study, policy: Policy | None, split: GivenSplit, hours: int | None, days: bool
 ) -> History:
     """The history to go on fitting ``policy`` with. It keeps its split, or its test days might not be new."""
     own = None if policy is None else parts_of(policy).origin.split
-    history = History(study, own if split is None else split, hours)
-    if own is not None and history.split[1] < own[1]:
-        raise InputError(
-            f"The policy has seen the days before {own[1]:%Y-%m-%d}, so the test period cannot start on "
-            f"{history.split[1]:%Y-%m-%d}. Leave split out to keep the policy's own."
-        )
+    history = History(study, own if split is None else split, hours, days)
+    if own is not None:
+        require_unseen(own, history.split, "test")
     if policy is not None:
         parts_of(policy).check_fits(study, history.table)
     return history

@@ -8,6 +8,7 @@ import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Self
 
 import lightning
@@ -19,6 +20,7 @@ from torch.utils.data import DataLoader
 from diffopf.errors import SolverError
 from diffopf.learn.data.batches import CHUNK, Hours
 from diffopf.learn.dispatcher import Dispatcher
+from diffopf.learn.policies.parts import Gain
 from diffopf.learn.policies.policy import Policy, parts_of
 from diffopf.learn.scores import score
 from diffopf.learn.training.stage import Stage
@@ -29,6 +31,8 @@ MONITORED = "validation_loss"
 _AVERAGED_STEPS = 40
 # Torch keeps 32 bits of a seed. Multiples of this, 2^32 over the golden ratio, lie far apart within them.
 _SEED_STRIDE = 0x9E3779B9
+# Headroom's levels have whole units to travel, where a forecaster's weights have hundredths.
+_HEADROOM_RATE = 30
 _HALF = (torch.bfloat16, torch.float16)
 
 
@@ -49,6 +53,7 @@ class StageModule(lightning.LightningModule):
     # Buffers, because only the state dict comes back from a forked process.
     skipped: Tensor  # solves that found no dispatch
     validated_step: Tensor  # the optimizer's steps before the latest validation
+    losses: Tensor  # [2], the first and the best on the validation days
 
     def __init__(
         self, policy: Policy, study: Study, stage: Stage, subsets: tuple[Hours, Hours], top: Tensor
@@ -57,9 +62,12 @@ class StageModule(lightning.LightningModule):
         self.policy = policy.train()
         self.average = copy.deepcopy(policy).requires_grad_(False)
         self.best = copy.deepcopy(self.average)
-        self.best_loss = math.inf
+        if (headroom := parts_of(policy).headroom) is not None:
+            headroom.is_on.fill_(True)  # the average follows after the first step
         self.study, self.stage = study, stage
         self.training_hours, self.validation_hours = subsets
+        self.batch_size = self.training_hours.members_in(stage.batch_size)
+        self.chunk = self.validation_hours.members_in(CHUNK)
         # Both parts of the loss are shares of the fleet: of its power, and of the cost of losing all of it.
         self.power_unit = top.mean().item() or 1.0
         self.cost_unit = (top * torch.from_numpy(study.farms.tier_price[:, -1])).sum().item() or 1.0
@@ -70,12 +78,27 @@ class StageModule(lightning.LightningModule):
         self.solvable: Tensor | None = None  # [N] bool, the validation hours that count
         self.register_buffer("skipped", torch.tensor(0))
         self.register_buffer("validated_step", torch.tensor(0))
+        self.register_buffer("losses", torch.tensor([math.nan, math.inf], dtype=torch.float64))
+
+    @property
+    def best_loss(self) -> float:
+        return self.losses[1].item()
 
     def result(self) -> Policy:
         """The best policy, on the CPU and ready to be trained further."""
         for weight, trained in zip(self.best.parameters(), self.policy.parameters(), strict=True):
             weight.requires_grad_(trained.requires_grad)
-        return self.best.cpu().eval()
+        parts = parts_of(self.best.cpu())
+        headroom = parts.headroom.requires_grad_(False) if parts.headroom and parts.headroom.is_on else None
+        return Policy(replace(parts, headroom=headroom, gains=(*parts.gains, self._gain())))
+
+    def _gain(self) -> Gain:
+        stage, unit = self.stage, self.power_unit
+        if stage.cost_weight:
+            return Gain(stage.name, f"{stage.objective.label} ($/h)", *self.losses.tolist())
+        if stage.score == "mse":
+            return Gain(stage.name, "RMSE (MW)", *(unit * self.losses.sqrt()).tolist())
+        return Gain(stage.name, f"{stage.score} score (MW)", *(unit * self.losses).tolist())
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """Half precision is for the forecaster that takes the steps.
@@ -87,14 +110,20 @@ class StageModule(lightning.LightningModule):
         return super().to(*args, **kwargs)
 
     def train_dataloader(self) -> DataLoader:
-        return _steps(len(self.training_hours), self.stage.batch_size)
+        return _steps(len(self.training_hours), self.batch_size)
 
     def val_dataloader(self) -> DataLoader:
-        return _steps(len(self.validation_hours), CHUNK)
+        return _steps(len(self.validation_hours), self.chunk)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        weights = [weight for weight in self.policy.parameters() if weight.requires_grad]
-        return torch.optim.AdamW(weights, self.stage.learning_rate, weight_decay=self.stage.weight_decay)
+        parts, rate = parts_of(self.policy), self.stage.learning_rate
+        assert parts.forecaster is not None
+        groups: list[dict] = [{"params": [w for w in parts.forecaster.parameters() if w.requires_grad]}]
+        if parts.headroom is not None and parts.headroom.level.requires_grad:
+            groups += [
+                group | {"weight_decay": 0.0} for group in parts.headroom.groups(_HEADROOM_RATE * rate)
+            ]
+        return torch.optim.AdamW(groups, rate, weight_decay=self.stage.weight_decay)
 
     def on_train_epoch_start(self) -> None:
         shuffler = np.random.default_rng([self.stage.seed, self.current_epoch])
@@ -106,7 +135,7 @@ class StageModule(lightning.LightningModule):
         self.steps_before = self.global_step
 
     def training_step(self, _: Any, step: int) -> Tensor:
-        size = self.stage.batch_size
+        size = self.batch_size
         hours = self._share(self.training_hours, self.order[step * size : (step + 1) * size])
         count = min(size, len(self.order) - step * size)
         number = self.current_epoch * math.ceil(len(self.order) / size) + step
@@ -141,7 +170,7 @@ class StageModule(lightning.LightningModule):
 
     @_without_half_default()
     def validation_step(self, _: Any, step: int) -> None:
-        rows = np.arange(len(self.validation_hours))[step * CHUNK : (step + 1) * CHUNK]
+        rows = np.arange(len(self.validation_hours))[step * self.chunk : (step + 1) * self.chunk]
         hours = self._share(self.validation_hours, rows)
         torch.manual_seed(step)  # for a user's module that samples in evaluation too
         scenarios = self._forecast(self.average, hours)
@@ -155,18 +184,20 @@ class StageModule(lightning.LightningModule):
         values, self.validated = torch.cat(self.validated), []
         loss = self._validation_cost(*values.T) if self.stage.cost_weight else values.mean().item()
         self.validated_step.fill_(self.global_step)
+        if not self.global_step:
+            self.losses[0] = loss
         if loss < self.best_loss:
-            self.best_loss = loss
+            self.losses[1] = loss
             self.best.load_state_dict(self.average.state_dict())
         self.log(MONITORED, torch.tensor(loss, dtype=torch.float64))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         solvable = None if self.solvable is None else self.solvable.cpu()
         ended = self.trainer.should_stop or self.current_epoch + 1 >= self.stage.epochs
-        checkpoint["diffopf"] = {"best_loss": self.best_loss, "solvable": solvable, "ended": bool(ended)}
+        checkpoint["diffopf"] = {"solvable": solvable, "ended": bool(ended)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.best_loss, self.solvable = (checkpoint["diffopf"][key] for key in ("best_loss", "solvable"))
+        self.solvable = checkpoint["diffopf"]["solvable"]
 
     def _validation_cost(self, costs: Tensor, solved: Tensor) -> float:
         """In $/h. Every epoch is judged on the same hours: those that the first one could dispatch."""
@@ -189,14 +220,20 @@ class StageModule(lightning.LightningModule):
         return scenarios
 
     def _score(self, scenarios: Tensor, hours: Hours) -> Tensor:
-        unit = self.power_unit
-        return score(self.stage.score, scenarios / unit, hours.actual / unit, self.stage.quantile)
+        stage, scenarios, actual = self.stage, scenarios / self.power_unit, hours.actual / self.power_unit
+        scores = hours.means(score(stage.score, scenarios, actual, stage.quantile))
+        if hours.lengths is None or scenarios.shape[1] == 1:
+            return scores
+        # Scores of single hours cannot see their correlation. That of the day's mean can.
+        return (scores + score(stage.score, hours.means(scenarios), hours.means(actual))) / 2
 
     @_without_half_default()
     def _cost(self, dispatcher: Dispatcher, policy: Policy, scenarios: Tensor, hours: Hours) -> list[Tensor]:
-        """The realized cost [B] above the hours' floor, and 1 where the hour was solved."""
-        out = parts_of(policy).dispatch(dispatcher, hours, scenarios)
-        return [dispatcher.settle(hours, out), out.ok.double()]
+        """The realized cost [B] above the hours' floor, and 1 where the member was solved."""
+        outcome = dispatcher.run(
+            hours, scenarios, parts_of(policy).settings(self.study.grid, hours, scenarios)
+        )
+        return [hours.means(outcome.cost), hours.means(outcome.ok.double())]
 
     def _share(self, hours: Hours, rows: np.ndarray) -> Hours:
         """This process's part of ``rows``, which are padded so that all parts have one size."""

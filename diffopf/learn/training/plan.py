@@ -1,7 +1,7 @@
 """Training a forecaster: first on a statistical score, then on the cost of the dispatch that it leads to."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from importlib.util import find_spec
 from os import PathLike
@@ -17,16 +17,19 @@ from diffopf.learn.data.batches import Hours
 from diffopf.learn.data.columns import columns_of
 from diffopf.learn.data.history import History
 from diffopf.learn.data.ranges import ranges_of
-from diffopf.learn.dispatcher import measured
-from diffopf.learn.policies.forecasters import PointForecaster, Scaler, ScenarioForecaster
+from diffopf.learn.data.splits import GivenSplit
+from diffopf.learn.dispatcher import Dispatcher, measured
+from diffopf.learn.policies.forecasters import PathForecaster, PointForecaster, Scaler, ScenarioForecaster
+from diffopf.learn.policies.headroom import Headroom, reach_of
+from diffopf.learn.policies.levels import context_of
 from diffopf.learn.policies.parts import Origin, Parts, timezone_of
 from diffopf.learn.policies.policy import Policy, history_for, parts_of
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
+from diffopf.learn.policies.settlement import settlement_of
 from diffopf.learn.scores import SCORES, Objective
 from diffopf.learn.training import runs
 from diffopf.learn.training.stage import Stage
 from diffopf.study import Study
-from diffopf.study.times import Time
 
 
 def train(
@@ -42,13 +45,15 @@ def train(
     tail_level: float = 0.95,
     tail_of: str = "cost",
     options: Mapping[str, float] | None = None,
+    headroom: bool = False,
     scenario_count: int = 64,
     smoothing: float = 0.0,
     learning_rate: float = 3e-3,
     weight_decay: float = 0.1,
     batch_size: int = 128,
     patience: int = 5,
-    split: Sequence[Time] | None = None,
+    split: GivenSplit = None,
+    days: bool = False,
     hours: int | None = None,
     seed: int = 0,
     folder: str | PathLike[str] | None = None,
@@ -69,10 +74,13 @@ def train(
         tail_of: "cost", or "regret" to count each hour's cost from that of perfect foresight.
         options: the risk settings, such as mu and beta. By default the policy's or the study's, but
             mu = 1 for a single scenario.
+        headroom: in the cost epochs, also learn the MW that each generator holds back for redispatch.
         scenario_count: S of the built-in "scenarios" model.
         smoothing: the layer's, in MW, while training. Validation is always exact.
         patience: a stage ends after this many validations, by default one an epoch, without a better loss.
         split: the first day of validation and of the test period; by default after 60% and 80% of the days.
+            "interleaved" deals out blocks of three days instead.
+        days: learn on whole days, which are dispatched with ramps and storage.
         hours: use at most this many hours each for training and validation, for a quick trial.
         folder: where to keep checkpoints, logs and the result, policy.pt. The same call resumes from it.
         trainer_options: further arguments for Lightning's Trainer, such as devices, num_nodes or logger.
@@ -92,13 +100,19 @@ def train(
         raise InputError("score_epochs and cost_epochs are both 0, so there is nothing to train.")
     if cost_epochs and not cost_weight:
         raise InputError("cost_weight is 0. To train on the score alone, set cost_epochs to 0 instead.")
+    if headroom and not cost_epochs:
+        raise InputError("Headroom is learned in the cost epochs, but cost_epochs is 0.")
 
-    history = history_for(study, model if isinstance(model, Policy) else None, split, hours)
+    history = history_for(study, model if isinstance(model, Policy) else None, split, hours, days)
+    reach = reach_of(study) if headroom else None
+    if cost_epochs:
+        Dispatcher(study)  # refuses bad outages or ramps now, not after the first stage
     training, validation = history.subset("train"), history.subset("validation")
     top = _largest_output(study, training)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         policy = _starting_policy(history, training, model, top, scenario_count)
+        policy = _with_paths(policy) if days else policy
         with torch.no_grad():  # also gives a lazy module its shape
             single = parts_of(policy).scenarios(study, training[:2]).shape[1] == 1
     if not isinstance(model, Policy):
@@ -125,13 +139,18 @@ def train(
     extra = dict(trainer_options or {})
     if run is not None:
         is_continued = isinstance(model, Policy)
-        runs.claim(run, runs.settings_of(study, policy, is_continued, stages, [training, validation], extra))
+        record = runs.settings_of(
+            study, policy, is_continued, headroom, stages, [training, validation], extra
+        )
+        runs.claim(run, record)
     subsets = measured(study, training, tail_of), measured(study, validation, tail_of)
 
     from diffopf.learn.training.loop import fit, is_main_process
     from diffopf.learn.training.module import StageModule
 
     for stage in stages:
+        if stage.epochs and stage.cost_weight:
+            policy = _for_cost(policy, study, training, reach, seed)
         if stage.epochs:
             policy = fit(StageModule(policy, study, stage, subsets, top), run, progress, extra)
     if run is not None and is_main_process():
@@ -155,7 +174,9 @@ def _starting_policy(
             )
         parts = copy.deepcopy(parts_of(model))
         ranges = ranges_of(history.training_table, parts.ranges)
-        return Policy(replace(parts, origin=replace(parts.origin, split=history.split, ranges=ranges)))
+        span = history.training_span(parts.origin.span)
+        origin = replace(parts.origin, split=history.split, ranges=ranges, span=span, days=history.days)
+        return Policy(replace(parts, origin=origin, gains=()))
     inputs = tuple(history.table.columns)
     forecaster: nn.Module
     if isinstance(model, nn.Module):
@@ -178,10 +199,42 @@ def _starting_policy(
         split=history.split,
         timezone=timezone_of(history.table),
         ranges=ranges_of(history.training_table),
+        span=history.training_span(),
+        days=history.days,
     )
     scaler = Scaler(len(inputs))
     scaler.fit(training.features)
     return Policy(Parts(origin, RiskSettings(merged()), forecaster, scaler))
+
+
+def _with_paths(policy: Policy) -> Policy:
+    """The built-in scenario model gains its correlation over time."""
+    parts = parts_of(policy)
+    if parts.origin.kind != "scenarios" or not isinstance(hourly := parts.forecaster, ScenarioForecaster):
+        return policy
+    paths = PathForecaster(hourly.columns, hourly.top, len(hourly.points))
+    paths.load_state_dict(hourly.state_dict(), strict=False)
+    return Policy(replace(parts, origin=replace(parts.origin, kind="paths"), forecaster=paths))
+
+
+def _for_cost(policy: Policy, study: Study, training: Hours, reach: Tensor | None, seed: int) -> Policy:
+    """The policy as it enters the cost epochs. With a ``reach``, it has hourly headroom that can learn."""
+    parts = parts_of(policy)
+    headroom = own = parts.headroom
+    if reach is not None and (own is None or not own.context_count or not own.reach.equal(reach)):
+        context = context_of(training.actual[:, None], training)
+        assert context is not None
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            headroom = Headroom(reach, context.shape[1])
+        headroom.scaler.fit(context)
+        if own is not None:
+            headroom.level.copy_(own.level)
+            headroom.is_on.fill_(True)
+    if headroom is not None:
+        headroom.requires_grad_(reach is not None)
+    origin = replace(parts.origin, settlement=settlement_of(study))
+    return Policy(replace(parts, origin=origin, headroom=headroom))
 
 
 def _chosen_score(score: str | None, quantile: float | None, single: bool) -> str:

@@ -35,6 +35,7 @@ def settings_of(
     study: Study,
     policy: Policy,
     is_continued: bool,
+    learns_headroom: bool,
     stages: Sequence[Stage],
     subsets: Sequence[Hours],
     trainer_options: Mapping[str, object],
@@ -47,6 +48,7 @@ def settings_of(
         **shared.pop("objective"),
         **shared,
         **{name: str(trainer_options[name]) for name in _TRAINER_SETTINGS if name in trainer_options},
+        **({"headroom": True} if learns_headroom else {}),
         "options": policy.options,
         "model": fingerprint(architecture(policy)),
         # A module of the user's starts from new random weights in every process, so only a policy's count.

@@ -1,25 +1,26 @@
-"""What risk settings are tuned on: fixed scenarios, and the outcomes that settle each dispatch."""
+"""What a policy's settings are tuned on: fixed scenarios, and the outcomes that settle each dispatch."""
 
 import copy
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from diffopf.errors import DiffopfWarning
 from diffopf.learn.data.batches import Batch, Hours, Rows
+from diffopf.learn.data.history import History
 from diffopf.learn.dispatcher import Dispatcher, measured
 from diffopf.learn.policies.parts import Origin, Parts
-from diffopf.learn.policies.policy import Policy, history_for, parts_of
-from diffopf.learn.policies.risk_settings import RiskSettings, context_of, merged
+from diffopf.learn.policies.policy import Policy, parts_of
+from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.tuning.jumps import jump_term
 from diffopf.study import Study
 from diffopf.study.model import sources_of
-from diffopf.study.times import Time
 
-_OUTCOME_COUNT = 20_000
+# Under redispatch, each outcome is a solve.
+_OUTCOME_COUNT, _REDISPATCHED_COUNT = 20_000, 500
 _SCENARIOS_PER_HOUR = 100
 
 
@@ -34,35 +35,42 @@ class Cases:
         """The number of dispatches."""
         return len(self.batch) if isinstance(self.batch, Hours) else 1
 
-    def __getitem__(self, rows: Rows) -> "Cases":
-        return Cases(self.scenarios[rows], self.batch[rows]) if isinstance(self.batch, Hours) else self
+    def __getitem__(self, members: Rows) -> "Cases":
+        if not isinstance(self.batch, Hours):
+            return self
+        return Cases(self.scenarios[self.batch.rows(members)], self.batch[members])
 
-    @property
-    def context(self) -> Tensor | None:
-        return context_of(self.scenarios, self.batch) if isinstance(self.batch, Hours) else None
+    def members_in(self, hours: int) -> int:
+        return self.batch.members_in(hours) if isinstance(self.batch, Hours) else 1
 
-    def costs(self, dispatcher: Dispatcher, risk: RiskSettings) -> Tensor:
+    def costs(self, dispatcher: Dispatcher, parts: Parts) -> Tensor:
         """Equally likely realized costs in $/h, from the dispatches that were solved."""
-        options = risk(self.context)
-        if learns_mu := isinstance(options.get("mu"), Tensor) and options["mu"].requires_grad:
-            options["mu"] = options["mu"].expand(self.scenarios.shape[:-2])
-        out = dispatcher.solve(self.batch, self.scenarios, options)
-        costs = dispatcher.settle(self.batch, out)
-        if learns_mu:
-            costs = costs + jump_term(out, self.scenarios, options["mu"], dispatcher.layer.smoothing)
-        return costs[out.ok.expand_as(costs)]
+        study = dispatcher.study
+        settings = parts.settings(study.grid, self.batch, self.scenarios)
+        mu = torch.as_tensor(settings.get("mu", 1.0), dtype=torch.float64).expand(self.scenarios.shape[:-2])
+        price = torch.as_tensor(settings.get("price", study.farms.price))
+        if mu.requires_grad:
+            settings["mu"] = mu
+        outcome = dispatcher.run(self.batch, self.scenarios, settings)
+        costs, solved = outcome.cost, outcome.ok.double()
+        if "mu" in parts.risk.fixed and (mu.requires_grad or price.requires_grad):
+            costs = costs + jump_term(study, outcome, self.scenarios, mu, price, dispatcher.smoothing)
+        if isinstance(self.batch, Hours):
+            costs, solved = self.batch.means(costs), self.batch.means(solved)
+        return costs[solved > 0]
 
 
 def sampled_cases(study: Study, count: int | None, seed: int) -> tuple[Parts, Cases, Cases]:
     """For a study without history: the start, the cases to fit, and the cases to judge by."""
     arguments = {name: value for name, value in study.arguments(count).items() if name not in study.options}
     scenarios = arguments.pop("scenarios")
+    outcomes = _OUTCOME_COUNT if study.redispatch is None else _REDISPATCHED_COUNT
 
     def cases(draw: int) -> Cases:
         if "scenario_price" not in arguments:
-            return Cases(scenarios, Batch(arguments=arguments, actual=study.sample(_OUTCOME_COUNT, draw)))
+            return Cases(scenarios, Batch(arguments=arguments, actual=study.sample(outcomes, draw)))
         probability = arguments["probability"].numpy() if "probability" in arguments else None
-        rows = np.random.default_rng(draw).choice(len(scenarios), _OUTCOME_COUNT, p=probability)
+        rows = np.random.default_rng(draw).choice(len(scenarios), outcomes, p=probability)
         price = arguments["scenario_price"][rows]
         return Cases(scenarios, Batch(arguments=arguments, actual=scenarios[rows], price=price))
 
@@ -71,18 +79,12 @@ def sampled_cases(study: Study, count: int | None, seed: int) -> tuple[Parts, Ca
 
 
 def past_cases(
-    study: Study,
-    policy: Policy | None,
-    count: int | None,
-    subset: str,
-    split: Sequence[Time] | None,
-    hours: int | None,
-    measure: str,
+    history: History, policy: Policy | None, count: int | None, subset: str, measure: str
 ) -> tuple[Parts, Cases, Cases]:
     """The same from history: the hours of ``subset`` are fitted, and those of validation judge."""
-    history = history_for(study, policy, split, hours)
+    study = history.study
     table = sources_of(study).scenarios.table
-    if policy is None and table is not None and table.price is not None:
+    if policy is None and table is not None and table.price is not None and study.redispatch is None:
         warnings.warn(
             "The history has no real-time prices, so tuning uses the farms' and not the scenario table's.",
             DiffopfWarning,
@@ -91,13 +93,14 @@ def past_cases(
     parts = (
         _sampler(study, count or _SCENARIOS_PER_HOUR) if policy is None else copy.deepcopy(parts_of(policy))
     )
-    parts = replace(parts, origin=replace(parts.origin, split=history.split))
+    parts = replace(parts, origin=replace(parts.origin, split=history.split, days=history.days))
     cases = {}
     for name in dict.fromkeys((subset, "validation")):
         chosen = measured(study, history.subset(name), measure)
         parts.check_inputs(chosen)
         cases[name] = Cases(parts.fixed_scenarios(study, chosen), chosen)
-    return parts, cases[subset], cases["validation"]
+    origin = replace(parts.origin, span=history.training_span(parts.origin.span))
+    return replace(parts, origin=origin), cases[subset], cases["validation"]
 
 
 def _sampler(study: Study, count: int) -> Parts:

@@ -1,4 +1,4 @@
-"""Fitting mu and beta by gradient descent through the layer."""
+"""Fitting mu, beta, prices and headroom by gradient descent through the layer."""
 
 import copy
 import math
@@ -7,25 +7,28 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from diffopf.errors import InputError
 from diffopf.learn.arguments import require_choice, require_study, require_whole, require_within
 from diffopf.learn.data.batches import CHUNK
+from diffopf.learn.data.splits import GivenSplit
 from diffopf.learn.dispatcher import Dispatcher, warn_of_skipped
-from diffopf.learn.policies.policy import Policy
-from diffopf.learn.policies.risk_settings import TUNABLE, Gain, RiskSettings, merged
+from diffopf.learn.policies.headroom import Headroom, reach_of
+from diffopf.learn.policies.levels import Levels, context_of
+from diffopf.learn.policies.parts import Gain, Parts
+from diffopf.learn.policies.policy import Policy, history_for
+from diffopf.learn.policies.prices import Prices
+from diffopf.learn.policies.risk_settings import RiskSettings, merged
+from diffopf.learn.policies.settlement import settlement_of
 from diffopf.learn.scores import Objective
 from diffopf.learn.tuning.cases import Cases, past_cases, sampled_cases
 from diffopf.study import Study
-from diffopf.study.times import Time
 
 # Smoothing biases the optimum, so it falls from this share of the mean farm's size to a tenth of that.
 _SMOOTHING_SHARE, _LAST_SMOOTHING = 0.03, 0.1
 _CHECKS = 5
-# The network's weights all push one way at once, so they take smaller steps than the constants.
-_NETWORK_RATE = 0.1
+TUNABLE = ("mu", "beta", "price", "headroom")
 
 
 def tune(
@@ -44,19 +47,21 @@ def tune(
     learning_rate: float = 0.2,
     batch_size: int = 64,
     period: str = "train",
-    split: Sequence[Time] | None = None,
+    split: GivenSplit = None,
+    days: bool = False,
     hours: int | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Policy:
-    """Fit the risk settings to the realized cost, and return a policy with the best ones in its ``options``.
+    """Fit a policy's settings to the realized cost, and return a policy with the best ones.
 
     "Best" is judged with the exact dispatch on the validation days, and the start is a candidate. A study
     without history is fitted to outcomes drawn from its own sampler, and judged on further draws.
 
     Args:
         policy: gives the scenarios and the start; by default the study does. It is copied, not changed.
-        parameters: "mu", "beta" or both.
+        parameters: any of "mu", "beta", "price" (each farm's shortfall price in the plan) and "headroom"
+            (MW that each generator holds back for redispatch).
         hourly: also fit a small network that moves them with each hour's expected wind and load.
         tail_weight: the share of the cost taken as its CVaR at ``tail_level`` rather than its mean.
         tail_of: "cost", or "regret" to count each hour's cost from that of perfect foresight.
@@ -66,6 +71,8 @@ def tune(
         smoothing: the layer's at the first step, in MW; by default 3% of the mean farm's size.
         period: the days that give the gradient, "train" or "validation".
         split: the first day of validation and of the test period; by default after 60% and 80% of the days.
+            "interleaved" deals out blocks of three days instead.
+        days: dispatch whole days, with ramps and storage.
         hours: use at most this many hours each for fitting and for judging.
     """
     free = _checked_parameters(parameters)
@@ -84,67 +91,76 @@ def tune(
         if policy is not None:
             raise InputError("A policy brings its own scenarios. Leave the scenario count out.")
 
-    if study.actual is None and not (policy or hourly or split or hours or tail_of == "regret"):
+    if study.actual is None and not (policy or hourly or split or hours or days or tail_of == "regret"):
         parts, fitted, judged = sampled_cases(study, scenario_count, seed)
     else:
-        parts, fitted, judged = past_cases(study, policy, scenario_count, period, split, hours, tail_of)
+        history = history_for(study, policy, split, hours, days)
+        parts, fitted, judged = past_cases(history, policy, scenario_count, period, tail_of)
     start = merged(parts.risk.constants(), options or {})
     if "mu" in free and "mu" not in start:
         start = merged(start, {"mu": 1.0})
     if "beta" in free and start["mean_weight"] == 1:
         raise InputError("beta has no effect at mean_weight = 1. Tune mu alone, or lower mean_weight.")
-    if smoothing is None:
+    if smoothing is None and free == ("headroom",):
+        smoothing = 0.0  # the dispatch follows its limits without any
+    elif smoothing is None:
         size = fitted.scenarios.flatten(0, -2).amax(0).minimum(torch.from_numpy(study.farms.capacity))
         smoothing = _SMOOTHING_SHARE * (size.mean().item() or 1.0)
 
-    exact = Dispatcher(study)
+    exact, chunk = Dispatcher(study), judged.members_in(CHUNK)
 
     @torch.no_grad()
-    def judge(risk: RiskSettings) -> float:
-        costs = [judged[row : row + CHUNK].costs(exact, risk) for row in range(0, len(judged), CHUNK)]
+    def judge(candidate: Parts) -> float:
+        costs = [judged[row : row + chunk].costs(exact, candidate) for row in range(0, len(judged), chunk)]
         return objective(torch.cat(costs)).item()
 
-    best = RiskSettings(start)
+    if options or {"mu", "beta"} & set(free):
+        parts = replace(parts, risk=RiskSettings(start))
+    best, moving = parts, _learnable(study, parts, free, fitted, hourly, seed)
     start_cost = least = judge(best)
-    risk = _learnable(start, free, fitted.context if hourly else None, seed)
-    batches = _batches(len(fitted), batch_size, steps, seed)
+    parts = replace(parts, **moving)  # type: ignore[arg-type]
+    batches = _batches(len(fitted), fitted.members_in(batch_size), steps, seed)
     checks = {math.ceil(steps * number / _CHECKS) for number in range(1, _CHECKS + 1)}
-    descent = _descend(risk, study, fitted, batches, objective, smoothing, learning_rate)
+    groups = [group for levels in moving.values() for group in levels.groups(learning_rate)]
+    descent = _descend(parts, groups, study, fitted, batches, objective, smoothing)
     skipped = 0
     with tqdm(descent, "Tuning", steps, unit="step", delay=2, mininterval=1, disable=not progress) as bar:
         for step, unsolved in enumerate(bar, 1):
             skipped += unsolved
-            if step in checks and (cost := judge(risk)) < least:
-                best, least = copy.deepcopy(risk), cost
-            bar.set_postfix({name: risk.constants()[name] for name in free}, refresh=False)
+            if step in checks and (cost := judge(parts)) < least:
+                frozen = {name: copy.deepcopy(part).requires_grad_(False) for name, part in moving.items()}
+                best, least = replace(parts, **frozen), cost  # type: ignore[arg-type]
+            bar.set_postfix({name: parts.risk.constants()[name] for name in parts.risk.free}, refresh=False)
     warn_of_skipped(skipped)
-    best = best.requires_grad_(False) if best.context_count else RiskSettings(best.constants())
-    best.gain = Gain(start, start_cost, least)
-    return Policy(replace(parts, risk=best))
+    return Policy(
+        replace(
+            best,
+            origin=replace(best.origin, settlement=settlement_of(study)),
+            risk=best.risk if best.risk.context_count else RiskSettings(best.risk.constants()),
+            gains=(Gain("tuning", objective.label, start_cost, least, start),),
+        )
+    )
 
 
 def _descend(
-    risk: RiskSettings,
+    parts: Parts,
+    groups: list[dict],
     study: Study,
     cases: Cases,
     batches: np.ndarray,
     objective: Objective,
     smoothing: float,
-    learning_rate: float,
 ) -> Iterator[int]:
-    """Move ``risk`` by a step for each batch, and yield the number of its dispatches that were not solved."""
-    groups = [{"params": [risk.level], "lr": learning_rate}]
-    if risk.offset is not None:
-        groups.append({"params": list(risk.offset.parameters()), "lr": learning_rate * _NETWORK_RATE})
+    """Move ``groups`` by a step for each batch, and yield how many of its dispatches were not solved."""
     # The gradient shrinks by orders of magnitude on the way, so Adam's memory of its size must be short.
     optimizer = torch.optim.Adam(groups, betas=(0.8, 0.95), eps=1e-12)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(batches))
     dispatcher = Dispatcher(study, smoothing, "status")
     for step, rows in enumerate(batches):
-        dispatcher.layer.smoothing = smoothing * _LAST_SMOOTHING ** (step / len(batches))
+        dispatcher.smoothing = smoothing * _LAST_SMOOTHING ** (step / len(batches))
         optimizer.zero_grad()
         with torch.enable_grad():
-            if len(costs := cases[rows].costs(dispatcher, risk)):
+            if len(costs := cases[rows].costs(dispatcher, parts)):
                 objective(costs).backward()
         optimizer.step()
         schedule.step()
@@ -159,19 +175,43 @@ def _checked_parameters(parameters: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def _learnable(
-    start: dict[str, float], free: tuple[str, ...], context: Tensor | None, seed: int
-) -> RiskSettings:
-    if context is None:
-        return RiskSettings(start, free).requires_grad_()
+    study: Study, parts: Parts, free: tuple[str, ...], cases: Cases, hourly: bool, seed: int
+) -> dict[str, Levels]:
+    """New modules for the ``free`` parameters, by their names in ``Parts``. They start at its constants."""
+    context = context_of(cases.scenarios, cases.batch) if hourly else None
+    count = 0 if context is None else context.shape[1]
+    moving: dict[str, Levels] = {}
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        risk = RiskSettings(start, free, context.shape[1])
-    risk.scaler.fit(context)
-    return risk.requires_grad_()
+        if risk := [name for name in free if name in ("mu", "beta")]:
+            moving["risk"] = RiskSettings(parts.risk.constants(), risk, count)
+        if "price" in free:
+            moving["prices"] = Prices(_starting_prices(study, parts, cases), count)
+        if "headroom" in free:
+            moving["headroom"] = headroom = Headroom(reach_of(study), count)
+            headroom.is_on.fill_(True)
+            if parts.headroom is not None:
+                headroom.level.copy_(parts.headroom.level)
+    for levels in moving.values():
+        if context is not None:
+            levels.scaler.fit(context)
+        levels.requires_grad_()
+    return moving
+
+
+def _starting_prices(study: Study, parts: Parts, cases: Cases) -> torch.Tensor:
+    if "scenario_price" in cases.batch.arguments:
+        raise InputError(
+            "The scenario table brings its own prices, so there are none to fit. Tune mu instead."
+        )
+    prices = torch.from_numpy(study.farms.price) if parts.prices is None else parts.prices()
+    if (prices == 0).any():
+        raise InputError("A fitted price is a multiple of the farm's own, so give every farm one above 0.")
+    return prices
 
 
 def _batches(count: int, size: int, steps: int, seed: int) -> np.ndarray:
-    """Rows [steps, size] that pass through all the hours, shuffled, again and again."""
+    """Rows [steps, size] that pass through all the members, shuffled, again and again."""
     size, shuffler = min(size, count), np.random.default_rng(seed)
     passes = [shuffler.permutation(count) for _ in range(math.ceil(steps * size / count))]
     return np.concatenate(passes)[: steps * size].reshape(steps, size)
