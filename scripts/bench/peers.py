@@ -1,16 +1,15 @@
-"""AP1 written directly in CVXPY, for general solvers and general layers.
+"""AP1 written directly in CVXPY, as a layer of cvxpylayers with each of its solvers."""
 
-Each peer is tried on each formulation and setting. Its best time counts among those whose answer is right.
-"""
-
+import math
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
+import diffcp
 import numpy as np
 import torch
 from cvxpylayers.torch import CvxpyLayer
@@ -18,194 +17,170 @@ from scipy import sparse
 from torch import Tensor
 
 import diffopf
-from bench.programs import network_of, unit_terms
 from bench.solvers import RIGHT_CONSTRAINTS, RIGHT_OBJECTIVE
-from bench.timing import slope_error
+from bench.statements import Statement, ptdf_pays
+from bench.timing import cpu_seconds, slope_error
 from bench.workloads import Workload
 from diffopf.grid.power_flow import one_sided
 
-# PTDF rows are dense, so they only pay on small grids.
-_MOST_BUSES_FOR_PTDF = 200
+# Enough problems for a peer to use every core.
+PEER_BATCH = max(4, os.cpu_count() or 1)
+# A peer is out once one problem costs it this many times the CPU seconds of the best. On a batch, it could
+# make up for that by using more cores.
+_LOST = 1.5 * (os.cpu_count() or 1)
 
-SOLVERS: dict[str, tuple[str, dict[str, Any]]] = {
-    "PIQP": (
-        cp.PIQP,
-        {"backend": "sparse", "compute_timings": True, "eps_abs": 1e-6, "eps_duality_gap_rel": 1e-7},
-    ),
-    "Clarabel (QDLDL)": (cp.CLARABEL, {"direct_solve_method": "qdldl", "tol_gap_rel": 1e-7}),
-    "Clarabel (QDLDL, no refinement)": (
-        cp.CLARABEL,
-        {"direct_solve_method": "qdldl", "tol_gap_rel": 1e-7, "iterative_refinement_enable": False},
-    ),
-    "Clarabel (faer)": (cp.CLARABEL, {"direct_solve_method": "faer", "tol_gap_rel": 1e-7}),
-    "HiGHS": (cp.HIGHS, {}),
-}
-LAYERS: dict[str, tuple[str, dict[str, Any]]] = {
+# cvxpylayers' name of the solver, its options, and its name for a limit on time.
+LAYERS: dict[str, tuple[str, dict[str, Any], str]] = {
     **{
         f"Moreau ({method})": (
             "MOREAU",
             {"ipm_settings": {"direct_solve_method": method, "tol_gap_rel": 1e-7}},
+            "time_limit",
         )
         for method in ("qdldl", "faer-1t")
     },
-    "diffcp (Clarabel)": ("DIFFCP", {"solve_method": "Clarabel"}),
-    "diffcp (SCS)": ("DIFFCP", {"solve_method": "SCS", "eps": 1e-6, "max_iters": 5000}),
+    "diffcp (Clarabel)": ("DIFFCP", {"solve_method": "Clarabel"}, "time_limit"),
+    "diffcp (SCS)": ("DIFFCP", {"solve_method": "SCS", "eps": 1e-6, "max_iters": 5000}, "time_limit_secs"),
 }
 
 
-@dataclass(frozen=True)
-class Trial:
-    name: str
-    seconds: float  # for each problem
-    objective_error: float
-    slope_error: float | None
-    run: Callable[[], float]  # once more, for its seconds
-
-    @property
-    def right(self) -> bool:
-        return self.objective_error <= RIGHT_OBJECTIVE and self.seconds < np.inf
-
-
 class DirectAP1:
-    def __init__(self, work: Workload, ptdf: bool) -> None:
-        self.network = network = network_of(work.grid, work.farms)
-        flow, (_, count, farms) = network.flow, work.scenarios.shape
-        lower, upper, linear, curvature = self.terms = unit_terms(network, {})
-        self.free = free = lower < upper
-        fixed = network.placement @ np.pad(np.where(free, 0.0, lower), (0, farms))
-        self.work = work
+    """Its parameters are the scenarios [S, T K], the load [T buses] and mu. Fixed units are no variables."""
+
+    def __init__(self, work: Workload, form: str) -> None:
+        self.work, self.statement = work, Statement(work)
+        network, periods, count = self.statement.network, self.statement.periods, work.scenarios.shape[1]
+        flow, self.plan = network.flow, self.statement.without_risk(0, "PTDF")
+        free, fixed = self.plan.free, self.plan.fixed
+        self.is_wind = np.tile(np.arange(network.placement.shape[1]) >= network.unit_count, periods)
         self.parameters = scenarios, load, mu = (
-            cp.Parameter((count, farms)),
-            cp.Parameter(network.bus_count),
+            cp.Parameter((count, len(work.price))),
+            cp.Parameter(periods * network.bus_count),
             cp.Parameter(nonneg=True),
         )
-        self.sources = sources = cp.Variable(free.sum() + farms)
-        output, wind = sources[:-farms], sources[-farms:]
-        shortfall, excess, eta = cp.Variable((count, farms)), cp.Variable(count), cp.Variable()
+        self.sources = sources = cp.Variable(free.sum())
+        shortfall, excess, eta = cp.Variable(scenarios.shape), cp.Variable(count), cp.Variable()
 
-        placement = network.placement[:, np.pad(free, (0, farms), constant_values=True)]
-        injection = placement @ sources + network.fixed_injection + fixed - load
-        rules = [network.membership @ injection == 0]
-        if ptdf:
+        def each(matrix: Any) -> sparse.csr_array:
+            return sparse.kron(sparse.eye_array(periods), sparse.csr_array(matrix), format="csr")
+
+        def tiled(vector: np.ndarray) -> np.ndarray:
+            return np.tile(vector, periods)
+
+        placement = each(network.placement)
+        injection = placement[:, free] @ sources + placement @ fixed + tiled(network.fixed_injection) - load
+        rules = [each(network.membership) @ injection == 0]
+        if form == "PTDF":
             factors = flow.respond(np.eye(network.bus_count))[:, network.bus_count :].T
-            reading = factors @ injection + flow.at_rest()[network.bus_count :]
+            reading = each(factors) @ injection + tiled(flow.at_rest()[network.bus_count :])
         else:
-            state = cp.Variable(flow.system.shape[0])
-            rules.append(flow.system @ state == flow.gather @ injection + flow.bias)
-            reading = flow.to_reading @ state + flow.reading_bias
-        lines, limits = one_sided(flow.reading_min, flow.reading_max)
-        box, bounds = one_sided(
-            np.pad(lower[free], (0, farms)), np.concatenate([upper[free], work.farms.capacity])
-        )
+            state = cp.Variable(periods * flow.system.shape[0])
+            rules.append(each(flow.system) @ state == each(flow.gather) @ injection + tiled(flow.bias))
+            reading = each(flow.to_reading) @ state + tiled(flow.reading_bias)
+        lines, limits = one_sided(tiled(flow.reading_min), tiled(flow.reading_max))
+        box, bounds = one_sided(self.plan.lower[free], self.plan.upper[free])
         # The factor 2 keeps cvxpylayers from handing these to Moreau as variable bounds, which it drops.
         rules += [
             lines @ reading <= limits,
             2 * box @ sources <= 2 * bounds,
-            shortfall >= np.ones((count, 1)) @ wind[None] - scenarios,
-            eta + excess >= shortfall @ work.farms.price,
+            shortfall >= np.ones((count, 1)) @ sources[np.flatnonzero(self.is_wind[free])][None] - scenarios,
+            eta + excess >= shortfall @ work.price.numpy(),
             2 * shortfall >= 0,
             2 * excess >= 0,
         ]
-        cost = linear[free] @ output + mu * (eta + cp.sum(excess) / (count * (1 - work.beta)))
-        if curvature[free].any():
-            cost += cp.quad_form(output, sparse.diags_array(curvature[free] / 2).tocsc(), assume_PSD=True)
+        links, low, high = self.statement.links(network.placement.shape[1])
+        links, low, high, equal = links[:, free], low - links @ fixed, high - links @ fixed, low == high
+        sides, ramps = one_sided(low[~equal], high[~equal])
+        rules += [links[equal] @ sources == high[equal]] if equal.any() else []
+        rules += [sides @ links[~equal] @ sources <= ramps] if len(ramps) else []
+
+        cost = self.plan.linear[free] @ sources + mu * (eta + cp.sum(excess) / (count * (1 - work.beta)))
+        if len(curved := np.flatnonzero(self.plan.curvature[free])):
+            half = sparse.diags_array(self.plan.curvature[free][curved] / 2).tocsc()
+            cost += cp.quad_form(sources[curved], half, assume_PSD=True)
         self.problem = cp.Problem(cp.Minimize(cost), rules)
 
     def objective_error(self, sources: Tensor, expected: Tensor) -> float:
         """These dispatches' true objective against the expected one, or infinity if any is infeasible."""
-        work, network = self.work, self.network.on(torch.device("cpu"))
-        load, (lower, upper, _, _) = work.load[: len(sources)], self.terms
-        output, wind = torch.tensor(lower).repeat(len(sources), 1), sources.detach()[:, -len(work.farms) :]
-        output[:, self.free] = sources.detach()[:, : -len(work.farms)]
-        sources = torch.cat([output, wind], 1)
-        ranges = [
-            (sources.numpy() @ self.network.placement.sum(0), *[(load - network.fixed_injection).sum(1)] * 2),
-            (network.power_flow(sources, load)[1], network.reading_min, network.reading_max),
-            (output, lower, upper),
-            (wind, 0.0, work.farms.capacity),
-        ]
-        allowed = RIGHT_CONSTRAINTS * float(load.sum(1).min())
-        for value, low, high in (map(np.asarray, parts) for parts in ranges):
-            if not ((value > low - allowed) & (value < high + allowed)).all():
-                return np.inf
-        losses = (wind[:, None] - work.scenarios[: len(wind)]).relu() @ torch.tensor(work.farms.price)
-        cost = network.element_cost(network.element_output(output), network.offers).sum(1)
-        objective = cost + work.mu * diffopf.cvar(losses, work.beta)
-        return float((objective / expected[: len(wind)] - 1).abs().max())
+        work, errors = self.work, []
+        for member, found in enumerate(sources.detach().numpy()):
+            plan = self.statement.without_risk(member, "PTDF")
+            x = plan.fixed
+            x[plan.free] = found
+            if not plan.violation(x) <= RIGHT_CONSTRAINTS * work.load[member].sum(-1).min():
+                return math.inf
+            losses = (torch.tensor(x[self.is_wind]) - work.scenarios[member].flatten(1)).relu() @ work.price
+            objective = plan.objective(x) + work.mu * diffopf.cvar(losses, work.beta)
+            errors.append(abs(float(objective / expected[member]) - 1))
+        return max(errors)
 
 
-def _formulations(work: Workload) -> Iterator[tuple[str, DirectAP1]]:
-    yield "angles", DirectAP1(work, ptdf=False)
-    if len(work.grid.load) <= _MOST_BUSES_FOR_PTDF:
-        yield "PTDF", DirectAP1(work, ptdf=True)
+class Peer:
+    def __init__(self, name: str, direct: DirectAP1, solver: str, options: dict[str, Any]) -> None:
+        self.name, self.direct, self.sources = name, direct, torch.zeros(0)
+        parameters = list(direct.parameters)
+        self._layer = CvxpyLayer(direct.problem, parameters, [direct.sources], solver, solver_args=options)
 
+    def committed(self, mu: Tensor) -> Tensor:
+        """The wind of as many problems as ``mu`` has entries. The whole answer stays in ``sources``."""
+        work = self.direct.work.members(0, len(mu))
+        scenarios = work.scenarios.flatten(2).detach().requires_grad_()
+        (self.sources,) = self._layer(scenarios, work.load.flatten(1), mu)
+        return self.sources[:, self.direct.is_wind[self.direct.plan.free]]
 
-def try_solvers(work: Workload, expected: Tensor) -> list[Trial]:
-    """The solvers' own reported time on the first problem, without CVXPY's."""
-    trials: list[Trial] = []
-    for form, direct in _formulations(work):
-        values = (work.scenarios[0].numpy(), work.load[0].numpy(), work.mu)
-        for parameter, value in zip(direct.parameters, values, strict=True):
-            parameter.value = value
-        for name, (solver, options) in SOLVERS.items():
-            best = _best(trials)
-            limit = {} if solver == cp.PIQP else {"time_limit": 3 * best + 1}
-            run = partial(_solve, direct, solver, options | limit)
-            seconds, error = _least(run, best), np.inf
-            if direct.problem.status == cp.OPTIMAL:
-                error = direct.objective_error(torch.tensor(direct.sources.value)[None], expected)
-            trials.append(Trial(f"{name}, {form}", seconds, error, None, run))
-    return trials
-
-
-def _solve(direct: DirectAP1, solver: str, options: dict[str, Any]) -> float:
-    try:
+    def seconds(self, batch: int) -> float:
+        """For each problem, forward and backward."""
+        mu = torch.full((batch,), self.direct.work.mu, dtype=torch.float64, requires_grad=True)
+        begin = time.perf_counter()
         with warnings.catch_warnings(action="ignore"):
-            direct.problem.solve(solver, warm_start=False, ignore_dpp=True, **options)
-    except cp.SolverError:
-        return np.inf
-    return (direct.problem.status == cp.OPTIMAL and direct.problem.solver_stats.solve_time) or np.inf
+            self.committed(mu).sum().backward()
+        return (time.perf_counter() - begin) / batch
 
 
-def try_layers(work: Workload, expected: Tensor, batch: int, with_slope: bool) -> list[Trial]:
-    """Forward and backward on the first ``batch`` problems."""
-    trials: list[Trial] = []
-    for form, direct in _formulations(work):
-        for name, (solver, options) in LAYERS.items():
-            parameters = list(direct.parameters)
-            layer = CvxpyLayer(direct.problem, parameters, [direct.sources], solver, solver_args=options)
-            answers: list[Tensor] = []
-            run = partial(_differentiate, layer, work, batch, answers)
-            seconds = _least(run, _best(trials))
+class Trial(NamedTuple):
+    """On one problem."""
+
+    name: str
+    cpu_seconds: float
+    objective_error: float
+    slope_error: float | None = None
+    peer: Callable[[], Peer] | None = None  # makes it, without a limit on time
+
+
+def try_layers(work: Workload, expected: Tensor, with_slope: bool = False) -> Iterator[Trial]:
+    """Unless its gradient is wanted, a solver is stopped once it has lost."""
+    best = math.inf
+    for form in ("angles", "PTDF") if ptdf_pays(work.grid) else ("angles",):
+        direct = DirectAP1(work, form)
+        for name, (solver, options, limit) in LAYERS.items():
+            make = partial(Peer, f"{name}, {form}", direct, solver)
+            # Those limits go by the wall clock, so they leave room for a busy machine.
+            peer = make(options if with_slope or math.isinf(best) else options | {limit: 3 * best + 1})
+            try:
+                seconds = cpu_seconds(partial(peer.seconds, 1))
+                if seconds < 0.5:  # a first call's set-up would count for much
+                    seconds = cpu_seconds(partial(peer.seconds, 1))
+            except diffcp.SolverError:
+                yield Trial(peer.name, math.inf, math.inf)
+                continue
+            error = direct.objective_error(peer.sources, expected)
+            best = min(best, seconds) if error <= RIGHT_OBJECTIVE else best
             with warnings.catch_warnings(action="ignore"):
-                slope = slope_error(partial(_committed, layer, work), batch) if with_slope else None
-            trials.append(
-                Trial(f"{name}, {form}", seconds, direct.objective_error(answers[0], expected), slope, run)
-            )
-    return trials
+                slope = slope_error(peer.committed, 1) if with_slope else None
+            yield Trial(peer.name, seconds, error, slope, partial(make, options))
 
 
-def _differentiate(layer: CvxpyLayer, work: Workload, batch: int, answers: list[Tensor]) -> float:
-    scenarios = work.scenarios[:batch].clone().requires_grad_()
-    mu = torch.full((batch,), work.mu, dtype=torch.float64, requires_grad=True)
-    begin = time.perf_counter()
-    with warnings.catch_warnings(action="ignore"):
-        (sources,) = layer(scenarios, work.load[:batch], mu)
-        sources[:, -len(work.farms) :].sum().backward()
-    answers.append(sources.detach())
-    return (time.perf_counter() - begin) / batch
-
-
-def _best(trials: list[Trial]) -> float:
-    return min([300.0, *(trial.seconds for trial in trials if trial.right)])
-
-
-def _least(run: Callable[[], float], best: float) -> float:
-    """Of three runs, or of one that is far slower than the best so far."""
-    first = run()
-    return first if first > 2 * best else min(first, run(), run())
-
-
-def _committed(layer: CvxpyLayer, work: Workload, mu: Tensor) -> Tensor:
-    (sources,) = layer(work.scenarios[: len(mu)], work.load[: len(mu)], mu)
-    return sources[:, -len(work.farms) :]
+def fastest_right(trials: list[Trial], expected: Tensor, batch: int) -> Peer | None:
+    """On a whole batch, among those that were right and near the best on one problem."""
+    found: list[tuple[float, Peer]] = []
+    limit = math.inf
+    for trial in sorted(trials, key=lambda trial: trial.cpu_seconds):
+        if trial.peer is not None and trial.objective_error <= RIGHT_OBJECTIVE and trial.cpu_seconds <= limit:
+            peer = trial.peer()
+            seconds = peer.seconds(batch)
+            if seconds < 2 * min((least for least, _ in found), default=math.inf):
+                seconds = min(seconds, peer.seconds(batch))  # without the first call's set-up
+            if peer.direct.objective_error(peer.sources, expected) <= RIGHT_OBJECTIVE:
+                found.append((seconds, peer))
+                limit = min(limit, _LOST * trial.cpu_seconds)
+    return min(found, key=lambda pair: pair[0])[1] if found else None

@@ -8,15 +8,16 @@ from contextlib import suppress
 from functools import partial
 from importlib.resources import files
 
-import numpy as np
+import torch
 
 import diffopf
-from bench import programs, solvers, workloads
-from bench.run import Ratio, Run, milliseconds, print_table, times
+from bench import solvers, workloads
+from bench.run import Ratio, Run, best_and_worst, milliseconds, print_table, times
+from bench.statements import Statement
 from bench.timing import least_cpu_seconds, one_thread
 
-# Peers get this many times diffopf's time, and at least a second.
-_PATIENCE = 10
+# Peers get this many times diffopf's time, and at least a second and these seconds for each bus.
+_PATIENCE, _PATIENCE_A_BUS = 3, 2e-4
 _METHOD = (
     "CPU ms on one thread. Layer: making it. First: its first call. diffopf: the quickest later call. "
     "The ratio is diffopf's time over the peer's, so below 1 diffopf is ahead."
@@ -37,7 +38,7 @@ def pglib(run: Run) -> None:
         return
     with one_thread():
         for name in ("case118_ieee", "case1354_pegase__api"):  # loads the compiled kernels
-            diffopf.DispatchLayer(workloads.pglib_grid(name))()
+            workloads.pglib(name).layer()()
         for kind, feasible in (("feasible", True), ("infeasible", False)):
             if not (names := [name for _, name, published in cases if published == feasible]):
                 continue
@@ -50,9 +51,9 @@ def pglib(run: Run) -> None:
 
 def _rows(run: Run, names: list[str], feasible: bool, ratios: list[Ratio]) -> Iterator[list[str]]:
     for name in names:
-        grid = workloads.pglib_grid(name)
+        work = workloads.pglib(name)
         begin = time.process_time()
-        layer = diffopf.DispatchLayer(grid)
+        layer = work.layer()
         made = time.process_time()
         try:
             objective = _objective(layer)
@@ -66,19 +67,21 @@ def _rows(run: Run, names: list[str], feasible: bool, ratios: list[Ratio]) -> It
         seconds = least_cpu_seconds(partial(_objective, layer))
         row = [name, *map(milliseconds, (made - begin, first, seconds))]
 
-        state = partial(programs.hour, programs.network_of(grid), {"load": grid.load}, np.zeros(0))
-        limit = max(1.0, _PATIENCE * seconds)
-        finishes = solvers.race(solvers.entries(state, feasible), objective, grid.load.sum(), limit)
+        field = solvers.FIELD if feasible else solvers.FIELD + solvers.IF_INFEASIBLE
+        entries = solvers.entries(partial(Statement(work).whole, 0), field)
+        limit = max(1.0, _PATIENCE * seconds, _PATIENCE_A_BUS * len(work.grid.load))
+        finishes = solvers.race(entries, objective, float(work.load.sum()), limit)
         if peer := solvers.winner(finishes):
             ratios.append(Ratio(name, seconds, peer.name, peer.seconds))
             row += [peer.name, milliseconds(peer.seconds), times(seconds / peer.seconds)]
             yield row + [f"{peer.objective_error:.0e}"] * feasible
         else:
-            run.fault(f"{name}: no peer confirms diffopf within {limit:.1f} s. {solvers.verdicts(finishes)}")
+            outcomes = "; ".join(f"{finish.name}: {finish.outcome}" for finish in finishes)
+            run.fault(f"{name}: no peer confirms diffopf within {limit:.1f} s. {outcomes}")
             yield row + ["none", "", ""] + [""] * feasible
 
 
-def _objective(layer: diffopf.DispatchLayer) -> float | None:
+def _objective(layer: torch.nn.Module) -> float | None:
     with suppress(diffopf.InfeasibleError):
         return float(layer().objective)
     return None
@@ -94,5 +97,4 @@ def _summarize(run: Run, kind: str, ratios: list[Ratio], count: int) -> None:
         f"median {times(statistics.median(1 / ratio.lead for ratio in ratios))}, "
         f"worst {times(1 / worst.lead)} ({worst.work})."
     )
-    for word, ratio in (("best", best), ("worst", worst)):
-        run.ratios.append(ratio._replace(work=f"PGLib, {kind}, {word}: {ratio.work}"))
+    run.ratios += best_and_worst(f"PGLib, {kind}", ratios)

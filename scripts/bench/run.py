@@ -19,6 +19,12 @@ class Ratio(NamedTuple):
         return self.peer_seconds / self.seconds
 
 
+def best_and_worst(title: str, ratios: list[Ratio]) -> list[Ratio]:
+    ordered = sorted(ratios, key=lambda ratio: ratio.lead)
+    ends = [("best", ordered[-1]), ("worst", ordered[0])] if ordered else []
+    return [ratio._replace(work=f"{title}, {word} of {len(ratios)}: {ratio.work}") for word, ratio in ends]
+
+
 @dataclass
 class Run:
     device: str = "cpu"
@@ -29,6 +35,9 @@ class Run:
     scigrid: Path | None = None
     ratios: list[Ratio] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
+    # The paper's case by batch, S and backend. A later table repeats a time that is here.
+    paper_seconds: dict[tuple[int, int, str], float] = field(default_factory=dict)
+    paper_peer_seconds: float | None = None
     by_batch: dict[str, dict[int, float]] = field(default_factory=dict)
     by_count: dict[str, dict[int, float]] = field(default_factory=dict)
 

@@ -84,6 +84,7 @@ def with_clarabel(program: Program, **settings: Any) -> Solve:
 
 
 def highs_model(program: Program) -> highspy.HighsModel:
+    highspy.Highs.resetGlobalScheduler(False)  # or an earlier solve would fix the number of threads
     model, columns = highspy.HighsModel(), program.rows.tocsc()
     lp, hessian = model.lp_, _hessian(program)
     lp.num_row_, lp.num_col_ = columns.shape
@@ -142,28 +143,34 @@ class Finish(NamedTuple):
     verdict: str  # "right", "stopped", or what is wrong
     objective_error: float = math.nan
 
+    @property
+    def outcome(self) -> str:
+        return self.verdict + ("" if math.isnan(self.objective_error) else f", {self.objective_error:.0e}")
 
-_CONDENSED = partial(with_piqp, kkt_solver=piqp.KKTSolver.sparse_ldlt_ineq_cond)
-# The likeliest winner first. Of the settings and forms that were tried, the others never won clearly.
-_FIELD = [
-    ("PIQP (condensed)", "angles", _CONDENSED),
+
+# Each has a name, a form of statements.py and a solver.
+Field = list[tuple[str, str, Callable[[Program], Solve]]]
+_QDLDL = partial(with_clarabel, direct_solve_method="qdldl", iterative_refinement_enable=False)
+# The likeliest winner is first, so that the others are stopped early.
+FIELD: Field = [
+    ("PIQP (condensed)", "angles", partial(with_piqp, kkt_solver=piqp.KKTSolver.sparse_ldlt_ineq_cond)),
     ("PIQP", "angles", with_piqp),
     ("PIQP", "flows", with_piqp),
-    (
-        "Clarabel",
-        "angles",
-        partial(with_clarabel, direct_solve_method="qdldl", iterative_refinement_enable=False),
-    ),
+    ("Clarabel (QDLDL)", "angles", _QDLDL),
     ("HiGHS", "angles", with_highs),
 ]
 # With limits as bounds, HiGHS' presolve often sees a contradiction at once.
-_IF_INFEASIBLE = [("HiGHS", "flows", with_highs)]
+IF_INFEASIBLE: Field = [("HiGHS", "flows", with_highs)]
+WITH_SCENARIOS: Field = [
+    ("Clarabel (faer)", "angles", partial(with_clarabel, direct_solve_method="faer")),
+    ("HiGHS (IPX)", "angles", partial(with_highs, solver="ipx")),
+]
 
 
-def entries(state: Callable[[str], Program], feasible: bool = True) -> Iterator[Entry]:
+def entries(state: Callable[[str], Program], field: Field) -> Iterator[Entry]:
     """``state`` gives the program in a form."""
     stated = cache(lambda form: state(form).for_solvers())
-    for name, form, prepare in _FIELD if feasible else _FIELD + _IF_INFEASIBLE:
+    for name, form, prepare in field:
         yield Entry(f"{name}, {form}", stated(form), prepare)
 
 
@@ -183,11 +190,9 @@ def winner(finishes: list[Finish]) -> Finish | None:
     return min(right, key=lambda finish: finish.seconds, default=None)
 
 
-def verdicts(finishes: list[Finish]) -> str:
-    return "; ".join(
-        f"{name}: {verdict}" + ("" if math.isnan(error) else f" ({error:.0e})")
-        for name, _, verdict, error in finishes
-    )
+def agreement(objective: float, expected: float) -> tuple[str, float]:
+    error = abs(objective / expected - 1)
+    return "right" if error <= RIGHT_OBJECTIVE else "other objective", error
 
 
 def _judge(
@@ -199,8 +204,7 @@ def _judge(
         return "breaks a constraint", math.nan
     if expected is None:
         return "finds a dispatch", math.nan
-    error = abs(program.objective(x) / expected - 1)
-    return "right" if error <= RIGHT_OBJECTIVE else "other objective", error
+    return agreement(program.objective(x), expected)
 
 
 def _within(limit: float, entry: Entry, judge: Callable[[str, Floats], tuple[str, float]]) -> Finish:

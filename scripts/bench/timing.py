@@ -4,19 +4,21 @@ import statistics
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-import diffopf
 from bench.workloads import Workload
 
 # In the paper's case at this mu, the farm at bus 7 sets the price, 2.65 mu, and three generators follow it.
 _SLOPE_MU = 0.9
 _SLOPE = -2.65 * (1 / 0.04 + 1 / 0.035 + 1 / 0.125)
-_LEAST_RUNS, _LEAST_SECONDS, _ROUNDS = 3, 1.5, 5
+# Quick calls are repeated for this long in each turn.
+_TURN_SECONDS = 0.5
 # A call is repeated up to this many times in all, while they fit in these CPU seconds.
 _MOST_REPEATS, _REPEAT_SECONDS = 5, 0.6
 
@@ -49,37 +51,37 @@ def least_cpu_seconds(
     return min(runs)
 
 
-def time_layer(
+def timer(
     work: Workload,
     device: str,
     backend: str = "auto",
     smoothing: float = 0.0,
     backward: bool = True,
     **options: Any,
-) -> float:
-    """Seconds for each problem: the median of whole calls, after one that warms up."""
-    layer = diffopf.DispatchLayer(work.grid, work.farms, backend, smoothing)
-    load, batch = work.load.to(device), len(work.load)
+) -> Callable[[], float]:
+    """A function that takes a turn, and gives the wall seconds for each problem in its median call."""
+    work = replace(work, scenarios=work.scenarios.to(device), load=work.load.to(device))
     options = {
         name: torch.as_tensor(value, dtype=torch.float64).to(device) for name, value in options.items()
     }
-    runs: list[float] = []
-    while len(runs) <= _LEAST_RUNS or sum(runs[1:]) < _LEAST_SECONDS:
-        scenarios = work.scenarios.to(device, copy=True).requires_grad_(backward)
-        mu = scenarios.new_full((batch,), work.mu, requires_grad=backward)
-        arguments = {"beta": work.beta, **({} if "budget" in options else {"mu": mu}), **options}
-        begin = _clock(device)
-        out = layer(scenarios, load=load, **arguments)
-        if backward:
-            out.wind.sum().backward()
-        runs.append(_clock(device) - begin)
-    return statistics.median(runs[1:]) / batch
+    call = partial(work.solve, work.layer(backend=backend, smoothing=smoothing), device, backward, **options)
+    call()
+
+    def turn() -> float:
+        runs: list[float] = []
+        while sum(runs) < _TURN_SECONDS:
+            begin = _clock(device)
+            call()
+            runs.append(_clock(device) - begin)
+        return statistics.median(runs) / len(work.load)
+
+    return turn
 
 
-def side_by_side(*runs: Callable[[], float]) -> list[float]:
+def side_by_side(*runs: Callable[[], float], rounds: int = 5) -> list[float]:
     """Each one's median seconds over rounds in which they take turns, so that all meet the same machine."""
-    rounds = [[run() for run in runs] for _ in range(_ROUNDS)]
-    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+    found = [[run() for run in runs] for _ in range(rounds)]
+    return [statistics.median(times) for times in zip(*found, strict=True)]
 
 
 def _clock(device: str) -> float:
