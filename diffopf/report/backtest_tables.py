@@ -6,6 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from diffopf.learn import Backtest
+from diffopf.learn.backtests.backtest import conditions_of
 
 
 class Table(NamedTuple):
@@ -21,6 +22,8 @@ def all_tables(backtest: Backtest, baseline: str) -> list[Table]:
     cost_note = (
         f"Regret is the cost above perfect foresight's. A CVaR is the mean of the worst {tail} of hours."
     )
+    if conditions_of(backtest).days:
+        cost_note += " Each hour counts with its day's mean cost."
     if table["regret_sd"].notna().any():
         costs["regret_sd"] = "regret's sd over runs"
     wind = {
@@ -54,6 +57,19 @@ def all_tables(backtest: Backtest, baseline: str) -> list[Table]:
             1, Table(f"Change against {baseline}", ["method", "regret", "CVaR of regret"], rows, note)
         )
     return tables
+
+
+def policy_lines(backtest: Backtest) -> list[str]:
+    """A few sentences on each method. Runs that differ get one line each."""
+    lines = []
+    for method, runs in conditions_of(backtest).policies.items():
+        are_alike = len(set(runs)) == 1
+        for number, run in enumerate(runs[:1] if are_alike else runs, 1):
+            which = f", run {number}" if not are_alike else f", {len(runs)} runs" if len(runs) > 1 else ""
+            fit = f" Fitted to {run.fitted_to}." if run.fitted_to else ""
+            fit += f" Training days: {run.training}." if run.training else ""
+            lines.append(f"{method}{which}: {run.wind}, with {run.settings}.{fit}")
+    return lines
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:

@@ -108,7 +108,7 @@ def test_files_keep_names_as_text(backtest, tmp_path):
     page = (tmp_path / "out.html").read_text()
     assert "=&lt;b&gt;$x^$" in page
     assert "<b>" not in page
-    assert page.count('src="data:image/png') == page.count("src=") == 3
+    assert page.count('src="data:image/png') == page.count("src=") == 5
     table = pd.read_csv(tmp_path / "out.csv", index_col="method")
     assert table.index[1] == "'=<b>$x^$"
     np.testing.assert_allclose(table["regret"], backtest.table["regret"])

@@ -84,7 +84,7 @@ def test_outages_and_costs_over_time_reach_the_plan(study):
         for outages in (mask, None)
     ]
     assert backtest.table["mean_cost"]["perfect foresight"] == pytest.approx(least[0].item(), rel=1e-6)
-    assert least[0] > least[1] + 0.1
+    assert least[0] > least[1] * (1 + 5e-5)  # fifty times the tolerance above
 
 
 def test_the_gradient_in_headroom_passes_through_both_stages(study, point):

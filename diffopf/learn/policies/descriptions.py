@@ -14,9 +14,9 @@ from diffopf.learn.policies.settlement import in_words
 _SOURCES = {
     "forecast": "the study's forecast",
     "sampler": "{} scenarios from the study",
-    "point": "point forecaster",
-    "scenarios": "forecaster of {} scenarios",
-    "paths": "forecaster of {} paths",
+    "point": "a point forecaster",
+    "scenarios": "a forecaster of {} scenarios",
+    "paths": "a forecaster of {} paths",
     "custom": "a module of your own",
 }
 
@@ -40,7 +40,7 @@ def describe(parts: Parts) -> Description:
         settings.append(f"{_hourly(parts.prices)}prices of {prices.min():.3g} to {prices.max():.3g} $/MWh")
     if parts.headroom is not None:
         settings.append(f"{_hourly(parts.headroom)}headroom")
-    fitted_to = "a score" if parts.forecaster else "nothing"
+    fitted_to = "a score" if parts.forecaster is not None else ""
     if origin.settlement is not None:
         fitted_to = f"the cost under {in_words(origin.settlement)}"
     training = [" to ".join(origin.span)] if origin.span else []
@@ -49,7 +49,7 @@ def describe(parts: Parts) -> Description:
         _SOURCES[origin.kind].format(origin.scenario_count),
         ", ".join(settings),
         fitted_to + (", on whole days" if origin.days else ""),
-        ", in ".join(training) or "none",
+        ", in ".join(training),
     )
 
 

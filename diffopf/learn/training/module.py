@@ -224,8 +224,10 @@ class StageModule(lightning.LightningModule):
         scores = hours.means(score(stage.score, scenarios, actual, stage.quantile))
         if hours.lengths is None or scenarios.shape[1] == 1:
             return scores
-        # Scores of single hours cannot see their correlation. That of the day's mean can.
-        return (scores + score(stage.score, hours.means(scenarios), hours.means(actual))) / 2
+        # Scores of single hours cannot see their correlation. The day's mean and its hourly changes can.
+        before = np.arange(len(actual)) - (hours.place > 0)
+        changes = hours.means(score(stage.score, scenarios - scenarios[before], actual - actual[before]))
+        return (scores + changes + score(stage.score, hours.means(scenarios), hours.means(actual))) / 3
 
     @_without_half_default()
     def _cost(self, dispatcher: Dispatcher, policy: Policy, scenarios: Tensor, hours: Hours) -> list[Tensor]:
