@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 # The numbers that a sweep can vary.
 SETTINGS = {
     "mu": "the weight on risk, > 0 (default 1)",
-    "budget": "bound the risk by this many $/h instead of weighting it",
+    "budget": "bound the risk by this many $/h ($ over several periods) instead of weighting it",
     "beta": "the CVaR's level, in [0, 1) (default 0.95)",
     "mean_weight": "the share of the mean shortfall cost in the risk, in [0, 1]; 1 is risk-neutral",
     "load_scale": "multiply every load by this",
@@ -88,6 +88,14 @@ def _branch_rows(text: str) -> Literal["all"] | list[int]:
     return [int(part) for part in parts]
 
 
+def _periods(text: str) -> Literal["all"] | int:
+    if text == "all":
+        return "all"
+    if not (text.isdecimal() and len(text) < 7 and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"expected all, or a count such as 24, not {text!r:.60}")
+    return int(text)
+
+
 def _minutes(text: str) -> float:
     if (minutes := finite(text)) < 0:
         raise argparse.ArgumentTypeError(f"expected minutes >= 0, not {text!r}")
@@ -101,13 +109,16 @@ def add_problem_arguments(parser: argparse.ArgumentParser, setting: Callable[[st
         nargs="?",
         default="ieee30",
         metavar="STUDY",
-        help="ieee30 (the default), rts-gmlc, a study's .toml file, or a case file",
+        help="ieee30 (the default), rts-gmlc, rts-gmlc-full, a study's .toml file, or a case file",
     )
     group = parser.add_argument_group("changes to the study")
     add = group.add_argument
     actions = [
         *(add(flag(name), type=setting, metavar="X", help=text) for name, text in SETTINGS.items()),
-        add("--time", help="the hour to dispatch, such as '2020-07-09 19:00'"),
+        add("--time", help="the hour to dispatch, or the first of --periods, such as '2020-07-09 19:00'"),
+        add("--periods", type=_periods, metavar="N|all", help="dispatch this many periods together"),
+        add("--day", metavar="DATE", help="dispatch this day's periods together"),
+        *add_operation_arguments(group),
         add("--count", type=int, metavar="S", help="the number of scenarios to draw"),
         add("--seed", type=int, metavar="N", help="the seed of that draw"),
         add("--capacity", type=finite, metavar="MW", help="let no farm commit more than this"),
@@ -119,11 +130,13 @@ def add_problem_arguments(parser: argparse.ArgumentParser, setting: Callable[[st
     return [action.dest for action in actions]
 
 
-def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+def add_output_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print JSON instead of tables")
     group.add_argument("--out", metavar="FILE", help="also write the results to a .json or .csv file")
     group.add_argument("--report", metavar="FILE", help="also write a self-contained .html page with plots")
+    group.add_argument("--all", action="store_true", help="show every row of long tables")
+    return group
 
 
 def refuse_flags(args: argparse.Namespace, names: Iterable[str], reason: str) -> None:

@@ -16,7 +16,7 @@ from diffopf.errors import DiffopfError, DiffopfWarning, InputError
 
 # Each is a module of this package with add_arguments(parser) and run(args). Only the chosen one is imported.
 COMMANDS = {
-    "solve": "dispatch a study or a case file",
+    "solve": "dispatch an hour or a day of a study or a case file",
     "sweep": "vary mu, beta, the budget, the mean's weight or the load in one batch",
     "init": "write a commented study file",
     "tune": "fit mu and beta to realized cost",

@@ -1,10 +1,13 @@
-"""Dispatch one hour of a study, or solve the ordinary DC-OPF of a case file.
+"""Dispatch an hour or a day of a study, or solve the ordinary DC-OPF of a case file.
 
 examples:
   diffopf solve                              the paper's 30-bus case
   diffopf solve --dispatch no-risk           the same with the wind fixed at its forecast
   diffopf solve rts-gmlc --budget 5000 --report dispatch.html
   diffopf solve case118.m --out prices.csv
+  diffopf solve rts-gmlc --outages all --redispatch 10
+  diffopf solve rts-gmlc-full --day 2020-07-09 --report day.html --table day.csv
+  diffopf solve network.nc --periods all
 """
 
 import argparse
@@ -13,11 +16,10 @@ from typing import TYPE_CHECKING, Any
 from diffopf.cli import schedule
 from diffopf.cli.flags import add_output_arguments, add_problem_arguments, finite, refuse_flags
 from diffopf.cli.terminal import print_table, printable
-from diffopf.io.files import write_atomically
 
 if TYPE_CHECKING:
     from diffopf.cli.problem import Problem
-    from diffopf.report.tables import Outcome
+    from diffopf.report.outcome import Outcome
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,9 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="cvar chooses the wind to commit (the default with farms), no-risk commits the forecast, "
         "and opf has no wind",
     )
-    own = ["dispatch", *add_problem_arguments(parser, finite), "report", "all"]
-    add_output_arguments(parser)
-    parser.add_argument("--all", action="store_true", help="show every row of long tables")
+    own = [
+        name for name in ("dispatch", *add_problem_arguments(parser, finite)) if name not in schedule.SHARED
+    ]
+    add_output_arguments(parser).add_argument(
+        "--table", metavar="FILE", help="also write a .csv file of periods by farms and generators"
+    )
     known = len(parser._actions)
     schedule.add_arguments(parser)
     parser.set_defaults(hour_flags=own, schedule_flags=[action.dest for action in parser._actions[known:]])
@@ -41,29 +46,24 @@ def run(args: argparse.Namespace) -> None:
         schedule.run(args)
         return
     refuse_flags(args, args.schedule_flags, "without --checkpoint")
+    if args.periods is None and args.day is None:
+        refuse_flags(args, ["table"], "to a single hour. Add --day or --periods")
 
+    from diffopf.cli import output
     from diffopf.cli.problem import read_problem
-    from diffopf.layer import export
-    from diffopf.report import tables
+    from diffopf.report import day_tables, tables
 
     problem = read_problem(args, args.dispatch)
     outcome = _solve(problem)
     extra = _json_entries(problem, outcome, args.warnings)
-    # Files come first, so that a reader who closes the pipe early does not lose them.
-    if args.out is not None:
-        export.save(outcome.dispatch, args.out, extra=extra)
-    if args.report is not None:
-        from diffopf.report.dispatch_page import dispatch_page
-
-        write_atomically(args.report, dispatch_page(outcome, args.warnings, args.all))
+    output.deliver(args, outcome, extra, periods=None if outcome.periods is None else outcome.periods.times)
     if args.json:
-        print(export.to_json(outcome.dispatch, extra=extra), end="")
         return
     print(printable(outcome.title), printable(outcome.description), sep="\n")
-    for table in tables.all_tables(outcome, args.all):
+    for table in (tables if outcome.periods is None else day_tables).all_tables(outcome, args.all):
         print_table(*table)
     print(f"\n{tables.evidence(outcome.dispatch)}")
-    for path in filter(None, (args.out, args.report)):
+    for path in output.paths(args).values():
         print(f"Wrote {printable(path)}")
 
 
@@ -72,34 +72,24 @@ def _kind(problem: "Problem") -> str:
 
 
 def _solve(problem: "Problem") -> "Outcome":
-    from diffopf.report.measures import shortfall_costs, spread_of
-    from diffopf.report.tables import Outcome, Wind
-    from diffopf.study.model import forecast_at
+    from diffopf.cli.problem import forecast_for, warn_of_low_ratings
+    from diffopf.cli.trial import try_out
+    from diffopf.report.outcome import Outcome, Periods, Wind
 
-    dispatch, call, wind = problem.solve(), problem.call, None
-    if problem.study is not None and "scenarios" in call:
-        scenarios, probability = call["scenarios"], call.get("probability")
-        shortfall = shortfall_costs(dispatch, scenarios, call.get("scenario_price"))
-        costs, trial = problem.total_costs(dispatch)
-        wind = Wind(
-            forecast=forecast_at(problem.study, problem.settings.get("time")),
-            scenarios=scenarios,
-            probability=probability,
-            beta=call["beta"],
-            mean_shortfall_cost=float(spread_of(shortfall, call["beta"], probability).mean),
-            trial=trial,
-            trial_costs=costs,
-            is_forecast=problem.study.forecast is not None,
-        )
+    dispatch, call, study, wind, trial = problem.solve(), problem.call, problem.study, None, None
+    warn_of_low_ratings(dispatch)
+    if study is not None and "scenarios" in call:
+        forecast = forecast_for(study, problem.when)
+        wind = Wind(forecast, call["scenarios"], call.get("probability"), study.forecast is not None)
+        trial = try_out(problem, dispatch, call["beta"])
+    periods = None if problem.span is None else Periods.of_day(dispatch, problem.span.times)
     what = {"cvar": "CVaR dispatch", "no-risk": "No-risk dispatch", "opf": "DC-OPF"}[_kind(problem)]
     role = next((name for name in ("mu", "budget") if name in call), None)
-    return Outcome(
-        f"{what} of {problem.name}", problem.describe(), dispatch, call["load"].numpy(), role, wind
-    )
+    return Outcome(f"{what} of {problem.name}", problem.describe(), dispatch, role, wind, trial, periods)
 
 
 def _json_entries(problem: "Problem", outcome: "Outcome", warnings: list[str]) -> dict[str, Any]:
-    from diffopf.report.measures import spread_of
+    from diffopf.report.measures import mean_of, spread_of
 
     entries = {
         "study": problem.name,
@@ -107,8 +97,12 @@ def _json_entries(problem: "Problem", outcome: "Outcome", warnings: list[str]) -
         "settings": problem.settings,
         "warnings": warnings,
     }
-    if (wind := outcome.wind) is not None:
-        spread = spread_of(wind.trial_costs, wind.beta, wind.probability)
-        trial = {"scenarios": len(wind.trial_costs), "fresh": "seed" in problem.settings}
-        entries["total_cost"] = {**trial, **spread._asdict()}
+    if (trial := outcome.trial) is not None:
+        spread = spread_of(trial.costs, trial.beta, trial.probability)
+        entries["total_cost"] = {"scenarios": len(trial.costs), "fresh": trial.is_fresh, **spread._asdict()}
+        if trial.is_fresh and outcome.periods is not None:
+            entries["fresh_cvar"] = trial.fresh_cvar
+        if trial.real_time is not None:
+            amounts = trial.real_time._asdict().items()
+            entries["redispatch"] = {name: mean_of(amount, trial.probability) for name, amount in amounts}
     return entries

@@ -1,53 +1,105 @@
-"""The pages of one dispatch and of a sweep."""
+"""The pages of one hour, of a day and of a sweep."""
 
 from collections.abc import Sequence
 
 import pandas as pd
 from matplotlib.axes import Axes
 
+from diffopf.layer.export import money_unit
+from diffopf.layer.labelled import used
 from diffopf.layer.result import Dispatch
-from diffopf.report import measures, page, plots, tables
+from diffopf.report import day_plots, day_tables, measures, page, plots, tables
+from diffopf.report.outcome import Outcome, Periods
 from diffopf.report.style import BLUE, GREY, RED, tidy
-from diffopf.report.tables import Outcome, Table, number
+from diffopf.report.tables import Table, number
 
 
 def dispatch_page(outcome: Outcome, warnings: Sequence[str], whole: bool) -> str:
-    dispatch, wind = outcome.dispatch, outcome.wind
     parts = [page.paragraph(outcome.description), *map(page.warning, warnings), _key_figures(outcome)]
-    wind_picture = ""
+    parts += _hour(outcome, whole) if outcome.periods is None else _day(outcome, outcome.periods, whole)
+    if outcome.dispatch.status.ndim == 0:
+        parts.append(page.paragraph(tables.evidence(outcome.dispatch)))
+    return page.page(outcome.title, parts)
+
+
+def _hour(outcome: Outcome, whole: bool) -> list[str]:
+    dispatch, wind, wind_picture = outcome.dispatch, outcome.wind, ""
     if wind is not None:
         wind_picture = page.picture(
             lambda ax: plots.plot_wind(dispatch, wind.scenarios, wind.probability, ax),
             "Each farm's commitment against the wind in its scenarios. Wind below it is a shortfall.",
         )
-    parts += _section(tables.farm_table(outcome, whole), wind_picture)
-    if wind is not None:
-        costs = page.picture(
-            lambda ax: plots.plot_costs(wind.trial_costs, wind.beta, wind.probability, ax),
-            f"The cost of this dispatch with its shortfall, on {wind.trial}.",
-        )
-        parts += _section(tables.trial_table(wind), costs)
     prices = page.picture(
         lambda ax: plots.plot_prices(dispatch, ax), "The cost of one more MW of load at each bus."
     )
-    loading = page.picture(lambda ax: plots.plot_loading(dispatch, ax), "Flows against their limits.")
-    parts += [
-        *_section(tables.cost_table(outcome)),
+    return [
+        *_section(tables.farm_table(outcome, whole), wind_picture),
+        *_costs(outcome),
         *_section(tables.price_table(dispatch, whole), prices),
-        *_section(
-            tables.line_table(dispatch, whole)._replace(title="Line loading and binding lines"), loading
-        ),
+        *_lines(dispatch, tables.line_table(dispatch, whole)),
+        *_section(tables.outage_table(dispatch, whole)),
         *_section(tables.generator_table(dispatch, whole)),
         *_section(tables.dc_line_table(dispatch, whole)),
         *_section(tables.shed_table(outcome, whole)),
         *_section(tables.balance_table(outcome)),
-        page.paragraph(tables.evidence(dispatch)),
     ]
-    return page.page(outcome.title, parts)
+
+
+def _day(outcome: Outcome, day: Periods, whole: bool) -> list[str]:
+    dispatch, wind, fans, levels = outcome.dispatch, outcome.wind, "", ""
+    caption = "Generation against load. What draws power, such as a charging store, is below zero."
+    caption += "" if day.ok.all() else " Hatched periods have no dispatch, and count in no total."
+    stack = page.picture(lambda ax: day_plots.draw_generation(ax, day), caption, height=4.2)
+    if wind is not None:
+        count, most = wind.scenarios.shape[-1], day_plots.MOST_FARMS
+        which = "each farm" if count <= most else f"the {most} farms that commit most"
+        caption = f"The commitment of {which} within its scenarios. Wind below it is a shortfall."
+        height = 1.2 + 1.9 * -(-min(count, most) // 2)
+        fans = page.drawing(lambda figure: day_plots.draw_farms(figure, day, wind), caption, height)
+    if dispatch.storage is not None:
+        levels = page.picture(lambda ax: day_plots.draw_storage(ax, day), "The state of charge, stacked.")
+    prices = page.picture(
+        lambda ax: day_plots.draw_prices(ax, day), "The cost of one more MW of load, by bus and time.", 4.2
+    )
+    return [
+        *_section(day_tables.generation_table(day, whole), stack),
+        *_section(day_tables.farm_table(day, wind, whole), fans),
+        *_section(day_tables.store_table(day, whole), levels),
+        *(_costs(outcome) if dispatch.status.ndim == 0 else []),
+        *_section(day_tables.price_table(day, whole), prices),
+        *_lines(dispatch, day_tables.line_table(day, whole)),
+        *_section(day_tables.outage_table(day, whole)),
+        *_section(day_tables.period_table(day, whole)),
+    ]
+
+
+def _costs(outcome: Outcome) -> list[str]:
+    dispatch, trial, planned = outcome.dispatch, outcome.trial, _section(tables.cost_table(outcome))
+    if trial is None:
+        return planned
+    how = "with its shortfall" if trial.real_time is None else "after redispatch"
+    costs = page.picture(
+        lambda ax: plots.plot_costs(
+            trial.costs, trial.beta, trial.probability, ax, unit=money_unit(dispatch)
+        ),
+        f"The cost of this dispatch {how}, on {trial.words}.",
+    )
+    real_time = _section(tables.real_time_table(dispatch, trial))
+    return [*_section(tables.trial_table(dispatch, trial), costs), *real_time, *planned]
+
+
+def _lines(dispatch: Dispatch, table: Table) -> list[str]:
+    loading = page.picture(lambda ax: plots.draw_loading(ax, dispatch), "Flows against their limits.")
+    return _section(table._replace(title="Line loading and binding lines"), loading)
 
 
 def sweep_page(
-    description: str, dispatch: Dispatch, results: pd.DataFrame, table: Table, warnings: Sequence[str]
+    description: str,
+    dispatch: Dispatch,
+    results: pd.DataFrame,
+    table: Table,
+    outages: Table | None,
+    warnings: Sequence[str],
 ) -> str:
     """``results`` has a row per member, indexed by the swept value."""
     name = str(results.index.name)
@@ -63,7 +115,7 @@ def sweep_page(
         ):
             if column in ordered:
                 ax.plot(ordered.index, ordered[column], "o-", ms=4, color=color, label=label)
-        tidy(ax, name, "Cost ($/h)")
+        tidy(ax, name, f"Cost ({money_unit(dispatch)})")
 
     if dispatch.farms is not None:
         caption = (
@@ -72,7 +124,8 @@ def sweep_page(
         parts += [page.heading("Cost against risk")]
         parts += [page.picture(lambda ax: plots.plot_frontier(dispatch, labels, ax), caption, height=4.2)]
     costs = page.picture(draw_costs, f"Costs against {name}.")
-    return page.page(table.title, [*parts, *_section(table._replace(title=f"Results by {name}"), costs)])
+    parts += [*_section(table._replace(title=f"Results by {name}"), costs), *_section(outages)]
+    return page.page(table.title, parts)
 
 
 def _section(table: Table | None, picture: str = "") -> list[str]:
@@ -83,12 +136,20 @@ def _section(table: Table | None, picture: str = "") -> list[str]:
 
 
 def _key_figures(outcome: Outcome) -> str:
-    dispatch, wind = outcome.dispatch, outcome.wind
-    figures = {"Generation cost": f"{number(float(dispatch.generation_cost))} $/h"}
-    if wind is not None:
-        figures[f"{100 * wind.beta:g}% CVaR of shortfall"] = f"{number(float(dispatch.cvar))} $/h"
+    dispatch, day, trial = outcome.dispatch, outcome.periods, outcome.trial
+    cost, money = dispatch.generation_cost.numpy(), money_unit(dispatch)
+    wind, load = dispatch.wind.sum(-1).numpy(), used(dispatch, "load")[..., dispatch.grid.buses.in_service]
+    if day is None:
+        wind, load, power = wind, load.sum(), "MW"
+    else:
+        wind, load, power = day.energy(wind.ravel()), day.energy(day.load), "MWh"
+        cost, money = cost.sum() if dispatch.period_hours else day.energy(cost.ravel()), "$"
+    figures = {"Generation cost": f"{number(float(cost))} {money}"}
+    if trial is not None:
+        figures[f"{100 * trial.beta:g}% CVaR of shortfall"] = f"{number(float(dispatch.cvar))} {money}"
     if dispatch.farms is not None:
-        figures["Committed wind"] = f"{number(float(dispatch.wind.sum()), 1)} MW"
-    figures["Load"] = f"{number(outcome.load[dispatch.grid.buses.in_service].sum(), 1)} MW"
-    figures["Binding lines"] = f"{measures.binding(dispatch).sum():,}"
+        figures["Committed wind"] = f"{number(float(wind), 1)} {power}"
+    figures["Load"] = f"{number(float(load), 1)} {power}"
+    binding = measures.binding(dispatch).any(tuple(range(dispatch.flow.ndim - 1)))
+    figures["Binding lines"] = f"{(binding | measures.limiting(dispatch)).sum():,}"
     return page.key_figures(figures)

@@ -3,21 +3,24 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from diffopf.checks.numbers import as_array
 from diffopf.grid.model import Bools, Floats, Grid
+from diffopf.layer.labelled import used
 from diffopf.layer.result import Dispatch
 from diffopf.wind.risk import cvar, var
 
 # Below these a shadow price or a spare capacity is the solver's rounding.
 PRICE_NOISE = 1e-4  # $/MWh
 POWER_NOISE = 1e-4  # MW
+_REST = "all others"
 
 
 class Spread(NamedTuple):
-    """Statistics [...] of sampled costs, in $/h."""
+    """Statistics [...] of sampled costs."""
 
     mean: Floats
     deviation: Floats
@@ -34,9 +37,23 @@ def spread_of(costs: Any, beta: Any, probability: Any = None) -> Spread:
     return Spread(mean, np.sqrt(np.average((costs - mean[..., None]) ** 2, -1, weights)), *tail)
 
 
+def mean_of(values: Any, probability: Tensor | None) -> Floats:
+    """Over the last axis, that of the scenarios."""
+    return np.average(np.asarray(values), -1, None if probability is None else probability.numpy())
+
+
+def quantiles(scenarios: Floats, weights: Floats | None) -> Floats:
+    """Those at 5, 25, 50, 75 and 95% over the first axis."""
+    levels = [0.05, 0.25, 0.5, 0.75, 0.95]
+    return np.quantile(scenarios, levels, axis=0, weights=weights, method="inverted_cdf")
+
+
 def shortfall_costs(dispatch: Dispatch, scenarios: Tensor, price: Tensor | None = None) -> Tensor:
-    """Every member's shortfall cost [..., S] in each of ``scenarios`` [S, K], at their ``price`` [S, K]."""
-    shape = (-1, *[1] * dispatch.status.ndim, scenarios.shape[-1])
+    """Every member's shortfall cost [..., S] in each of ``scenarios`` [S, K], at their ``price`` [S, K].
+
+    Over several periods, both are [S, T, K].
+    """
+    shape = (-1, *[1] * dispatch.status.ndim, *scenarios.shape[1:])
     step = max(1, 2**22 // dispatch.wind.numel())
     costs = [
         dispatch.shortfall_cost(
@@ -50,19 +67,41 @@ def shortfall_costs(dispatch: Dispatch, scenarios: Tensor, price: Tensor | None 
 
 def loading(dispatch: Dispatch) -> Floats:
     """Each branch's flow in percent of its limit; NaN without a limit or out of service."""
-    branches = dispatch.grid.branches
-    limited = branches.in_service & np.isfinite(branches.limit) & (branches.limit > 0)
-    return 100 * np.abs(as_array("flow", dispatch.flow)) / np.where(limited, branches.limit, np.nan)
+    limit = used(dispatch, "line_limit")
+    limited = dispatch.grid.branches.in_service & np.isfinite(limit) & (limit > 0)
+    return 100 * np.abs(as_array("flow", dispatch.flow)) / np.where(limited, limit, np.nan)
 
 
 def at_limit(dispatch: Dispatch) -> Bools:
-    branches = dispatch.grid.branches
-    return branches.in_service & (np.abs(as_array("flow", dispatch.flow)) >= branches.limit - POWER_NOISE)
+    reached = np.abs(as_array("flow", dispatch.flow)) >= used(dispatch, "line_limit") - POWER_NOISE
+    solved = (
+        dispatch.ok.cpu().numpy().reshape(*dispatch.status.shape, *[1] * (reached.ndim - dispatch.ok.ndim))
+    )
+    return dispatch.grid.branches.in_service & reached & solved
 
 
 def binding(dispatch: Dispatch) -> Bools:
     """The branches at their flow limit, and those whose angle limit has a price."""
     return at_limit(dispatch) | (as_array("line_price", dispatch.line_price) > PRICE_NOISE)
+
+
+def limiting(dispatch: Dispatch) -> Bools:
+    """The branches [branches] that bind after an outage, in any member or period."""
+    rows = np.arange(len(dispatch.grid.branches.limit))
+    return np.isin(rows, [] if dispatch.outages is None else dispatch.outages.branch.cpu().numpy())
+
+
+def generator_groups(grid: Grid, size: Floats, most: int) -> dict[str, Bools]:
+    """The generators in service by kind, or else singly. Beyond ``most``, those of least ``size`` are one."""
+    units = grid.generators
+    bus = grid.buses.number[units.bus]
+    kinds = np.array(units.kind or [f"generator {row + 1} at bus {at}" for row, at in enumerate(bus)], str)
+    sizes = pd.Series(size[units.in_service]).groupby(kinds[units.in_service]).sum()
+    names = sizes.round(6).sort_values(ascending=False, kind="stable").index
+    names = names if len(names) <= most else names.drop(_REST, errors="ignore")[: most - 1]
+    groups = {name: units.in_service & (kinds == name) for name in names}
+    rest = units.in_service & ~np.isin(kinds, names)
+    return groups | ({_REST: rest} if rest.any() else {})
 
 
 def branch_name(grid: Grid, row: int) -> str:

@@ -75,11 +75,16 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def picture(draw: Callable[[Axes], object], caption: str, height: float = 3.4) -> str:
     """What ``draw`` puts on a pair of axes, ``height`` inches high, as an embedded image."""
+    return drawing(lambda figure: draw(figure.add_subplot()), caption, height)
+
+
+def drawing(draw: Callable[[Figure], object], caption: str, height: float) -> str:
+    """As ``picture``, for a ``draw`` that lays out a whole figure."""
     figure, image = Figure(figsize=(9, height), layout="constrained"), io.BytesIO()
     with warnings.catch_warnings():
         # A name in a script that the plot's font lacks is still whole in the page's tables.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        draw(figure.add_subplot())
+        draw(figure)
         figure.savefig(image, format="png", dpi=150)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
     text = escape(caption)

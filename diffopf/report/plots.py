@@ -9,31 +9,37 @@ from diffopf.checks import numbers
 from diffopf.checks.labels import in_farm_order
 from diffopf.checks.numbers import as_array
 from diffopf.errors import InputError
+from diffopf.layer.export import money_unit
 from diffopf.layer.result import Dispatch
-from diffopf.report import measures
-from diffopf.report.style import BLUE, GREY, INK, ORANGE, RED, SKY, literal, new_axes, tidy
+from diffopf.report import day_plots, measures
+from diffopf.report.outcome import Periods
+from diffopf.report.style import BLUE, GREY, INK, ORANGE, RED, SKY, literal, name_places, new_axes, tidy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_TICKS = 50
 _MOST_LINES = 30
 
 
 def plot_wind(
     dispatch: Dispatch, scenarios: Any, probability: Any = None, ax: "Axes | None" = None
 ) -> "Axes":
-    """Each farm's commitment against the distribution of its ``scenarios`` [S, K]."""
+    """Each farm's commitment against the distribution of its ``scenarios`` [S, K].
+
+    Over several periods, the farms' total against its paths [S, T, K].
+    """
     _require_one(dispatch)
     if (farms := dispatch.farms) is None:
         raise InputError("This dispatch has no wind farms, so there is no wind to plot.")
     wind = as_array("scenarios", in_farm_order("scenarios", scenarios, farms))
-    if wind.ndim != 2 or wind.shape[1] != len(farms) or wind.size == 0 or not np.isfinite(wind).all():
-        raise InputError(f"scenarios must be finite, of shape [S, {len(farms)}], but has {list(wind.shape)}.")
-    levels, weights = [0.05, 0.25, 0.5, 0.75, 0.95], _weights(probability, len(wind))
-    low, lower, median, upper, high = np.quantile(
-        wind, levels, axis=0, weights=weights, method="inverted_cdf"
-    )
+    if wind.shape[1:] != dispatch.wind.shape or wind.size == 0 or not np.isfinite(wind).all():
+        shape = ", ".join(map(str, dispatch.wind.shape))
+        raise InputError(f"scenarios must be finite, of shape [S, {shape}], but has {list(wind.shape)}.")
+    weights = _weights(probability, len(wind))
+    if dispatch.period_hours is not None:
+        day = Periods.of_day(dispatch)
+        return day_plots.draw_fan(new_axes(ax), day, day.result("wind").sum(1), wind.sum(2), weights)
+    low, lower, median, upper, high = measures.quantiles(wind, weights)
     committed, place, ax = as_array("wind", dispatch.wind), np.arange(len(farms)), new_axes(ax)
     ax.bar(place, high - low, 0.5, low, color=SKY, alpha=0.35, label="wind, 5% to 95%")
     ax.bar(place, upper - lower, 0.5, lower, color=SKY, label="25% to 75%")
@@ -55,13 +61,18 @@ def plot_wind(
     names = [literal(name, 14) for name in farms.name]
     if len(farms) <= 8:
         names = [f"{name}\nbus {bus}" for name, bus in zip(names, farms.bus, strict=True)]
-    _name_places(ax, names, upright=len(farms) > 8)
+    name_places(ax, names, upright=len(farms) > 8)
     return tidy(ax, ylabel="Power (MW)")
 
 
 def plot_prices(dispatch: Dispatch, ax: "Axes | None" = None) -> "Axes":
-    """The LMP of each bus in service, and the energy price from which congestion moves it."""
+    """The LMP of each bus in service, and the energy price from which congestion moves it.
+
+    Over several periods, a map of the LMPs over buses and time.
+    """
     _require_one(dispatch)
+    if dispatch.period_hours is not None:
+        return day_plots.draw_prices(new_axes(ax), Periods.of_day(dispatch))
     buses, ax = dispatch.grid.buses, new_axes(ax)
     lmp, energy = (as_array("lmp", part)[buses.in_service] for part in (dispatch.lmp, dispatch.lmp_energy))
     place, few = np.arange(len(lmp)), len(lmp) <= 150
@@ -70,30 +81,51 @@ def plot_prices(dispatch: Dispatch, ax: "Axes | None" = None) -> "Axes":
     ax.plot(place, lmp, "o", color=BLUE, ms=5 if few else 2, label="LMP", zorder=3)
     ax.step(place, energy, where="mid", color=GREY, label="energy price (at the reference bus)")
     _widen(ax, lmp)
-    _name_places(ax, [str(bus) for bus in buses.number[buses.in_service]])
+    name_places(ax, [str(bus) for bus in buses.number[buses.in_service]])
     return tidy(ax, "Bus", "Price ($/MWh)")
 
 
 def plot_loading(dispatch: Dispatch, ax: "Axes | None" = None) -> "Axes":
-    """The 30 most loaded branches, in percent of their limits."""
+    """The 30 most loaded branches, in percent of their limits; over several periods, at their peaks."""
     _require_one(dispatch)
-    loading, binding, ax = measures.loading(dispatch), measures.binding(dispatch), new_axes(ax)
+    return draw_loading(new_axes(ax), dispatch)
+
+
+def draw_loading(ax: "Axes", dispatch: Dispatch) -> "Axes":
+    """Each branch's peak over all members and periods."""
+    axes = tuple(range(dispatch.flow.ndim - 1))
+    loading = np.fmax.reduce(measures.loading(dispatch), axes)
+    binding, limiting = np.logical_or.reduce(measures.binding(dispatch), axes), measures.limiting(dispatch)
     limited = np.flatnonzero(~np.isnan(loading))
-    rows = limited[np.argsort(-loading[limited].round(3), kind="stable")][:_MOST_LINES]
-    for chosen, color, label in ((binding[rows], RED, "binding"), (~binding[rows], BLUE, "below the limit")):
-        if chosen.any():
+    # A branch that binds after an outage may carry little before it.
+    shown = limited[np.lexsort((-loading[limited].round(3), ~(binding | limiting)[limited]))][:_MOST_LINES]
+    rows = shown[np.argsort(-loading[shown].round(3), kind="stable")]
+    for marked, color, label in (
+        (binding, RED, "binding"),
+        (limiting & ~binding, ORANGE, "binding after an outage"),
+        (~limiting & ~binding, BLUE, "below the limit"),
+    ):
+        if (chosen := marked[rows]).any():
             ax.bar(np.flatnonzero(chosen), loading[rows[chosen]], color=color, label=label)
+    if axes and len(rows):
+        solved = measures.loading(dispatch)[dispatch.ok.cpu().numpy()].reshape(-1, len(loading))
+        ax.plot(solved[:, rows].mean(0), "D", color=INK, ms=4, label="mean over time")
     if len(rows) == 0:
         ax.text(0.5, 0.5, "No branch has a flow limit", ha="center", transform=ax.transAxes)
     ax.axhline(100, color=INK, linewidth=0.8, linestyle="--")
     ax.set_ylim(0, 105)
-    _name_places(ax, [measures.branch_name(dispatch.grid, row) for row in rows], upright=len(rows) > 8)
-    share = f": the {len(rows)} most loaded of {len(limited):,}" if len(rows) < len(limited) else ""
-    return tidy(ax, f"Branch{share}", "Flow (% of limit)")
+    name_places(ax, [measures.branch_name(dispatch.grid, row) for row in rows], upright=len(rows) > 8)
+    share = f": {len(rows)} of {len(limited):,}, binding or most loaded" if len(rows) < len(limited) else ""
+    return tidy(ax, f"Branch{share}", f"{'Peak flow' if axes else 'Flow'} (% of limit)")
 
 
-def plot_costs(costs: Any, beta: float = 0.95, probability: Any = None, ax: "Axes | None" = None) -> "Axes":
-    """The distribution of ``costs`` [S], such as ``dispatch.realized_cost(fresh)``, with VaR and CVaR."""
+def plot_costs(
+    costs: Any, beta: float = 0.95, probability: Any = None, ax: "Axes | None" = None, *, unit: str = "$/h"
+) -> "Axes":
+    """The distribution of ``costs`` [S], such as ``dispatch.realized_cost(fresh)``, with VaR and CVaR.
+
+    The costs of several periods have the ``unit`` "$".
+    """
     costs = as_array("costs", costs)
     if costs.ndim != 1 or np.ndim(beta):
         raise InputError(
@@ -115,7 +147,9 @@ def plot_costs(costs: Any, beta: float = 0.95, probability: Any = None, ax: "Axe
         (spread.cvar, f"{level} CVaR", RED, "-"),
     ):
         ax.axvline(float(value), color=color, linestyle=line, label=f"{label} {float(value):,.2f}")
-    return tidy(ax, "Total cost ($/h)", "Probability (%)")
+    if np.ptp(edges) > 100:
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+    return tidy(ax, f"Total cost ({unit})", "Probability (%)")
 
 
 def plot_frontier(
@@ -140,7 +174,8 @@ def plot_frontier(
     if labels is not None:
         _label_points(ax, risk, cost, [labels[member] for member in np.flatnonzero(ok).tolist()])
     what = "Generation and shedding" if dispatch.shed_cost.any() else "Generation"
-    return tidy(ax, "CVaR of the shortfall cost ($/h)", f"{what} cost ($/h)")
+    unit = money_unit(dispatch)
+    return tidy(ax, f"CVaR of the shortfall cost ({unit})", f"{what} cost ({unit})")
 
 
 def _require_one(dispatch: Dispatch) -> None:
@@ -161,12 +196,6 @@ def _weights(probability: Any, count: int) -> np.ndarray:
     if weights.ndim != 1:
         raise InputError(f"probability must have shape [S], but has shape {list(weights.shape)}.")
     return numbers.checked_probability(weights, count, numbers.device_of()).numpy()
-
-
-def _name_places(ax: "Axes", names: list[str], upright: bool = False) -> None:
-    step = -(-len(names) // _MOST_TICKS) or 1
-    upright = upright or sum(len(name.split("\n")[0]) + 1 for name in names[::step]) > 120
-    ax.set_xticks(range(0, len(names), step), names[::step], rotation=90 if upright else 0, fontsize=9)
 
 
 def _widen(ax: "Axes", values: np.ndarray) -> None:

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
 GREY, INK = "#98a2b0", "#1c2430"
+_MOST_TICKS = 50
 
 
 def literal(text: str, longest: int = 40) -> str:
@@ -22,6 +23,12 @@ def new_axes(ax: "Axes | None") -> "Axes":
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=(9, 3.6), layout="constrained")[1]
+
+
+def name_places(ax: "Axes", names: list[str], upright: bool = False) -> None:
+    step = -(-len(names) // _MOST_TICKS) or 1
+    upright = upright or sum(len(name.split("\n")[0]) + 1 for name in names[::step]) > 120
+    ax.set_xticks(range(0, len(names), step), names[::step], rotation=90 if upright else 0, fontsize=9)
 
 
 def tidy(ax: "Axes", xlabel: str = "", ylabel: str = "") -> "Axes":

@@ -1,17 +1,21 @@
-"""A dispatch in formatted tables, for the terminal and the page alike."""
+"""One hour's dispatch, and the costs and outages of any, in formatted tables for terminal and page."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from diffopf.grid.model import Floats, Ints
+from diffopf.layer.export import money_unit
+from diffopf.layer.labelled import outage_pairs, used
 from diffopf.layer.result import Dispatch
 from diffopf.report import measures
+from diffopf.report.outcome import Outcome, Trial
 
 # A table of up to _WHOLE_ROWS is shown whole, and a longer one is cut to _CUT_ROWS.
 _WHOLE_ROWS, _CUT_ROWS = 30, 16
+_HAPPENS = 0.005  # MW or MWh; less is shown as 0.00
 
 
 class Table(NamedTuple):
@@ -21,46 +25,22 @@ class Table(NamedTuple):
     note: str = ""
 
 
-@dataclass(frozen=True, eq=False)
-class Wind:
-    """The wind that a dispatch was made for, and how the dispatch fares in it."""
-
-    forecast: Floats  # [K] MW
-    scenarios: Tensor  # [S, K] MW
-    probability: Tensor | None  # [S], of these scenarios and of the trial's
-    beta: float
-    mean_shortfall_cost: float  # $/h over these scenarios
-    trial: str  # in words, the scenarios behind trial_costs
-    trial_costs: Tensor  # [N] $/h of total cost
-    is_forecast: bool = True  # or else `forecast` is the mean of a history or a table
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """One solved dispatch with what it takes to present it."""
-
-    title: str
-    description: str
-    dispatch: Dispatch
-    load: Floats  # [buses] MW
-    risk_role: str | None  # "mu" or "budget" if risk shaped the dispatch
-    wind: Wind | None  # None without scenarios
-
-
 def number(value: float, digits: int = 2) -> str:
     """Fixed point with thousands marks, never "-0.00", and "-" for no value or no bound."""
     return f"{float(value):z,.{digits}f}" if np.isfinite(float(value)) else "-"
 
 
 def cost_table(outcome: Outcome) -> Table:
-    dispatch, wind = outcome.dispatch, outcome.wind
-    costs: dict[str, Tensor | float] = {"Generation": dispatch.generation_cost}
+    dispatch, trial = outcome.dispatch, outcome.trial
+    costs: dict[str, Tensor | Floats] = {"Generation": dispatch.generation_cost}
     if dispatch.shed.sum() > measures.POWER_NOISE:
         costs["Load shedding"] = dispatch.shed_cost
-    if wind is not None:
-        level = f"{100 * wind.beta:g}%"
-        costs["Shortfall, mean"] = wind.mean_shortfall_cost
+    if trial is not None:
+        level = f"{100 * trial.beta:g}%"
+        costs["Shortfall, mean"] = trial.fitted_mean
         costs |= {f"Shortfall, {level} VaR": dispatch.var, f"Shortfall, {level} CVaR": dispatch.cvar}
+        if trial.is_fresh and outcome.periods is not None:
+            costs[f"Shortfall, {level} CVaR on fresh scenarios"] = trial.fresh_cvar
     if outcome.risk_role or dispatch.farms is None:
         costs["Objective"] = dispatch.objective
     note = ""
@@ -68,16 +48,50 @@ def cost_table(outcome: Outcome) -> Table:
         multiplier = float(dispatch.multiplier)
         note = f"The budget's multiplier is {multiplier:.4f}: the mu that gives the same dispatch."
         note = note if multiplier > 1e-6 else "The budget does not bind."
-    return Table(
-        "Costs", ["Cost", "$/h"], [[name, number(float(cost))] for name, cost in costs.items()], note
-    )
+    rows = [[name, number(float(cost))] for name, cost in costs.items()]
+    return Table("Costs", ["Cost", money_unit(dispatch)], rows, note)
 
 
-def trial_table(wind: Wind) -> Table:
-    spread, level = measures.spread_of(wind.trial_costs, wind.beta, wind.probability), f"{100 * wind.beta:g}%"
+def trial_table(dispatch: Dispatch, trial: Trial) -> Table:
+    spread, level = measures.spread_of(trial.costs, trial.beta, trial.probability), f"{100 * trial.beta:g}%"
     names = ["Mean", "Standard deviation", f"{level} VaR", f"{level} CVaR"]
     rows = [[name, number(float(value))] for name, value in zip(names, spread, strict=True)]
-    return Table(f"Total cost on {wind.trial}", ["Generation and shortfall", "$/h"], rows)
+    what = "Generation and shortfall" if trial.real_time is None else "After redispatch"
+    return Table(f"Total cost on {trial.words}", [what, money_unit(dispatch)], rows)
+
+
+def real_time_table(dispatch: Dispatch, trial: Trial) -> Table | None:
+    if trial.real_time is None:
+        return None
+    unit, rows = "MW" if dispatch.period_hours is None else "MWh", []
+    names = ("Moved up", "Moved down", "Load shed", "Unavoidable surplus")
+    for name, amount in zip(names, trial.real_time, strict=True):
+        mean, chance = (measures.mean_of(part, trial.probability) for part in (amount, amount > _HAPPENS))
+        rows.append([name, number(float(mean)), number(float(amount.max())), number(100 * float(chance), 1)])
+    return Table("Redispatch", ["In real time", f"Mean {unit}", f"Most {unit}", "Scenarios %"], rows)
+
+
+def outage_table(
+    dispatch: Dispatch, whole: bool, heading: str = "", names: Sequence[str] = ()
+) -> Table | None:
+    """``names`` label each period of each member, in a first column under ``heading``."""
+    if (pairs := outage_pairs(dispatch)) is None:
+        return None
+    steps = len(dispatch.period_hours or [1])
+    place = np.zeros(len(pairs), int) + pairs.get("member", 0) * steps + pairs.get("period", 1) - 1
+    pairs = pairs.assign(place=place).sort_values("place", kind="stable")
+    rows, note = cut(np.arange(len(pairs)), pairs["price"].to_numpy(), whole, "pairs, the dearest")
+    cells = [
+        [
+            *([names[pair.place]] if names else []),
+            *(f"{pair.lost_from_bus}-{pair.lost_to_bus}", str(pair.lost)),
+            *(f"{pair.from_bus}-{pair.to_bus}", str(pair.branch)),
+            *(number(pair.flow), number(pair.price, 3)),
+        ]
+        for pair in pairs.iloc[rows].itertuples()
+    ]
+    header = [*([heading] if names else []), "Lost", "Row", "Limiting", "Row", "Then MW", "Price $/MWh"]
+    return Table("Binding outages", header, cells, note if cells else "No outage binds.")
 
 
 def balance_table(outcome: Outcome) -> Table:
@@ -88,7 +102,7 @@ def balance_table(outcome: Outcome) -> Table:
         "Generation": float(dispatch.generation.sum()),
         "Committed wind": float(dispatch.wind.sum()),
         "Load shed": float(dispatch.shed.sum()),
-        "Load": outcome.load[buses.in_service].sum(),
+        "Load": used(dispatch, "load")[buses.in_service].sum(),
         "Shunts and HVDC losses": buses.shunt[buses.in_service].sum() + losses,
     }
     always = ("Generation", "Load", "Committed wind" if dispatch.farms else "")
@@ -102,33 +116,30 @@ def farm_table(outcome: Outcome, whole: bool) -> Table | None:
         return None
     columns = {"Committed MW": committed}
     if wind is not None:
+        if wind.forecast is not None:
+            columns["Forecast MW" if wind.is_forecast else "Mean MW"] = wind.forecast
         short = wind.scenarios.numpy() < committed - measures.POWER_NOISE
-        chance = np.average(short, 0, None if wind.probability is None else wind.probability.numpy())
-        columns |= {
-            "Forecast MW" if wind.is_forecast else "Mean MW": wind.forecast,
-            "Falls short %": 100 * chance,
-        }
-    columns["Capacity MW"] = farms.capacity
-    rows, note = _cut(np.arange(len(farms)), committed, whole, "farms, those that commit most")
+        columns["Falls short %"] = 100 * measures.mean_of(short.T, wind.probability)
+    columns["Capacity MW"] = used(outcome.dispatch, "capacity")
+    rows, note = cut(np.arange(len(farms)), committed, whole, "farms, those that commit most")
     cells = [[farms.name[r], str(farms.bus[r]), *(number(c[r]) for c in columns.values())] for r in rows]
     return Table("Wind farms", ["Farm", "Bus", *columns], cells, note)
 
 
 def generator_table(dispatch: Dispatch, whole: bool) -> Table:
     units, output = dispatch.grid.generators, dispatch.generation.numpy()
-    rows, note = _cut(
+    rows, note = cut(
         np.flatnonzero(units.in_service), np.abs(output), whole, "in service, those with most output"
     )
     bus = dispatch.grid.buses.number[units.bus]
-    cells = [
-        [str(r + 1), str(bus[r]), *(number(c[r]) for c in (output, units.p_min, units.p_max))] for r in rows
-    ]
+    columns = (output, used(dispatch, "p_min"), used(dispatch, "p_max"))
+    cells = [[str(r + 1), str(bus[r]), *(number(c[r]) for c in columns)] for r in rows]
     return Table("Generators", ["Row", "Bus", "Output MW", "Min MW", "Max MW"], cells, note)
 
 
 def dc_line_table(dispatch: Dispatch, whole: bool) -> Table | None:
     lines, flow, bus = dispatch.grid.dc_lines, dispatch.dc_flow.numpy(), dispatch.grid.buses.number
-    rows, note = _cut(np.flatnonzero(lines.in_service), np.abs(flow), whole, "lines, those with most flow")
+    rows, note = cut(np.flatnonzero(lines.in_service), np.abs(flow), whole, "lines, those with most flow")
     cells = [
         [
             f"{bus[lines.from_bus[r]]}-{bus[lines.to_bus[r]]}",
@@ -141,8 +152,9 @@ def dc_line_table(dispatch: Dispatch, whole: bool) -> Table | None:
 
 def shed_table(outcome: Outcome, whole: bool) -> Table | None:
     shed, bus = outcome.dispatch.shed.numpy(), outcome.dispatch.grid.buses.number
-    rows, note = _cut(np.flatnonzero(shed > measures.POWER_NOISE), shed, whole, "buses, those that shed most")
-    cells = [[str(bus[r]), number(shed[r]), number(outcome.load[r])] for r in rows]
+    rows, note = cut(np.flatnonzero(shed > measures.POWER_NOISE), shed, whole, "buses, those that shed most")
+    load = used(outcome.dispatch, "load")
+    cells = [[str(bus[r]), number(shed[r]), number(load[r])] for r in rows]
     return Table("Load shed", ["Bus", "Shed MW", "Load MW"], cells, note) if cells else None
 
 
@@ -164,7 +176,7 @@ def price_table(dispatch: Dispatch, whole: bool) -> Table:
 
 def line_table(dispatch: Dispatch, whole: bool) -> Table:
     grid, flow, price = dispatch.grid, dispatch.flow.numpy(), dispatch.line_price.numpy()
-    rows, note = _cut(
+    rows, note = cut(
         np.flatnonzero(measures.binding(dispatch)), price, whole, "lines, those with the highest price"
     )
     if len(rows) == 0:
@@ -174,8 +186,8 @@ def line_table(dispatch: Dispatch, whole: bool) -> Table:
             row = int(np.nanargmax(loading))
             name = measures.branch_name(grid, row)
             note = f"No line binds. The most loaded is {name}, at {loading[row]:.1f}% of its limit."
-    by_flow = measures.at_limit(dispatch)
-    limits = [number(grid.branches.limit[r]) if by_flow[r] else "angle" for r in rows]
+    by_flow, given = measures.at_limit(dispatch), used(dispatch, "line_limit")
+    limits = [number(given[r]) if by_flow[r] else "angle" for r in rows]
     cells = [
         [measures.branch_name(grid, r), str(r + 1), number(flow[r]), limit, number(price[r], 3)]
         for r, limit in zip(rows, limits, strict=True)
@@ -193,20 +205,27 @@ def all_tables(outcome: Outcome, whole: bool) -> list[Table]:
         balance_table(outcome),
         price_table(dispatch, whole),
         line_table(dispatch, whole),
-        cost_table(outcome),
-        None if outcome.wind is None else trial_table(outcome.wind),
+        outage_table(dispatch, whole),
+        *money_tables(outcome),
     ]
     return [table for table in tables if table is not None]
+
+
+def money_tables(outcome: Outcome) -> list[Table | None]:
+    dispatch, trial = outcome.dispatch, outcome.trial
+    tried = [] if trial is None else [trial_table(dispatch, trial), real_time_table(dispatch, trial)]
+    return [cost_table(outcome), *tried]
 
 
 def evidence(dispatch: Dispatch) -> str:
     return (
         f"Optimal after {int(dispatch.iterations)} steps; residuals {float(dispatch.primal_residual):.0e} MW "
-        f"and {float(dispatch.dual_residual):.0e} $/MWh, gap {float(dispatch.gap):.0e} $/h."
+        f"and {float(dispatch.dual_residual):.0e} $/MWh, "
+        f"gap {float(dispatch.gap):.0e} {money_unit(dispatch)}."
     )
 
 
-def _cut(rows: Ints, size: Floats, whole: bool, what: str) -> tuple[Ints, str]:
+def cut(rows: Ints, size: Floats, whole: bool, what: str) -> tuple[Ints, str]:
     """All of ``rows``, or the largest with a note that says so."""
     if whole or len(rows) <= _WHOLE_ROWS:
         return rows, ""

@@ -11,7 +11,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from support.stored import assert_same_csv, assert_same_json
-from support.study_files import FARM, HEAD, load
+from support.study_files import FARM, HEAD, load, with_second_line
 
 import diffopf
 from diffopf import InputError
@@ -62,6 +62,69 @@ def test_a_batch_keeps_its_axes_and_unsolved_members_have_no_numbers(study, tmp_
     out.save(tmp_path / "out.csv")
     lines = pd.read_csv(tmp_path / "out.csv").query("quantity == 'generation' and bus == 2")
     assert_allclose(lines.pivot(index="member_0", columns="member_1", values="value"), expected, atol=1e-4)
+
+
+def test_limits_are_those_of_the_call(study):
+    limits = {"p_min": [5, 1], "p_max": [90, 45], "line_limit": [40], "capacity": [8]}
+    stored = json.loads(
+        export.to_json(diffopf.solve(study.grid, study.farms, SCENARIOS, load=[0, 80], **limits))
+    )
+    assert (stored["version"], stored["branches"]["limit"], stored["farms"]["capacity"]) == (1, [40], [8])
+    assert (stored["generators"]["p_min"], stored["generators"]["p_max"]) == ([5, 1], [90, 45])
+
+    out = diffopf.solve(study.grid, line_limit=[[55], [np.inf], [1]], on_failure="status")
+    stored = json.loads(export.to_json(out))
+    assert (stored["version"], stored["branches"]["limit"]) == (2, [[55], [None], [1]])
+    assert out.to_frames()["branches"]["limit"].tolist() == [55, np.inf, 1]
+    assert "inf," not in export.to_csv(out)
+
+
+@pytest.fixture
+def days(study, tmp_path):
+    """Two days of three half hours on a pair of lines, with a store; the second day cannot be met."""
+    grid, storage = diffopf.load_grid(with_second_line(tmp_path)), diffopf.Storage([2], 10, 5, name=["cell"])
+    options = {"storage": storage, "period_hours": 0.5, "outages": "all", "on_failure": "status"}
+    load = torch.tensor([[40.0, 100, 90], [40, 900, 90]], dtype=torch.float64)[..., None] * torch.arange(2)
+    layer = diffopf.MultiPeriodLayer(grid, study.farms, **options)
+    return layer(
+        np.full((1, 3, 1), 10.0),
+        load=load,
+        linear_cost=[[10, 30], [10, 40], [10, 30]],
+        storage_power=[[10], [7]],
+    )
+
+
+def test_frames_hold_a_batch_of_days(days):
+    frames = days.to_frames()
+    assert frames["generators"].index.names == ["member", "period", "generator"]
+    assert frames["summary"].loc[0, "objective"] == pytest.approx((400 + 1400 + 1200) / 2)
+    assert_allclose(
+        frames["generators"].loc[0, "generation"].unstack(), [[40, 0], [60, 20], [60, 20]], atol=1e-5
+    )
+    stores = frames["stores"].xs("cell", level="store")
+    assert_allclose(stores["energy"].unstack(), [[5, 0, 0], [np.nan] * 3], atol=1e-5)
+    assert stores["storage_power"].tolist() == [10] * 3 + [7] * 3
+    assert frames["buses"].loc[(1, 2, 2), "load"] == 900
+    assert frames["outages"]["price"].to_dict() == pytest.approx({(0, 2, 2, 1): 30, (0, 3, 2, 1): 20})
+    times = pd.date_range("2024-03-01", periods=3, freq="30min", name="time")
+    assert export.to_frames(days, periods=times)["buses"].loc[(0, times[1], 2), "lmp"] == pytest.approx(40)
+    with pytest.raises(InputError, match="2 labels"):
+        export.to_frames(days, periods=times[:2])
+
+
+def test_version_2_is_written_as_it_was(days, tmp_path):
+    for name, check in (("dispatch-v2.json", assert_same_json), ("dispatch-v2.csv", assert_same_csv)):
+        days.save(tmp_path / name)
+        check(tmp_path / name, name)
+
+
+def test_an_empty_batch_of_days_is_saved(tmp_path):
+    out = diffopf.MultiPeriodLayer(diffopf.load_grid(with_second_line(tmp_path)), outages="all")(
+        load=np.zeros((0, 3, 2))
+    )
+    assert [name for name, frame in out.to_frames().items() if not frame.empty] == ["periods"]
+    assert json.loads(export.to_json(out))["outages"]["lost"] == []
+    assert len(export.to_csv(out).splitlines()) == 2 + 2 * 3
 
 
 def test_members_can_be_named(study):

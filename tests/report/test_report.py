@@ -2,18 +2,21 @@
 
 import base64
 import io
-from html.parser import HTMLParser
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from PIL import Image
-from support.study_files import FARM, HEAD, TABLE, WIND, load, write
+from support.commands import Page
+from support.study_files import FARM, HEAD, TABLE, WIND, load, with_second_line, write
 
 import diffopf
 from diffopf import InputError, report
 from diffopf.cli.main import main
+from diffopf.report import day_plots, measures, tables
+from diffopf.report.outcome import Outcome, Periods
 
 SCENARIOS = np.array([[10.0], [20.0], [30.0], [34.0]])
 
@@ -59,6 +62,68 @@ def test_prices_and_loading(dispatch, ax):
     assert ax.get_legend_handles_labels()[1] == ["binding"]
 
 
+def test_tables_and_plots_show_the_limits_of_the_call(study, ax):
+    limits = {"p_min": [5, 1], "p_max": [90, 45], "line_limit": [40], "capacity": [8], "load": [0, 80]}
+    out = diffopf.solve(study.grid, study.farms, SCENARIOS, **limits)
+    rows = {table.title: table.rows for table in tables.all_tables(Outcome("", "", out), False)}
+    assert rows["Generators"] == [["1", "1", "40.00", "5.00", "90.00"], ["2", "2", "32.00", "1.00", "45.00"]]
+    assert rows["Wind farms"] == [["north", "2", "8.00", "8.00"]]
+    assert rows["Binding lines"] == [["1-2", "1", "40.00", "40.00", "20.000"]]
+    assert ["Load", "80.00"] in rows["Balance"]
+    assert_allclose([bar.get_height() for bar in report.plot_loading(out, ax=ax).patches], [100])
+
+
+def test_a_branch_that_binds_after_an_outage_is_marked(tmp_path, ax):
+    report.plot_loading(diffopf.solve(diffopf.load_grid(with_second_line(tmp_path)), outages="all"), ax=ax)
+    bars = {group.get_label(): [bar.get_height() for bar in group] for group in ax.containers}
+    assert bars == {"binding after an outage": [pytest.approx(50)], "below the limit": [pytest.approx(37.5)]}
+
+
+PATHS = np.array([[[10.0], [12.0]], [[20.0], [30.0]]])
+
+
+@pytest.fixture
+def day(study):
+    layer = diffopf.MultiPeriodLayer(study.grid, study.farms, storage=diffopf.Storage([2], 10, 10))
+    return layer(PATHS, load=[[0, 40], [0, 100]], line_limit=[[80], [60]])
+
+
+def stairs(ax):
+    return {patch.get_label(): patch.get_data() for patch in ax.patches}
+
+
+def test_the_stack_meets_the_load(day, ax):
+    drawn = day_plots.draw_generation(ax, Periods.of_day(day)).patches
+    heights = [patch.get_data().values - patch.get_data().baseline for patch in drawn[:-1]]
+    assert_allclose(heights, [[40, 60], [0, 18], [10, 12], [0, 10], [-10, 0]], atol=1e-5)
+    assert_allclose(stairs(ax)["storage"].values, [50, 100], atol=1e-5)
+    assert_allclose(stairs(ax)["load"].values, [40, 100])
+    ax.clear()
+    assert_allclose(
+        stairs(day_plots.draw_storage(ax, Periods.of_day(day)))["store 1"].values, [10, 0], atol=1e-5
+    )
+
+
+def test_the_public_plots_take_a_day(day, ax):
+    drawn = stairs(report.plot_wind(day, PATHS, ax=ax))
+    assert_allclose(drawn["committed"].values, [10, 12], atol=1e-5)
+    assert_allclose([drawn["wind, 5% to 95%"].baseline, drawn["wind, 5% to 95%"].values], PATHS[..., 0])
+    with pytest.raises(InputError, match=r"shape \[S, 2, 1\]"):
+        report.plot_wind(day, SCENARIOS, ax=ax)
+    ax.clear()
+    assert_allclose([bar.get_height() for bar in report.plot_loading(day, ax=ax).patches], [100])
+    assert_allclose(report.plot_prices(day, ax=ax).images[0].get_array(), [[10, 10], [10, 30]], atol=1e-4)
+
+
+def test_many_kinds_are_merged_without_losing_power():
+    grid = diffopf.load_study("ieee30").grid
+    kinds = ("gas", "coal", "gas", "oil", "sun", "coal")
+    grid = replace(grid, generators=replace(grid.generators, kind=kinds))
+    groups = measures.generator_groups(grid, np.array([1, 5, 1, 3, 0.5, 5]), 3)
+    members = {name: np.flatnonzero(chosen).tolist() for name, chosen in groups.items()}
+    assert members == {"coal": [1, 5], "oil": [3], "all others": [0, 2, 4]}
+
+
 def test_var_and_cvar_are_marked(ax):
     report.plot_costs(np.arange(1, 101), beta=0.9, ax=ax)
     assert_allclose(
@@ -94,20 +159,6 @@ def test_what_cannot_be_plotted_is_refused(study, dispatch, ax):
     ):
         with pytest.raises(InputError, match=message):
             plot()
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
-        self.feed(path.read_text("utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
 
 
 @pytest.mark.parametrize(

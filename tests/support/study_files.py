@@ -56,3 +56,11 @@ def hours(count, freq="h", start="2024-03-01", tz=None, **columns):
     return pd.DataFrame(
         {name: np.broadcast_to(values, count) for name, values in columns.items()}, index, dtype=float
     )
+
+
+def with_second_line(folder, rate_c=0):
+    """Write pair.m: two.m with an 80 MW line beside the first, whose emergency rating is ``rate_c``."""
+    line = "1 2 0 0.1 0 {} 0 {} 0 0 1 -360 360;\n"
+    text = TWO_BUSES.replace(line.format(60, 0), line.format(60, rate_c) + line.format(80, 0))
+    (folder / "pair.m").write_text(text)
+    return folder / "pair.m"
