@@ -152,27 +152,35 @@ def loadings(problem: Problem, members: Tensor, sources: Tensor) -> dict[Rule, L
 def with_broken(
     problem: Problem, members: Tensor, watched: Tensor, sources: Tensor
 ) -> tuple[Tensor, Tensor | None]:
-    """``watched`` [n, limits] with the worst broken ones added, and how many others [n] are broken, if any."""
-    found, power = loadings(problem, members, sources).values(), problem.scales.power
-    if not any(kind.excess.amax() > ROUNDING * power for kind in found):
+    """``watched`` [n, limits] with the worst broken ones added, and how many [n] were broken, if any."""
+    found, power = loadings(problem, members, sources), problem.scales.power
+    if not any(kind.excess.amax() > ROUNDING * power for kind in found.values()):
         return watched, None
-    value, excess = (torch.cat(parts, 1) for parts in list(zip(*found, strict=True))[:2])
-    keys = torch.cat(
-        [
-            (torch.arange(kind.value.shape[1], device=value.device) + kind.first_key).expand_as(kind.value)
-            for kind in found
-        ],
-        1,
+    keys, severity, urgency = (
+        torch.cat(parts, 1)
+        for parts in zip(*(_candidates(problem, *kind) for kind in found.items()), strict=True)
     )
     if watched.shape[1]:
         known = watched.sort(1).values
-        place = torch.searchsorted(known, keys).clamp_(max=known.shape[1] - 1)
-        excess = excess.masked_fill(known.gather(1, place) == keys, -torch.inf)
-    broken = (excess > ROUNDING * power).sum(1)
-    severity = (excess - ROUNDING * power) / (value.abs() + 1e-3 * power)
+        is_known = known.gather(1, torch.searchsorted(known, keys).clamp_(max=known.shape[1] - 1)) == keys
+        severity, urgency = (part.masked_fill(is_known, -torch.inf) for part in (severity, urgency))
+    broken = (severity > 0).sum(1)
     allowed = (watched > 0).sum(1).clamp(min=NEW_LIMITS * problem.horizon.periods)
-    added = (severity > -NEAR).sum(1).minimum(allowed) * (broken > 0)
+    added = (urgency > -NEAR).sum(1).minimum(allowed) * (broken > 0)
     if (most := int(added.max())) == 0:
         return watched, None
-    worst = keys.gather(1, severity.topk(most).indices)
+    worst = keys.gather(1, urgency.topk(most).indices)
     return torch.cat([watched, worst * (torch.arange(most, device=keys.device) < added[:, None])], 1), broken
+
+
+def _candidates(problem: Problem, rule: Rule, loading: Loading) -> tuple[Tensor, Tensor, Tensor]:
+    """Each limit's key, the share by which it is broken, and its claim to be watched."""
+    value, excess, first_key = loading
+    keys = (torch.arange(value.shape[1], device=value.device) + first_key).expand_as(value)
+    severity = (excess - ROUNDING * problem.scales.power) / (value.abs() + 1e-3 * problem.scales.power)
+    if rule != "ramps":
+        return keys, severity, severity
+    # Holding one ramp back breaks the next, so a generator's ramps would come in one round after another.
+    by_period = severity.unflatten(1, (problem.horizon.periods, -1))
+    worst = by_period.amax(1, keepdim=True)
+    return keys, severity, torch.where((worst > 0) & by_period.isfinite(), worst, by_period).flatten(1)

@@ -127,7 +127,7 @@ class Backend(Protocol):
 
     def rank_scenarios(
         self, problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
-    ) -> Tensor: ...
+    ) -> tuple[Tensor, Tensor]: ...
 
 
 def of_members(values: Tensor, members: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from diffopf.grid.offers import Offers
 from diffopf.layer.posing import Posed
 from diffopf.wind.risk import tail_measures
 
-RankScenarios = Callable[[Problem, Tensor, Tensor, Tensor, int], Tensor]
+RankScenarios = Callable[[Problem, Tensor, Tensor, Tensor, int], tuple[Tensor, Tensor]]
 # Below this share of a typical price, a limit's price is what the tie-breaks and rounding leave.
 _PRICE_NOISE = 1e-6
 
@@ -38,7 +38,7 @@ def measure_risk(
         # Only the tail joins the autograd graph.
         members = torch.arange(batch, device=wind.device)
         with off_graph():
-            worst = rank(problem, members, wind, members.new_empty(batch, 0), needed)
+            worst, _ = rank(problem, members, wind, members.new_empty(batch, 0), needed)
         scenarios, price = (of_scenarios(part, members, worst) for part in (problem.scenarios, problem.price))
         problem = replace(problem, scenarios=scenarios, price=price)
     ranked, order = problem.losses(wind).sort(descending=True, stable=True)

@@ -8,7 +8,7 @@ from support.finite_differences import batch_of_two
 from support.stand_in_device import DEVICE, OnDevice, Recorder
 
 import diffopf
-from diffopf.backends.native import interior_point, working_sets
+from diffopf.backends.native import interior_point, kernels, working_sets
 
 KINDS = [("congested", 0.0), ("congested", 0.5), ("everything", 0.0)]
 
@@ -55,7 +55,7 @@ def test_the_host_waits_once_in_each_newton_step(monkeypatch):
     problem = random_problem("everything", 0)
     subproblems, steps = [], []
     advance, solve = interior_point._advance, interior_point.solve
-    monkeypatch.setattr(interior_point, "solve", lambda *given: subproblems.append(given) or solve(*given))
+    monkeypatch.setattr(kernels, "solve", lambda *given: subproblems.append(given) or solve(*given))
     on_stand_in(diffopf.DispatchLayer(problem.grid, problem.farms, **problem.setup), batch_of_two(problem))
     monkeypatch.setattr(interior_point, "_advance", lambda *given: steps.append(1) or advance(*given))
     with torch.no_grad(), Recorder() as record:

@@ -97,7 +97,9 @@ def test_the_risk_is_that_of_the_days_realized_shortfall(kind):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_one_period_equals_the_layer_of_one_period(backend):
     hour = random_hour(0, secure=True)
-    one = replace(hour, is_day=True).layer(backend)(**hour.call | {"scenarios": hour.call["scenarios"][:, None]})
+    one = replace(hour, is_day=True).layer(backend)(
+        **hour.call | {"scenarios": hour.call["scenarios"][:, None]}
+    )
     expected = hour.layer()(**hour.call)
     for name in ("generation", "wind", "flow", "angle", "lmp", "line_price", "var", "cvar", "objective"):
         assert_allclose(getattr(one, name).squeeze(), getattr(expected, name), atol=1e-5, err_msg=name)
@@ -139,7 +141,9 @@ def test_float32_gives_float32_at_float64_accuracy():
     case = day("levels", 0)
     call = {name: leaf.detach().float().requires_grad_() for name, leaf in case.leaves().items()}
     out = case.layer()(**call)
-    assert {out.objective.dtype, out.energy.dtype, out.realized_cost(call["scenarios"]).dtype} == {torch.float32}
+    assert {out.objective.dtype, out.energy.dtype, out.realized_cost(call["scenarios"]).dtype} == {
+        torch.float32
+    }
     assert_matches_oracle(out, case)
     out.objective.backward()
     assert_allclose(call["load"].grad, case.expected.lmp, atol=1e-3)

@@ -122,7 +122,10 @@ def test_a_bad_argument_is_named(given, message):
     ("make", "message"),
     [
         (lambda: diffopf.MultiPeriodLayer(GRID)(), "No argument has any periods"),
-        (lambda: diffopf.MultiPeriodLayer(GRID)(load=at_bus_30(1), inflow=1), "inflow was given without stores"),
+        (
+            lambda: diffopf.MultiPeriodLayer(GRID)(load=at_bus_30(1), inflow=1),
+            "inflow was given without stores",
+        ),
         (lambda: diffopf.MultiPeriodLayer(GRID, period_hours=[1, 0]), r"period_hours\[1\] is 0"),
         (lambda: diffopf.MultiPeriodLayer(GRID, period_hours=[1, 1], cost_hours=[1] * 3), "cost_hours has 3"),
         (lambda: diffopf.MultiPeriodLayer(GRID, period_hours=[1] * 3)(load=at_bus_30(1, 2)), "3 periods"),

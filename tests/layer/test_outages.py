@@ -119,7 +119,9 @@ def test_all_leaves_out_what_would_split_an_island_and_says_which():
     assert idle.objective == diffopf.solve(grid).objective
 
 
-@pytest.mark.parametrize("value", ["every", [1, 2], np.ones(10, int), np.ones(9, bool), True, [[1], []]], ids=str)
+@pytest.mark.parametrize(
+    "value", ["every", [1, 2], np.ones(10, int), np.ones(9, bool), True, [[1], []]], ids=str
+)
 def test_anything_but_a_mask_is_refused(value):
     with pytest.raises(diffopf.InputError, match=r"outages must be 'all' or a boolean mask"):
         diffopf.DispatchLayer(secure(0).grid, outages=value)

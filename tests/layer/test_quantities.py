@@ -81,7 +81,11 @@ def test_equal_bounds_pin_a_piecewise_generator(backend):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_bounds_on_a_kink(backend):
     case = with_quantities(piecewise=True)
-    kink, p_min, p_max = case.grid.generators.cost.kink_at, case.call["p_min"].copy(), case.call["p_max"].copy()
+    kink, p_min, p_max = (
+        case.grid.generators.cost.kink_at,
+        case.call["p_min"].copy(),
+        case.call["p_max"].copy(),
+    )
     p_max[0], p_min[1], p_max[1], p_min[4] = kink[0, 0], kink[1, 1], kink[1, 1], kink[4, 1]
     case = case.given(p_min=p_min, p_max=p_max)
     assert_matches_oracle(case.layer(backend)(**case.call), case)
@@ -113,7 +117,9 @@ def test_a_call_equals_a_grid_with_those_values_and_members_keep_their_own():
     rest = {name: call[name] for name in ("scenarios", "beta", "mu", "load")}
     own = grid.generators.p_min, grid.generators.p_max, grid.generators.cost.linear
     own += grid.generators.cost.quadratic, grid.branches.limit
-    both = {name: np.stack([call[name], mine]) for name, mine in zip([*OFFERS, "line_limit"], own, strict=True)}
+    both = {
+        name: np.stack([call[name], mine]) for name, mine in zip([*OFFERS, "line_limit"], own, strict=True)
+    }
     out = diffopf.solve(grid, case.farms, **rest, **both)
     for member, other in enumerate((edited, grid)):
         alone = diffopf.solve(other, case.farms, **rest)

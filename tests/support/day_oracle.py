@@ -124,7 +124,9 @@ def solve_day(
     limit = value("line_limit", branches.limit)
     found["flow"] = _power_flow(grid, branches.in_service, injection, rules)
     intact = within(found["flow"], -limit, limit)
-    rating = np.full(len(branches.limit), np.nan) if branches.emergency_limit is None else branches.emergency_limit
+    rating = (
+        np.full(len(branches.limit), np.nan) if branches.emergency_limit is None else branches.emergency_limit
+    )
     rating = call.get("outage_limit", np.where(np.isnan(rating), limit, rating))
     after = {}
     for lost in np.flatnonzero([] if outages is None else outages).tolist():
@@ -167,7 +169,9 @@ def _power_flow(grid, in_service, injection, rules):
     branches, (periods, size) = grid.branches, injection.shape
     incidence = np.eye(size)[branches.from_bus] - np.eye(size)[branches.to_bus]
     flow, milliradians = cp.Variable((periods, len(incidence))), cp.Variable((periods, size))
-    drop = milliradians @ (incidence.T * in_service) - np.tile(1e3 * branches.shift * in_service, (periods, 1))
+    drop = milliradians @ (incidence.T * in_service) - np.tile(
+        1e3 * branches.shift * in_service, (periods, 1)
+    )
     reactance = np.where(in_service, 1e3 / branches.susceptance, 1.0)
     rules += [flow @ incidence == injection, _times(reactance, flow) == drop, milliradians[:, 0] == 0]
     return flow

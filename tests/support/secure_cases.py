@@ -35,7 +35,18 @@ DAY_KINDS = [
 
 def meshed_grid(rng, piecewise=False):
     """A ring of six buses with a chord, a parallel line and a spur. Cheap power must cross it from bus 10."""
-    ends = [(10, 20), (20, 30), (30, 40), (40, 50), (50, 60), (60, 10), (20, 50), (10, 20), (30, 70), (10, 40)]
+    ends = [
+        (10, 20),
+        (20, 30),
+        (30, 40),
+        (40, 50),
+        (50, 60),
+        (60, 10),
+        (20, 50),
+        (10, 20),
+        (30, 70),
+        (10, 40),
+    ]
     branches = [(*pair, rng.uniform(0.08, 0.25), rng.uniform(30, 45)) for pair in ends]
     generators = [(10, 5, 170), (20, 2, 45), (30, 0, 90), (40, 3, 80), (60, 0, 80), (70, 0, 12), (50, 5, 50)]
     prices = np.array([8, 22, 38, 45, 30, 15, 1]) + rng.uniform(0, 4, 7)
@@ -187,7 +198,9 @@ def assert_matches_oracle(out, case, fields=("generation", "wind", "flow", "lmp"
     assert_allclose(out.objective.detach(), case.expected.objective, rtol=1e-6)
     for name in fields:
         if name != "wind" or case.farms is not None:
-            assert_allclose(getattr(out, name).detach(), getattr(case.expected, name), atol=1e-3, err_msg=name)
+            assert_allclose(
+                getattr(out, name).detach(), getattr(case.expected, name), atol=1e-3, err_msg=name
+            )
 
 
 def assert_gradients_match(case, backend, arguments, fields=("objective", "generation", "flow", "lmp")):

@@ -42,5 +42,5 @@ class NativeBackend:
 
     def rank_scenarios(
         self, problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
-    ) -> Tensor:
+    ) -> tuple[Tensor, Tensor]:
         return self.kernels(wind.device).rank_scenarios(problem, members, wind, kept, size)

@@ -8,41 +8,41 @@ vanishes, and their Jacobian, the Newton matrix, is symmetric. So let ``step`` s
 gradients of x, y and mu. The gradient of any datum is then minus the change of dL/d(datum) along ``step``.
 """
 
-from dataclasses import fields
+from collections.abc import Callable
+from dataclasses import fields, replace
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from diffopf.backends.native.iterate import Iterate, Residuals, blocks, imbalance, residuals, risk
-from diffopf.backends.native.newton import NewtonSystem
-from diffopf.backends.native.settings import ACCURATE
-from diffopf.backends.native.subproblem import Shared, Subproblem
+from diffopf.backends.native.iterate import Iterate, blocks, imbalance, risk
+from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import Status, select
 from diffopf.checks.tracing import first_order
 from diffopf.errors import SolverError
 
-# Refinement ends at this relative residual, or once a correction is this small against the step.
-_REFINEMENTS, _REFINED, _SETTLED = 6, 1e-12, 1e-5
+Adjoint = Callable[[Subproblem, Iterate], tuple[Iterate, Tensor]]
 _DATA = tuple(field.name for field in fields(Subproblem) if field.name not in ("shared", "row_on"))
 
 
-def attach(problem: Subproblem, point: Iterate, status: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def attach(
+    problem: Subproblem, point: Iterate, status: Tensor, adjoint: Adjoint
+) -> tuple[Tensor, Tensor, Tensor]:
     """The point's x, y and mu as functions of the problem's data. Members not solved give no gradient."""
     data = [getattr(problem, name) for name in _DATA]
     if not any(datum is not None and datum.requires_grad for datum in data):
         return point.x, point.y, point.mu
     solved = (status == Status.OPTIMAL).nonzero()[:, 0]
-    return _Implicit.apply(problem.shared, point, problem.row_on, solved, *data)
+    return _Implicit.apply((problem.shared, adjoint), point, problem.row_on, solved, *data)
 
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, shared: Shared, point: Iterate, row_on: Tensor, solved: Tensor, *data: Tensor | None
+        ctx: Any, constants: Any, point: Iterate, row_on: Tensor, solved: Tensor, *data: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        ctx.shared = shared
+        ctx.shared, ctx.adjoint = constants
         ctx.save_for_backward(solved, row_on, *vars(point).values(), *data)
         return point.x.clone(), point.y.clone(), point.mu.clone()
 
@@ -55,13 +55,14 @@ class _Implicit(torch.autograd.Function):
         wanted = [name for name, needed in zip(_DATA, ctx.needs_input_grad[4:], strict=True) if needed]
         with torch.no_grad():
             if len(solved) == len(row_on):
-                found = _gradients(problem, point, incoming, wanted)
+                found = _gradients(problem, point, incoming, wanted, ctx.adjoint)
             else:
                 found = _gradients(
                     select(problem, solved),
                     select(point, solved),
                     [part[solved] for part in incoming],
                     wanted,
+                    ctx.adjoint,
                 )
                 found = {
                     name: value.new_zeros(len(row_on), *value.shape[1:]).index_copy_(0, solved, value)
@@ -70,46 +71,17 @@ class _Implicit(torch.autograd.Function):
         return None, None, None, None, *(found.get(name) for name in _DATA)
 
 
-def _adjoint(problem: Subproblem, point: Iterate, of_x: Tensor, of_y: Tensor, of_mu: Tensor) -> Iterate:
-    system = NewtonSystem(problem, point, ACCURATE)
-    if not system.factorized.all():
+def _gradients(
+    problem: Subproblem, point: Iterate, incoming: Any, wanted: list[str], adjoint: Adjoint
+) -> dict[str, Tensor]:
+    of_x, of_y, of_mu = incoming
+    of_budget = of_mu if problem.shared.has_budget else torch.zeros_like(of_mu)
+    step, factorized = adjoint(replace(problem, linear=-of_x, rhs=of_y, mu_or_budget=of_budget), point)
+    if not factorized.all():
         raise SolverError(
             "The Newton matrix at a solution could not be factorized, so its gradient is unknown. "
             "Use backend='cvxpy' for this problem."
         )
-    unchanged = torch.zeros_like(point.slack)
-    step = system.solve(Residuals(-of_x, -of_y, -of_mu), unchanged)
-    # Eliminating nearly linear costs and sharp kinks loses digits, which refinement wins back.
-    scales = problem.shared.scales
-    per_price = scales.power / scales.price  # makes the two kinds of residual comparable
-    size = _largest(of_x[:, :-1], _largest(of_y, of_mu.abs() / scales.price) / per_price)
-    inexact = torch.ones_like(of_mu, dtype=torch.bool)
-    for _ in range(_REFINEMENTS):
-        left = residuals(problem, step, -of_x, of_y, of_mu)
-        error = _largest(left.stationarity, _largest(left.rows, left.budget.abs() / scales.price) / per_price)
-        inexact = inexact & (error > _REFINED * size)
-        if not inexact.any():
-            break
-        left = Residuals(
-            left.stationarity * inexact[:, None], left.rows * inexact[:, None], left.budget * inexact
-        )
-        correction = system.solve(left, unchanged)
-        for name, value in vars(step).items():
-            value.add_(getattr(correction, name))
-        moved = (correction.y.abs() > _SETTLED * step.y.abs().amax(1, keepdim=True)).any(1)
-        inexact = moved | (correction.x.abs() > _SETTLED * step.x.abs().amax(1, keepdim=True)).any(1)
-        if not inexact.any():
-            break
-    return step
-
-
-def _largest(values: Tensor, at_least: Tensor) -> Tensor:
-    return values.abs().amax(1).maximum(at_least)
-
-
-def _gradients(problem: Subproblem, point: Iterate, incoming: Any, wanted: list[str]) -> dict[str, Tensor]:
-    of_mu = incoming[2]
-    step = _adjoint(problem, point, *incoming)
     slack, dual, d_slack, d_dual = (
         blocks(problem, flat) for flat in (point.slack, point.dual, step.slack, step.dual)
     )
@@ -131,7 +103,7 @@ def _gradients(problem: Subproblem, point: Iterate, incoming: Any, wanted: list[
     @cache
     def of_fixed() -> tuple[Tensor, Tensor]:
         """A fixed variable's gradient goes to the bound that holds it: the lower, then the upper."""
-        gradient = -imbalance(problem, step, -incoming[0]) * (problem.upper <= problem.lower)
+        gradient = -imbalance(problem, step, -of_x) * (problem.upper <= problem.lower)
         would_rise = imbalance(problem, point, problem.linear) < 0
         return gradient * ~would_rise, gradient * would_rise
 

@@ -16,7 +16,7 @@ from diffopf.backends.native.iterate import (
     widest_scales,
 )
 from diffopf.backends.native.newton import NewtonSystem
-from diffopf.backends.native.settings import Settings
+from diffopf.backends.native.settings import ACCURATE, REFINED, REFINEMENTS, SETTLED, Settings
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import concatenate, select
 
@@ -145,3 +145,34 @@ def _measure(
     size = point.y.abs().amax(1).maximum(gap / weight / most_power)
     diverged = size > settings.divergence * most_price * given_mu
     return torch.stack([primal, dual, gap], 1), error, diverged
+
+
+def adjoint(problem: Subproblem, point: Iterate) -> tuple[Iterate, Tensor]:
+    """The step that solves the Newton matrix at ``point`` for the problem's linear term, rhs and budget.
+
+    Also returns whose matrix [B] could be factorized. Eliminating nearly linear costs and sharp kinks loses
+    digits, which refinement wins back.
+    """
+    system, unchanged = NewtonSystem(problem, point, ACCURATE), torch.zeros_like(point.slack)
+    power, price = problem.shared.scales[:2]
+
+    def size(left: Residuals) -> Tensor:
+        on_rows = left.rows.abs().amax(1).maximum(left.budget.abs() / price)
+        return left.stationarity.abs().amax(1).maximum(on_rows * price / power)
+
+    left = Residuals(problem.linear, -problem.rhs * problem.row_on, -problem.mu_or_budget)
+    step, first_error, inexact = system.solve(left, unchanged), size(left), system.factorized
+    for _ in range(REFINEMENTS):
+        left = _residuals(problem, step)
+        inexact = inexact & (size(left) > REFINED * first_error)
+        if not inexact.any():
+            break
+        left = Residuals(
+            left.stationarity * inexact[:, None], left.rows * inexact[:, None], left.budget * inexact
+        )
+        correction = system.solve(left, unchanged)
+        for name, value in vars(step).items():
+            value.add_(getattr(correction, name))
+        moved = (correction.y.abs() > SETTLED * step.y.abs().amax(1, keepdim=True)).any(1)
+        inexact = moved | (correction.x.abs() > SETTLED * step.x.abs().amax(1, keepdim=True)).any(1)
+    return step, system.factorized

@@ -84,7 +84,7 @@ class NewtonSystem:
         force = g.lower / ratio.lower - g.upper / ratio.upper - residual.stationarity
         force[:, problem.wind] -= priced_sum(problem, pull)
         force *= self.free
-        row_force = residual.rows * problem.row_on
+        row_force = residual.rows
         if shared.has_budget:
             settled = problem.excess_cost * g.d + problem.mean_cost * total_drift + self.b * self.h * gamma
             row_force = torch.cat([row_force, (residual.budget + settled.sum(1))[:, None]], 1)

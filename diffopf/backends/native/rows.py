@@ -13,7 +13,7 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
-from diffopf.backends.limits import Limits, flow_count, line_keys
+from diffopf.backends.limits import Limits, flow_count, line_keys, ramp_keys
 from diffopf.backends.native.matrices import Dense, Sparse
 from diffopf.backends.problem import Problem
 from diffopf.grid.horizon import Horizon
@@ -25,6 +25,8 @@ WORK_PER_ELEMENT, WORK_PER_ELEMENT_OVER_TIME = 2500, 100
 LEAST_SPARSE_WORK = 1_000_000
 # The share of the broken limits that will have to be watched in the end.
 LASTING_SHARE = 0.4
+# Ramps fill the factor in, so all are taken only where they are at most this many times those needed so far.
+_ALL_RAMPS_WITHIN = 4
 # Breaking a store's level costs this many times as much as an imbalance, so that it is blamed last.
 _LEVEL_PENALTY = 100.0
 # float64 numbers that a member's step needs, for each dense entry and for each element of the power flow.
@@ -67,9 +69,11 @@ def with_all_lines_if_many(problem: Problem, watched: Tensor, broken: Tensor) ->
     expected = flow_count(problem, watched).maximum((LASTING_SHARE * broken).long())
     if not _needs_states(horizon, int(expected.max())):
         return watched
-    others = watched * (watched > problem.reading_max.shape[1])
-    others = others[:, others.any(0)]
-    return torch.cat([line_keys(problem).expand(len(watched), -1), others], 1)
+    everyones, others = line_keys(problem), watched * (watched > problem.reading_max.shape[1])
+    ramps = ramp_keys(problem)
+    if len(ramps) and (is_ramp := others >= ramps[0]).sum(1).max() * _ALL_RAMPS_WITHIN >= len(ramps):
+        everyones, others = torch.cat([everyones, ramps]), others * ~is_ramp
+    return torch.cat([everyones.expand(len(watched), -1), others[:, others.any(0)]], 1)
 
 
 def numbers_for(problem: Problem, watched: Tensor) -> int:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 # The dual of a fixed variable's bound: positive, so that ratios exist, and too small to count in any sum.
 IDLE_DUAL = 1e-100
-# The first guess at the commitment is the mean of this many scenarios.
-GUESS_SCENARIOS = 100
+# The adjoint is refined up to this relative residual, or until a correction is this small against the step.
+REFINEMENTS, REFINED, SETTLED = 6, 1e-12, 1e-5
 
 
 class Settings(NamedTuple):
@@ -30,12 +30,13 @@ class Settings(NamedTuple):
     least_tail_ratio: float = 1e-9
     # The share, for each row, by which a diagonal is lifted so that rounding cannot make a pivot negative.
     pivot_lift: float = 5e-16
-    # The sparse block's least pivot for a row that meets angles. A solve is refined, at most this many times,
+    # The sparse block's least pivot for a row that meets angles. A solve is refined at most this many times,
     # until its residual is this share of its right side.
     least_compliance: float = 1e-8
-    least_link: float = 1e-6
     refinements: int = 4
     refined: float = 1e-11
+    # A 2 x 2 pivot with a weaker link than this gets that much on its diagonal.
+    least_link: float = 1e-6
     # The barrier weights of an average scenario's inequalities, where a bound's is 1. Found by trial.
     hinge_barrier: float = 0.3
     tail_barrier: float = 1.0
@@ -48,7 +49,7 @@ class Settings(NamedTuple):
 
 
 ACCURATE = Settings()
-# A second try, for the rare problem on which long steps jam against the boundary, or that is far from its scales.
+# A second try, for the rare problem that is far from its scales, or on which long steps jam.
 CAUTIOUS = Settings(
     wide_start=True,
     max_steps=400,

@@ -1,9 +1,13 @@
 """From a problem to the numbers of its quadratic program, for both kernels and for autograd."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from diffopf.backends.native import folding
+from diffopf.backends.native.folding import Folding
 from diffopf.backends.native.rows import Rows, rows_for
 from diffopf.backends.native.subproblem import Frame, Shared, Subproblem
 from diffopf.backends.problem import Problem, of_members, of_scenarios
@@ -21,7 +25,7 @@ class Statement:
     A scenario axis has length 1 where all scenarios have the same value.
     """
 
-    def __init__(self, problem: Problem, smoothing: float) -> None:
+    def __init__(self, problem: Problem, smoothing: float, sort: Callable[[Tensor], Tensor]) -> None:
         self.problem = problem
         self.demand = problem.load - problem.horizon.fixed_injection
         self.reach = far = problem.reach()
@@ -36,19 +40,41 @@ class Statement:
         probability: Tensor | float = 1 / problem.scenarios.shape[1]
         if problem.probability is not None:
             probability = _at_least(problem.probability, _LEAST_WEIGHT * 1e-3)
+        self.tails: list[float] | None = problem.tail.tolist()  # None where the risk has no tail
+        self.mean_weight, self.folding = problem.mean_weight, None
+        if not smoothing and problem.scenarios.shape[1] >= folding.LEAST_SCENARIOS:
+            if self._is_risk_neutral():
+                self.tails = None
+                self.mean_weight = (
+                    torch.ones_like(problem.tail) if self.mean_weight is None else 1 + 0 * self.mean_weight
+                )
+            if self.mean_weight is not None:
+                self.folding = Folding(problem, sort(problem.scenarios.detach()), self.tails is not None)
         # A scenario can carry the whole tail at most, so any cost above 1 on its excess acts the same.
         self.excess_cost = (problem.tail.unsqueeze(1).reciprocal() * probability).clamp(max=2.0)
-        if problem.mean_weight is None:
-            self.eta_cost, self.mean_cost = torch.ones_like(problem.tail), zero
-        else:
-            self.eta_cost = _at_least(1 - problem.mean_weight, _LEAST_WEIGHT)
+        self.eta_cost, self.mean_cost = torch.ones_like(problem.tail), zero
+        if self.mean_weight is not None:
+            self.eta_cost = _at_least(1 - self.mean_weight, _LEAST_WEIGHT)
             self.excess_cost = self.eta_cost[:, None] * self.excess_cost
-            self.mean_cost = problem.mean_weight[:, None] * probability
+            if self.folding is None:
+                self.mean_cost = self.mean_weight[:, None] * probability
         self.mu_or_budget = problem.weight_or_bound()
         self.softness = None
         if smoothing:
             nominal_mu = 1.0 if problem.mu is None else problem.mu[:, None]
             self.softness = smoothing / (nominal_mu * (self.excess_cost + self.mean_cost))
+
+    def _is_risk_neutral(self) -> bool:
+        """Whether the risk is the mean alone, and no gradient asks what a tail would change."""
+        tail, weight = self.problem.tail, self.problem.mean_weight
+        if self.tails is not None and min(self.tails) == 1 and not tail.requires_grad:
+            return True
+        return (
+            weight is not None
+            and not weight.requires_grad
+            and not tail.requires_grad
+            and bool((weight == 1).all())
+        )
 
     def frame(self, members: Tensor, watched: Tensor) -> Frame:
         """These members' frame with their ``watched`` [n, limits] keys."""
@@ -65,7 +91,8 @@ class Statement:
                 row_on[:, rows.limit_rows] = own_limits
             front = self._terms_of_rows(rows, members, row_on[:, rows.limit_rows])
             terms = [torch.cat(parts, 1) for parts in zip(front, terms, strict=True)]
-        return Frame(shared, row_on, *terms, rhs)
+        lower, upper, linear, curvature = terms
+        return Frame(shared, row_on, lower, upper, linear, curvature, rhs)
 
     def _terms_of_rows(self, rows: Rows, members: Tensor, limit_on: Tensor) -> Terms:
         """Of the states, the limits' values and any violations."""
@@ -86,27 +113,46 @@ class Statement:
             *(torch.cat(parts, 1) for parts in zip((lower, upper, costless, costless), soft, strict=True))
         )
 
-    def subproblem(self, frame: Frame, members: Tensor, kept: Tensor, stride: int = 1) -> Subproblem:
-        """With every ``stride``-th of the ``kept`` [n, size] scenarios, standing for the others too."""
-        problem, size, kept = self.problem, kept.shape[1], kept[:, ::stride]
-        stands_for = size / kept.shape[1]
+    def subproblem(
+        self, frame: Frame, members: Tensor, kept: Tensor, edges: Tensor | None, stride: int = 1
+    ) -> Subproblem:
+        """With every ``stride``-th of the ``kept`` [n, size] scenarios, standing for the others too.
+
+        The folded mean's columns follow, if there are ``edges``.
+        """
+        problem, size, kept = self.problem, kept.shape[1], kept[:, ::stride] if stride > 1 else kept
+        stands_for = size / kept.shape[1] if size else 1
 
         def picked(values: Tensor) -> Tensor:
             return of_scenarios(values, members, kept)
 
-        threshold, slope = picked(problem.scenarios).mT[:, None], picked(problem.price).mT[:, None]
+        def weights(values: Tensor, factor: float) -> Tensor:
+            return (picked(values) if factor == 1 else picked(values) * factor).expand(kept.shape)
+
+        threshold, slope = picked(problem.scenarios).mT.unsqueeze(1), picked(problem.price).mT.unsqueeze(1)
         if problem.depth.shape[1]:
             threshold = torch.cat([threshold, threshold + problem.depth[:1, ..., None]], 1)
             surcharge = of_members(problem.surcharge, members)[..., None]
             slope = torch.cat([slope, surcharge.expand(-1, -1, -1, slope.shape[3])], 1)
+        excess_cost, mean_cost = weights(self.excess_cost, stands_for), weights(self.mean_cost, stands_for)
+        if edges is not None:
+            assert self.folding is not None and self.mean_weight is not None
+            folded = self.folding.columns(members, edges)
+            slope = torch.cat([slope.expand_as(threshold), folded.slope], 3)
+            threshold = torch.cat([threshold, folded.threshold], 3)
+            in_tail = _LEAST_WEIGHT * (1e-2 if size else 2) * folded.share
+            excess_cost = torch.cat([excess_cost, in_tail], 1)
+            mean_cost = torch.cat(
+                [mean_cost, of_members(self.mean_weight, members)[:, None] * folded.share], 1
+            )
         return Subproblem(
             **vars(frame),
             threshold=threshold.contiguous(),
             slope=slope.contiguous(),
             eta_cost=of_members(self.eta_cost, members),
-            excess_cost=picked(self.excess_cost).expand(kept.shape) * stands_for,
-            mean_cost=picked(self.mean_cost).expand(kept.shape) * stands_for,
-            softness=None if self.softness is None else picked(self.softness).expand(kept.shape) / stands_for,
+            excess_cost=excess_cost,
+            mean_cost=mean_cost,
+            softness=None if self.softness is None else weights(self.softness, 1 / stands_for),
             mu_or_budget=of_members(self.mu_or_budget, members),
         )
 

@@ -8,6 +8,7 @@ under fork or under concurrent calls.
 import ctypes
 import multiprocessing
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -19,11 +20,28 @@ _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _IMPORTING_PROCESS = os.getpid()
 
 
+def in_slices(handle: Callable[[int, int], None], count: int, step: int) -> Callable[[], None]:
+    """Work for ``run``: whichever thread is free handles the next ``step`` of ``count`` items."""
+    starts, lock = iter(range(0, count, step)), threading.Lock()
+
+    def work() -> None:
+        while True:
+            with lock:
+                first = next(starts, None)
+            if first is None:
+                return
+            handle(first, min(first + step, count))
+
+    return work
+
+
 def run(work: Callable[[], None], threads: int) -> None:
     """Call ``work`` on up to ``threads`` threads. Each call must go on until nothing is left to do."""
     # GNU OpenMP hangs in a forked child whose parent has used it.
     maybe_forked = os.getpid() != _IMPORTING_PROCESS or multiprocessing.parent_process() is not None
-    if maybe_forked or _start_team() is None:
+    if threads <= 1:
+        work()
+    elif maybe_forked or _start_team() is None:
         _on_own_threads(work, threads)
     else:
         _on_torchs_threads(work, threads)

@@ -8,6 +8,7 @@ own; members are solved together whenever theirs hold equally many scenarios.
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -17,10 +18,10 @@ from torch import Tensor
 from diffopf.backends import limits, progress
 from diffopf.backends.first_order import off_graph
 from diffopf.backends.native import derivative, rows
-from diffopf.backends.native.iterate import Iterate, Outcome
-from diffopf.backends.native.settings import ACCURATE, CAUTIOUS, Settings
+from diffopf.backends.native.iterate import Iterate, Outcome, blocks
+from diffopf.backends.native.settings import ACCURATE, CAUTIOUS, Settings, rough
 from diffopf.backends.native.statement import Statement
-from diffopf.backends.native.subproblem import Frame
+from diffopf.backends.native.subproblem import Frame, Subproblem
 from diffopf.backends.problem import (
     ROUNDING,
     Problem,
@@ -38,22 +39,22 @@ KERNEL_BYTES = 512 * 2**20
 # float64 numbers alive during a step, for each hinge and each source.
 _NUMBERS_PER_HINGE = 32
 _SCOUT_SCENARIOS, _THINNING = 100, 4
+# The first guess at the commitment is the mean of this many scenarios.
+_GUESS_SCENARIOS = 100
 
 
 class Kernels(Protocol):
     """A module with the functions of ``kernels.py``."""
 
-    def scout(
-        self, statement: Statement, frame: Frame, members: Tensor, kept: Tensor, size: int, stride: int
-    ) -> tuple[Tensor, Tensor, Tensor]: ...
+    def solve(self, problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]: ...
 
-    def solve(
-        self, statement: Statement, frame: Frame, members: Tensor, kept: Tensor, settings: Settings
-    ) -> tuple[Iterate, Outcome, Tensor]: ...
+    def adjoint(self, problem: Subproblem, point: Iterate) -> tuple[Iterate, Tensor]: ...
 
     def rank_scenarios(
         self, problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
-    ) -> Tensor: ...
+    ) -> tuple[Tensor, Tensor]: ...
+
+    def sort_scenarios(self, scenarios: Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,52 +65,57 @@ class _Group:
     kept: Tensor  # [n, size] scenario indices
     watched: Tensor  # [n, limits] keys
     steps: Tensor  # [n] Newton steps so far
+    edges: Tensor | None = None  # of the folded mean, if there is one
 
-
-@dataclass(frozen=True, eq=False)
-class _Attempt:
-    solution: Solution
-    excess: Tensor  # [n] $/h, the worst left-out scenario's loss above eta
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Its scenarios, and its columns of the folded mean."""
+        return self.kept.shape[1], 0 if self.edges is None else self.edges.shape[3] - 1
 
 
 def solve(problem: Problem, smoothing: float, kernels: Kernels) -> Solution:
-    statement = Statement(problem, smoothing)
+    statement = Statement(problem, smoothing, kernels.sort_scenarios)
     with off_graph():
         waiting = _first_groups(statement, kernels)
     finished: list[tuple[Tensor, Solution]] = []
     while waiting:
-        size = min(group.kept.shape[1] for group in waiting)
-        group = concatenate([group for group in waiting if group.kept.shape[1] == size])
-        waiting = [group for group in waiting if group.kept.shape[1] != size]
-        for part in _within_memory(problem, group, size):
-            attempt = _attempt(statement, part, kernels)
+        shape = min(group.shape for group in waiting)
+        group = concatenate([group for group in waiting if group.shape == shape])
+        waiting = [group for group in waiting if group.shape != shape]
+        for part in _within_memory(problem, group, sum(shape)):
+            solution, subproblem, point = _attempt(statement, part, kernels)
             with off_graph():
-                done, regrouped = _review(problem, part, attempt, kernels)
+                done, regrouped = _review(statement, part, solution, subproblem, point, kernels)
             waiting += regrouped
             if done is None:
-                finished.append((part.members, attempt.solution))
+                finished.append((part.members, solution))
             elif len(done):
-                finished.append((part.members[done], select(attempt.solution, done)))
+                finished.append((part.members[done], select(solution, done)))
     return in_member_order(finished)
 
 
 def _first_groups(statement: Statement, kernels: Kernels) -> list[_Group]:
-    problem = statement.problem
+    problem, tails = statement.problem, statement.tails
     batch, count, _ = problem.scenarios.shape
     members = torch.arange(batch, device=problem.tail.device)
     nothing = members.new_empty(batch, 0)
     everyone = _Group(members, nothing, nothing, torch.zeros_like(members))
-    tails = problem.tail.tolist()
-    size = count if problem.mean_weight is not None else _first_size(max(tails), count)
-    by_size = {size: everyone}
-    if problem.mean_weight is None and _first_size(min(tails), count) < size:
+    if tails is None:
+        by_size = {0: everyone}
+    elif problem.mean_weight is not None and statement.folding is None:
+        by_size = {count: everyone}
+    elif (size := _first_size(max(tails), count)) == _first_size(min(tails), count):
+        by_size = {size: everyone}
+    else:
         sizes = _first_sizes(np.array(tails), count)
         by_size = {
             size: select(everyone, torch.from_numpy(np.flatnonzero(sizes == size)).to(members.device))
             for size in np.unique(sizes).tolist()
         }
     return [
-        _scouted(statement, group, size, kernels) if size < count else _with_all(group, count)
+        _scouted(statement, group, size, kernels)
+        if size < count or statement.folding
+        else _with_all(group, count)
         for size, group in by_size.items()
     ]
 
@@ -134,20 +140,39 @@ def _with_all(group: _Group, count: int) -> _Group:
 
 
 def _scouted(statement: Statement, group: _Group, size: int, kernels: Kernels) -> _Group:
-    """Choose ``size`` scenarios and the first limits, by rough solves on the worst scenarios so far.
+    """Choose ``size`` scenarios, the mean's window and the first limits, by rough solves on the worst so far.
 
     A large working set is thinned for those, with the rest standing for the ones taken out.
     """
-    problem = statement.problem
+    problem, folding = statement.problem, statement.folding
+
+    def worst(members: Tensor, wind: Tensor) -> Tensor:
+        nothing = members.new_empty(len(members), 0)
+        return kernels.rank_scenarios(problem, members, wind, nothing, size)[0] if size else nothing
+
+    guess = of_members(problem.scenarios[:, :_GUESS_SCENARIOS].mean(1), group.members)
+    group = replace(group, kept=worst(group.members, guess))
     for stride in (1,) if size < 4 * _SCOUT_SCENARIOS else (size // _SCOUT_SCENARIOS, _THINNING):
         parts = []
         for part in _within_memory(problem, group, math.ceil(size / stride)):
-            frame = statement.frame(part.members, part.watched)
-            x, steps, kept = kernels.scout(statement, frame, part.members, part.kept, size, stride)
-            watched, _ = _limits_to_watch(problem, part, x[:, frame.shared.rows.sources])
-            parts.append(_Group(part.members, kept, watched, part.steps + steps))
+            members, edges = part.members, None if folding is None else folding.coarse(part.members)
+            subproblem = statement.subproblem(
+                statement.frame(members, part.watched), members, part.kept, edges, stride
+            )
+            point, outcome = kernels.solve(subproblem, rough(subproblem.threshold.shape[3]))
+            watched, _ = _limits_to_watch(problem, part, point.x[:, subproblem.shared.rows.sources])
+            if folding is not None and edges is not None:
+                edges = folding.around(members, edges, _paid(subproblem, point, edges), is_coarse=True)
+            kept = worst(members, point.x[:, subproblem.wind])
+            parts.append(_Group(members, kept, watched, part.steps + outcome.steps, edges))
         group = concatenate(parts)
     return group
+
+
+def _paid(subproblem: Subproblem, point: Iterate, edges: Tensor) -> Tensor:
+    """The share of each folded column's shortfall that the duals count as paid."""
+    dual, folded = blocks(subproblem, point.dual), slice(1 - edges.shape[3], None)
+    return (dual.a[..., folded] / (dual.a[..., folded] + dual.b[..., folded])).nan_to_num()
 
 
 def _within_memory(problem: Problem, group: _Group, size: int) -> list[_Group]:
@@ -160,18 +185,21 @@ def _within_memory(problem: Problem, group: _Group, size: int) -> list[_Group]:
     return [group] if fit >= count else [select(group, slice(at, at + fit)) for at in range(0, count, fit)]
 
 
-def _attempt(statement: Statement, group: _Group, kernels: Kernels) -> _Attempt:
+def _attempt(statement: Statement, group: _Group, kernels: Kernels) -> tuple[Solution, Subproblem, Iterate]:
     frame = statement.frame(group.members, group.watched)
-    stated = frame.shared.rows
+    subproblem, stated = (
+        statement.subproblem(frame, group.members, group.kept, group.edges),
+        frame.shared.rows,
+    )
     with off_graph():
-        point, outcome, excess = _solve_or_retry(statement, frame, group, kernels)
+        point, outcome = _solve_or_retry(subproblem, kernels)
         point.x.clamp_(frame.lower, frame.upper)  # rounding must not show as negative wind
         at_reach = point.x[:, stated.sources].abs() > 0.99 * of_members(statement.reach, group.members)
         status = torch.zeros_like(outcome.converged, dtype=torch.int8)
         status.masked_fill_(at_reach.any(1), Status.UNBOUNDED).masked_fill_(~outcome.converged, Status.FAILED)
     x, y, mu = point.x, point.y, point.mu
     if torch.is_grad_enabled():
-        x, y, mu = derivative.attach(statement.subproblem(frame, group.members, group.kept), point, status)
+        x, y, mu = derivative.attach(subproblem, point, status, kernels.adjoint)
     solution = Solution(
         sources=x[:, stated.sources],
         bus_price=stated.per_bus.transposed_times(y.neg()),
@@ -183,26 +211,21 @@ def _attempt(statement: Statement, group: _Group, kernels: Kernels) -> _Attempt:
         residuals=outcome.residuals,
     )
     progress.tick()
-    return _Attempt(solution, excess)
+    return solution, subproblem, point
 
 
-def _solve_or_retry(
-    statement: Statement, frame: Frame, group: _Group, kernels: Kernels
-) -> tuple[Iterate, Outcome, Tensor]:
-    point, outcome, excess = kernels.solve(statement, frame, group.members, group.kept, ACCURATE)
+def _solve_or_retry(subproblem: Subproblem, kernels: Kernels) -> tuple[Iterate, Outcome]:
+    point, outcome = kernels.solve(subproblem, ACCURATE)
     if outcome.converged.all():
-        return point, outcome, excess
-    failed = (~outcome.converged & ~_hopeless(frame, point)).nonzero()[:, 0]
-    if len(failed) == 0:
-        return point, outcome, excess
-    again = kernels.solve(
-        statement, select(frame, failed), group.members[failed], group.kept[failed], CAUTIOUS
-    )
-    again[1].steps.add_(outcome.steps[failed])
-    for whole, part in ((point, again[0]), (outcome, again[1])):
-        for name, value in vars(whole).items():
-            value[failed] = getattr(part, name)
-    return point, outcome, excess.index_copy(0, failed, again[2])
+        return point, outcome
+    failed = (~outcome.converged & ~_hopeless(subproblem, point)).nonzero()[:, 0]
+    if len(failed):
+        again = kernels.solve(select(subproblem, failed), CAUTIOUS)
+        again[1].steps.add_(outcome.steps[failed])
+        for whole, part in zip((point, outcome), again, strict=True):
+            for name, value in vars(whole).items():
+                value[failed] = getattr(part, name)
+    return point, outcome
 
 
 def _hopeless(frame: Frame, point: Iterate) -> Tensor:
@@ -216,38 +239,55 @@ def _hopeless(frame: Frame, point: Iterate) -> Tensor:
 
 
 def _review(
-    problem: Problem, group: _Group, attempt: _Attempt, kernels: Kernels
+    statement: Statement,
+    group: _Group,
+    solution: Solution,
+    subproblem: Subproblem,
+    point: Iterate,
+    kernels: Kernels,
 ) -> tuple[Tensor | None, list[_Group]]:
     """The positions in ``group`` that are done (None for all), and new groups for the others."""
-    scales, solution = problem.scales, attempt.solution
-    count, size = problem.scenarios.shape[1], group.kept.shape[1]
-    watched, missed_limit = _limits_to_watch(problem, group, solution.sources)
-    missed_scenario = attempt.excess > ROUNDING * scales.power * scales.price
-    if missed_limit is None and not missed_scenario.any():
+    problem, folding, members = statement.problem, statement.folding, group.members
+    count, size, wind = problem.scenarios.shape[1], group.kept.shape[1], point.x[:, subproblem.wind]
+    watched, limit_missed = _limits_to_watch(problem, group, point.x[:, subproblem.shared.rows.sources])
+    tail_missed = mean_missed = None
+    if 0 < size < count:
+        _, worst = kernels.rank_scenarios(problem, members, wind, group.kept, size)
+        tail_missed = worst - point.x[:, -1] > ROUNDING * problem.scales.power * problem.scales.price
+    if folding is not None and group.edges is not None:
+        mean_missed = folding.misses(members, group.edges, wind)
+    misses = limit_missed, tail_missed, mean_missed
+    if not any(missed is not None and missed.any() for missed in misses):
         return None, []
 
     solved = solution.status != Status.FAILED
-    missed_limit, missed_scenario = (
-        solved & (False if missed_limit is None else missed_limit),
-        solved & missed_scenario,
+    needs = sum(
+        (solved & missed) * bit for missed, bit in zip(misses, (1, 2, 4), strict=True) if missed is not None
     )
-    unfinished = missed_limit | missed_scenario
-    following = _Group(group.members, group.kept, watched, solution.iterations)
-    regrouped = [select(following, (missed_limit & ~missed_scenario).nonzero()[:, 0])]
-    growing = missed_scenario.nonzero()[:, 0]
-    if len(growing):
-        grown = select(following, growing)
-        if 2 * size < 0.8 * count:
-            wind = solution.sources[growing, problem.horizon.wind]
-            kept = kernels.rank_scenarios(problem, grown.members, wind, grown.kept, 2 * size)
-            regrouped.append(replace(grown, kept=kept))
-        else:
-            regrouped.append(_with_all(grown, count))
-    return (~unfinished).nonzero()[:, 0], [group for group in regrouped if len(group.members)]
+    assert isinstance(needs, Tensor)
+    following, regrouped = _Group(members, group.kept, watched, solution.iterations, group.edges), []
+    for grows_tail, grows_mean in product(
+        range(1 + (tail_missed is not None)), range(1 + (mean_missed is not None))
+    ):
+        chosen = ((needs > 0) & (needs // 2 == grows_tail + 2 * grows_mean)).nonzero()[:, 0]
+        if len(chosen) == 0:
+            continue
+        part = select(following, chosen)
+        if grows_tail and 2 * size < 0.8 * count:
+            part = replace(
+                part, kept=kernels.rank_scenarios(problem, part.members, wind[chosen], part.kept, 2 * size)[0]
+            )
+        elif grows_tail:
+            part = _with_all(part, count)
+        if grows_mean and folding is not None and part.edges is not None:
+            paid = _paid(subproblem, point, part.edges)[chosen]
+            part = replace(part, edges=folding.around(part.members, part.edges, paid, is_coarse=False))
+        regrouped.append(part)
+    return (needs == 0).nonzero()[:, 0], regrouped
 
 
 def _limits_to_watch(problem: Problem, group: _Group, sources: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The keys for the next solve, and which members [n] broke a limit that they did not watch, if any did."""
+    """The keys for the next solve, and which members [n] broke a limit that they did not watch, if any."""
     watched, broken = limits.with_broken(problem, group.members, group.watched, sources)
     if broken is None:
         return watched, None

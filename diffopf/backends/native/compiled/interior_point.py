@@ -5,23 +5,23 @@ import math
 from diffopf.backends.native.compiled import newton
 from diffopf.backends.native.compiled.algebra import add_scaled, dot, fill
 from diffopf.backends.native.compiled.jit import STEPS, STOP, larger, loop
-from diffopf.backends.native.compiled.member import Member, Point, Scratch, SparseRows, box, hinge, tail
-from diffopf.backends.native.settings import IDLE_DUAL, Settings
+from diffopf.backends.native.compiled.member import Member, Point, Scratch, SparseBlock, box, hinge, tail
+from diffopf.backends.native.settings import IDLE_DUAL, REFINED, REFINEMENTS, SETTLED, Settings
 from diffopf.grid.model import Floats, Ints
 
 
 @loop
 def solve(
     member: Member,
-    sparse: SparseRows,
+    sparse: SparseBlock | None,
     point: Point,
-    step: Point,
     work: Scratch,
     settings: Settings,
     sizes: Floats,
     control: Ints,
 ) -> tuple[bool, int]:
     """Leaves the solution in ``point`` and its residuals in ``sizes``. Returns convergence and the steps."""
+    step = Point(work.step.x, work.step.y[: len(point.y)], work.step.slack, work.step.dual)
     widest = max(member.power_scale, _largest(member.rhs)), max(member.price_scale, _largest(member.linear))
     power, price = widest if settings.wide_start else (member.power_scale, member.price_scale)
     weight = _start(member, point, work, power, price, settings)
@@ -36,72 +36,81 @@ def solve(
         acceptable = error <= settings.stall_allowance and not diverged
         halved_error, idle = (error, 0) if error < halved_error / 2 else (halved_error, idle + 1)
         stalled = acceptable and idle >= settings.stall_steps
-        if not error > 1 or stalled or diverged or steps == settings.max_steps:
-            if acceptable and settings.final_step:
-                _finish(member, sparse, point, step, work, settings)
+        is_last = not error > 1 or stalled or diverged or steps == settings.max_steps or control[STOP] != 0
+        if is_last and not (acceptable and settings.final_step):
             return acceptable, steps
-        if control[STOP] or not _advance(member, sparse, point, step, work, gap, weight, settings):
+        if not newton.factorize(member, sparse, point, work, settings):
             return acceptable, steps
+        fill(work.change, 0.0)
+        add_scaled(work.change, -1.0, point.slack)
+        for is_predictor in (True, False):
+            newton.solve(member, sparse, work, step, settings)
+            second_order = dot(step.slack, step.dual)
+            if not math.isfinite(second_order):
+                return acceptable, steps
+            shrinkage = _shrinkage(work.inverse_slack, work.inverse_dual, step.slack, step.dual)
+            if is_last:
+                _finish(member, point, step, shrinkage, settings)
+                return acceptable, steps
+            if is_predictor:
+                length = 1 / max(1.0, shrinkage)
+                centering = min(max(1 - length + length * length * second_order / gap, 0.0), 1.0)
+                _aim(point, step, work, centering * centering * centering * gap / weight)
+            else:
+                _move(point, step, min(settings.boundary_fraction / max(shrinkage, 1e-3), 1.0))
         steps += 1
         control[STEPS] += 1
 
 
 @loop
-def _finish(
-    member: Member, sparse: SparseRows, point: Point, step: Point, work: Scratch, settings: Settings
-) -> None:
-    if not newton.factorize(member, sparse, point, work, settings):
-        return
-    _negate(point.slack, work.change)
-    newton.solve(member, sparse, work, step, settings)
-    if math.isfinite(dot(step.slack, step.dual)):
-        moves = _largest(step.x[:-1]) / member.power_scale + _largest(step.y[:-1]) / member.price_scale
-        length = 1.0
-        if moves + abs(step.y[-1]) >= settings.tiny_step:
-            length /= max(1.0, _shrinkage(work.inverse_slack, work.inverse_dual, step.slack, step.dual))
-        add_scaled(point.x, length, step.x)
-        add_scaled(point.y, length, step.y)
-
-
-@loop
-def _negate(values: Floats, target: Floats) -> None:
-    for i in range(len(target)):
-        target[i] = -values[i]
-
-
-@loop
-def _advance(
-    member: Member,
-    sparse: SparseRows,
-    point: Point,
-    step: Point,
-    work: Scratch,
-    gap: float,
-    weight: float,
-    settings: Settings,
+def adjoint(
+    member: Member, sparse: SparseBlock | None, point: Point, total: Point, work: Scratch, settings: Settings
 ) -> bool:
+    """Leaves the step in ``total``. Returns whether the matrix at ``point`` could be factorized."""
+    step = Point(work.step.x, work.step.y[: len(point.y)], work.step.slack, work.step.dual)
+    for values in (total.x, total.y, total.slack, total.dual, work.change):
+        fill(values, 0.0)
     if not newton.factorize(member, sparse, point, work, settings):
         return False
-    slack, change = point.slack, work.change
-    _negate(slack, change)
-    newton.solve(member, sparse, work, step, settings)
-    length = 1 / max(1.0, _shrinkage(work.inverse_slack, work.inverse_dual, step.slack, step.dual))
-    centering = min(max(1 - length + length * length * dot(step.slack, step.dual) / gap, 0.0), 1.0)
+    per_price, first_error = member.power_scale / member.price_scale, 0.0
+    for refinement in range(REFINEMENTS + 1):
+        _residuals(member, sparse, total, work)
+        rows = len(member.rhs)
+        on_rows = max(_largest(work.rows[:rows]), abs(work.rows[rows]) / member.price_scale)
+        error = max(_largest(work.stationarity), on_rows / per_price)
+        first_error = first_error if refinement else error
+        if not error > REFINED * first_error:
+            break
+        newton.solve(member, sparse, work, step, settings)
+        _move(total, step, 1.0)
+        if _largest(step.x) <= SETTLED * _largest(total.x) and _largest(step.y[:-1]) <= SETTLED * _largest(
+            total.y[:-1]
+        ):
+            break
+    return True
 
-    target = centering * centering * centering * gap / weight
-    for i in range(len(change)):
-        product = target * work.weights[i] - step.slack[i] * step.dual[i]
-        change[i] = product * work.inverse_dual[i] - slack[i]
-    newton.solve(member, sparse, work, step, settings)
-    if not math.isfinite(dot(step.slack, step.dual)):
-        return False
-    shrinkage = _shrinkage(work.inverse_slack, work.inverse_dual, step.slack, step.dual)
-    length = min(settings.boundary_fraction / max(shrinkage, 1e-3), 1.0)
+
+@loop
+def _finish(member: Member, point: Point, step: Point, shrinkage: float, settings: Settings) -> None:
+    moves = _largest(step.x[:-1]) / member.power_scale + _largest(step.y[:-1]) / member.price_scale
+    length = 1.0 if moves + abs(step.y[-1]) < settings.tiny_step else 1 / max(1.0, shrinkage)
+    add_scaled(point.x, length, step.x)
+    add_scaled(point.y, length, step.y)
+
+
+@loop
+def _aim(point: Point, predictor: Point, work: Scratch, target: float) -> None:
+    for i in range(len(work.change)):
+        product = target * work.weights[i] - predictor.slack[i] * predictor.dual[i]
+        work.change[i] = product * work.inverse_dual[i] - point.slack[i]
+
+
+@loop
+def _move(point: Point, step: Point, length: float) -> None:
     add_scaled(point.x, length, step.x)
     add_scaled(point.y, length, step.y)
     add_scaled(point.slack, length, step.slack)
     add_scaled(point.dual, length, step.dual)
-    return True
 
 
 @loop
@@ -178,20 +187,20 @@ def _sum(values: Floats) -> float:
 
 
 @loop
-def _residuals(member: Member, sparse: SparseRows, point: Point, work: Scratch) -> None:
+def _residuals(member: Member, sparse: SparseBlock | None, point: Point, work: Scratch) -> None:
     variables, rows, farms = len(member.lower), len(member.rhs), member.farms
     hinges, count = member.threshold.shape
     stationarity, wind = work.stationarity, variables - farms - 1
     z_lower, z_upper = box(point.dual, variables)
     for i in range(variables):
         stationarity[i] = member.linear[i] + member.curvature[i] * point.x[i] + z_upper[i] - z_lower[i]
-    if member.is_sparse:
-        start, column = sparse.matrix
+    if sparse is not None:
+        (start, column), entries = sparse.rows.matrix, sparse.rows.entries
         for row in range(rows):
             total = -member.rhs[row]
             for at in range(start[row], start[row + 1]):
-                stationarity[column[at]] += sparse.entries[at] * point.y[row]
-                total += sparse.entries[at] * point.x[column[at]]
+                stationarity[column[at]] += entries[at] * point.y[row]
+                total += entries[at] * point.x[column[at]]
             work.rows[row] = total
     else:
         for row in range(rows):

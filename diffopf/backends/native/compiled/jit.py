@@ -2,7 +2,6 @@
 
 import hashlib
 import sys
-import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -27,7 +26,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "con
 _LEAST_WORK_PER_THREAD = 20_000
 _SLICES_PER_THREAD = 8
 # From about a tenth of a second, a kernel shows progress and can be interrupted.
-SUPERVISED_WORK = 20_000_000
+SUPERVISED_WORK = 40_000_000
 _GLANCE_SECONDS = 0.2
 STOP, STEPS = 0, 1
 
@@ -36,6 +35,8 @@ allocating: Any = numba.njit(**_INNER)
 # Loops only borrow their arrays. Counting references to them would take a third of a step's time.
 # So a loop may return an array to another loop only: any other caller would release it once too often.
 loop: Any = numba.njit(**(_INNER | {"_nrt": False}))
+# Numba compiles a function again in each caller, all the way up. Inlining the middle ones saves those levels.
+inlined: Any = numba.njit(**_INNER, inline="always")
 
 
 def _larger(_: Any, left: Any, right: Any) -> Any:
@@ -78,17 +79,19 @@ class Cached:
     """A function that runs without the GIL, and is compiled on its first call unless it is in the cache."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
+        self._prepared: set[tuple[bool, ...]] = set()
         try:
             self._compiled = numba.njit(**_OPTIONS, nogil=True, cache=True)(function)
         except RuntimeError:  # no writable folder for the cache
             self._compiled = numba.njit(**_OPTIONS, nogil=True)(function)
 
     def prepare(self, *arguments: Any) -> None:
-        if self._compiled.overloads:
+        if (kinds := tuple(argument is None for argument in arguments)) in self._prepared:
             return
+        types = tuple(map(numba.typeof, arguments))
         try:
             with event.install_listener("numba:compile", _Announcement()):
-                self._compiled.compile(tuple(map(numba.typeof, arguments)))
+                self._compiled.compile(types)
         except OSError as error:
             warnings.warn(
                 f"The compiled solver could not be cached ({error.strerror or error}), so the next run will "
@@ -96,8 +99,9 @@ class Cached:
                 DiffopfWarning,
                 stacklevel=2,
             )
-            if not self._compiled.overloads:
+            if types not in self._compiled.overloads:
                 self._compiled = numba.njit(**_OPTIONS, nogil=True)(self._compiled.py_func)
+        self._prepared.add(kinds)
 
     def __call__(self, *arguments: Any) -> Any:
         self.prepare(*arguments)
@@ -121,20 +125,15 @@ class Kernel:
             return
         self._function.prepare(0, 0, control, *arguments)
         step = max(1, members // (max(team, 1) * _SLICES_PER_THREAD))
-        starts, lock = iter(range(0, members, step)), threading.Lock()
 
-        def take_slices() -> None:
-            while not control[STOP]:
-                with lock:
-                    first = next(starts, None)
-                if first is None:
-                    return
-                self._function(first, min(first + step, members), control, *arguments)
+        def handle(first: int, last: int) -> None:
+            if not control[STOP]:
+                self._function(first, last, control, *arguments)
 
         if work < SUPERVISED_WORK:
-            threads.run(take_slices, team)
+            threads.run(threads.in_slices(handle, members, step), team)
         else:
-            _supervise(take_slices, max(team, 1), control)
+            _supervise(threads.in_slices(handle, members, step), max(team, 1), control)
 
 
 def _supervise(work: Callable[[], None], team: int, control: np.ndarray) -> None:

@@ -1,89 +1,85 @@
 """The compiled twins of the functions in ``native/kernels.py``: tensors in, tensors out."""
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.backends.native.compiled.batches import rank_members, solve_members
+from diffopf.backends.native import threads
+from diffopf.backends.native.compiled.batches import differentiate_members, rank_members, solve_members
 from diffopf.backends.native.compiled.jit import as_array
-from diffopf.backends.native.compiled.ldl import Compressed, Pattern
-from diffopf.backends.native.compiled.pattern import pattern_of
+from diffopf.backends.native.compiled.member import Batch
+from diffopf.backends.native.compiled.pattern import sparse_rows
 from diffopf.backends.native.iterate import Iterate, Outcome
 from diffopf.backends.native.matrices import Dense
 from diffopf.backends.native.once import once
-from diffopf.backends.native.settings import Settings, rough
-from diffopf.backends.native.statement import Statement
-from diffopf.backends.native.subproblem import Frame, Shared
+from diffopf.backends.native.settings import ACCURATE, Settings
+from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import Problem
 
-
-def scout(
-    statement: Statement, frame: Frame, members: Tensor, kept: Tensor, size: int, stride: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    guessing = kept.shape[1] == 0
-    chosen = np.empty((kept.shape[0], size), np.int64) if guessing else as_array(kept).copy()
-    choice = (as_array(members), chosen, stride, guessing, True)
-    x, *_, steps, _, _ = _solve(statement, frame, choice, rough(math.ceil(size / stride)))
-    return torch.from_numpy(x), torch.from_numpy(steps), torch.from_numpy(chosen)
+_NO_SOFTNESS = np.zeros((0, 0))
+# Sorting this many numbers takes as long as waking a thread.
+_LEAST_SORTED_PER_THREAD = 50_000
 
 
-def solve(
-    statement: Statement, frame: Frame, members: Tensor, kept: Tensor, settings: Settings
-) -> tuple[Iterate, Outcome, Tensor]:
-    choice = (as_array(members), as_array(kept), 1, False, False)
-    *point, converged, steps, residuals, excess = map(
-        torch.from_numpy, _solve(statement, frame, choice, settings)
-    )
-    return Iterate(*point), Outcome(converged, steps, residuals), excess
+def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
+    batch, sparse, point, work = _prepare(problem)
+    count = len(batch.rhs)
+    outcome = np.empty(count, np.bool_), np.empty(count, np.int64), np.empty((count, 3))
+    solve_members(count, 20 * work, batch, sparse, settings, point, outcome)
+    return Iterate(*map(torch.from_numpy, point)), Outcome(*map(torch.from_numpy, outcome))
 
 
-def _solve(statement: Statement, frame: Frame, choice: Any, settings: Settings) -> tuple[np.ndarray, ...]:
-    _, kept, stride, _, _ = choice
-    batch, count = len(kept), math.ceil(kept.shape[1] / stride)
-    rows, variables = frame.rhs.shape[1], frame.lower.shape[1]
-    _, deeper_tiers, farms = statement.problem.depth.shape
-    inequalities = 2 * (variables + count + (deeper_tiers + 1) * farms * count)
-    point = [
-        np.empty((batch, *shape)) for shape in ((variables,), (rows,), (), (inequalities,), (inequalities,))
-    ]
-    outcome = np.empty(batch, np.bool_), np.empty(batch, np.int64), np.empty((batch, 3))
-    results = (*point, *outcome, np.empty(batch))
-    own = tuple(
-        map(as_array, (frame.row_on, frame.lower, frame.upper, frame.linear, frame.curvature, frame.rhs))
-    )
-    pattern = pattern_of(frame.shared.rows, farms, count)
-    work = 10 * (inequalities + len(pattern.columns.index)) + rows * rows * variables // 20 * (
-        not pattern.node.size
-    )
-    solve_members(
-        batch, work, _shared(frame.shared, pattern), own, _stated(statement), choice, settings, results
-    )
-    return results
+def adjoint(problem: Subproblem, point: Iterate) -> tuple[Iterate, Tensor]:
+    batch, sparse, step, work = _prepare(problem)
+    solution, factorized = tuple(map(as_array, vars(point).values())), np.empty(len(batch.rhs), np.bool_)
+    differentiate_members(len(factorized), 2 * work, batch, sparse, ACCURATE, solution, step, factorized)
+    return Iterate(*map(torch.from_numpy, step)), torch.from_numpy(factorized)
 
 
-def rank_scenarios(problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int) -> Tensor:
-    count, losses = wind.shape[0], _losses(problem)
-    chosen = np.empty((count, size), np.int64)
-    rank_members(
-        count, losses[0][0].size // 8, losses, (as_array(members), as_array(wind), as_array(kept)), chosen
-    )
-    return torch.from_numpy(chosen)
-
-
-def _shared(shared: Shared, pattern: Pattern) -> tuple[Any, ...]:
-    """The matrix in both forms, of which one is empty."""
-    matrix = shared.rows.matrix
+def _prepare(problem: Subproblem) -> tuple[Batch, Any, tuple[np.ndarray, ...], int]:
+    """The arrays, the sparse rows or None, room for an ``Iterate``, and about the numbers in one step."""
+    shared, (count, tiers, farms, scenarios) = problem.shared, problem.threshold.shape
+    variables, rows, matrix = problem.lower.shape[1], problem.rhs.shape[1], shared.rows.matrix
+    inequalities = 2 * (variables + scenarios + tiers * farms * scenarios)
     if isinstance(matrix, Dense):
-        forms = as_array(matrix.entries), pattern.below, pattern.entries
+        dense, sparse, work = as_array(matrix.entries), None, rows * rows * variables // 40
     else:
-        compressed = Compressed(
-            *(part.astype(np.uint32) for part in (matrix.entries.indptr, matrix.entries.indices))
-        )
-        forms = np.zeros((0, 0)), compressed, matrix.entries.data
-    return *forms, pattern, shared.rows.state_count, shared.has_budget, *shared.scales[:2]
+        sparse = sparse_rows(shared.rows, farms, scenarios)
+        dense, work = np.zeros((0, variables)), len(sparse.pattern.columns.index)
+    batch = Batch(
+        matrix=dense,
+        row_on=as_array(problem.row_on),
+        rhs=as_array(problem.rhs),
+        lower=as_array(problem.lower),
+        upper=as_array(problem.upper),
+        linear=as_array(problem.linear),
+        curvature=as_array(problem.curvature),
+        threshold=as_array(problem.threshold).reshape(count, tiers * farms, scenarios),
+        slope=as_array(problem.slope).reshape(count, tiers * farms, problem.slope.shape[3]),
+        eta_cost=as_array(problem.eta_cost),
+        excess_cost=as_array(problem.excess_cost),
+        mean_cost=as_array(problem.mean_cost),
+        softness=_NO_SOFTNESS if problem.softness is None else as_array(problem.softness),
+        mu_or_budget=as_array(problem.mu_or_budget),
+        has_budget=shared.has_budget,
+        state_count=shared.rows.state_count,
+        farms=farms,
+        power_scale=shared.scales.power,
+        price_scale=shared.scales.price,
+    )
+    shapes = (variables,), (rows,), (), (inequalities,), (inequalities,)
+    return batch, sparse, tuple(np.empty((count, *shape)) for shape in shapes), inequalities + work
+
+
+def rank_scenarios(
+    problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
+) -> tuple[Tensor, Tensor]:
+    count, losses = wind.shape[0], _losses(problem)
+    results = np.empty((count, size), np.int64), np.empty(count)
+    rank_members(count, losses[0][0].size // 8, losses, tuple(map(as_array, (members, wind, kept))), results)
+    return torch.from_numpy(results[0]), torch.from_numpy(results[1])
 
 
 @once
@@ -93,9 +89,13 @@ def _losses(problem: Problem) -> tuple[Any, ...]:
     return tuple(as_array(part[:1] if part.stride(0) == 0 else part) for part in data)
 
 
-@once
-def _stated(statement: Statement) -> tuple[Any, ...]:
-    weights = (statement.eta_cost, statement.mu_or_budget, statement.excess_cost, statement.mean_cost)
-    arrays = tuple(map(as_array, weights))
-    softness = np.zeros((len(arrays[0]), 1)) if statement.softness is None else as_array(statement.softness)
-    return _losses(statement.problem), *arrays, softness
+def sort_scenarios(scenarios: Tensor) -> Tensor:
+    """NumPy's sort is several times as fast as torch's."""
+    values = scenarios.numpy(force=True).transpose(0, 2, 1)
+    order, step = np.empty(values.shape, np.int64), max(1, _LEAST_SORTED_PER_THREAD // values[0].size)
+
+    def sort(first: int, last: int) -> None:
+        order[first:last] = np.ascontiguousarray(values[first:last]).argsort()
+
+    threads.run(threads.in_slices(sort, len(values), step), min(torch.get_num_threads(), len(values) // step))
+    return torch.from_numpy(order)

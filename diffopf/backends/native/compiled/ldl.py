@@ -1,39 +1,52 @@
 """A sparse LDL factorization of the network block, with pivots in a fixed order.
 
-An angle has almost no diagonal entry, and nor has the balance of a bus without a marginal unit. General solvers
-perturb both, which costs half of the digits. Here the two form one 2 x 2 pivot, whose off-diagonal entry is the
-bus's susceptance. No library does that with a fixed order, and one that searches for pivots is far slower.
+An angle has almost no diagonal entry, and nor has the balance of a bus without a marginal unit. QDLDL would
+need both perturbed, at the cost of many digits. Here the two form one 2 x 2 pivot, whose off-diagonal entry
+is the bus's susceptance. Row k of L comes from a triangular solve with the rows before it.
 """
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from diffopf.backends.native.compiled.jit import allocating, larger, loop
 from diffopf.backends.native.settings import Settings
-from diffopf.grid.model import Floats, Ints
+from diffopf.grid.model import Floats
+
+# Unsigned, which spares Numba a test for negative indices.
+Positions = NDArray[np.uint32]
+# Each pivot is lifted by this many times ``pivot_lift`` of all that was summed into it.
+_LIFTED = 2.0
 
 
 class Compressed(NamedTuple):
     """Row or column k has the entries ``start[k]`` to ``start[k + 1]``."""
 
-    start: Ints
-    index: Ints
+    start: Positions
+    index: Positions
 
 
 class Pattern(NamedTuple):
     """What all members share. *Nodes* are the variables, rows, budget and scenarios, in the pivots' order."""
 
-    node: Ints  # of each variable, row, the budget and each scenario
-    partner: Ints  # the other node of a 2 x 2 pivot, or the node itself
+    node: Positions  # of each variable, row, the budget and each scenario
+    partner: Positions  # the other node of a 2 x 2 pivot, or the node itself
     sign: Floats  # of each node's diagonal
     meets_states: Floats  # 1 for a row of its own that has states in it, else 0
     below: Compressed  # the matrix below its diagonal, by rows
     entries: Floats  # its values; those of j and of the budget are placeholders
-    changing: Ints  # where in ``entries`` j lies, then the budget's column
+    changing: Positions  # where in ``entries`` j lies, then the budget's column
     columns: Compressed  # L
     rows: Compressed  # L again
+    nested: Positions  # 1 where the rows of each of four columns end with those of the next
+
+
+class SparseRows(NamedTuple):
+    matrix: Compressed
+    entries: Floats
+    pattern: Pattern
 
 
 class Factor(NamedTuple):
@@ -46,7 +59,7 @@ class Factor(NamedTuple):
 
 class Workspace(NamedTuple):
     vectors: Floats  # [3, nodes]
-    filled: Ints  # [nodes]
+    filled: Positions  # [nodes]
 
 
 @allocating
@@ -75,11 +88,7 @@ def factorize(
     for k in range(len(row)):
         for at in range(below.start[k], below.start[k + 1]):
             row[below.index[at]] = entries[at]
-        for at in range(rows.start[k], rows.start[k + 1]):
-            j = rows.index[at]
-            value = row[j]
-            for entry in range(columns.start[j], filled[j]):
-                row[columns.index[entry]] -= lower[entry] * value
+        _eliminate(pattern, lower, filled, row, k)
         pivot, size = diagonal[k], 0.0
         for at in range(rows.start[k], rows.start[k + 1]):
             j = rows.index[at]
@@ -113,7 +122,25 @@ def factorize(
     return math.isfinite(total)
 
 
-_LIFTED = 2.0
+@loop
+def _eliminate(pattern: Pattern, lower: Floats, filled: Positions, row: Floats, k: int) -> None:
+    """Solve for row k with the filled part of L. Nested columns share one pass over their common rows."""
+    start, index, in_row = pattern.columns.start, pattern.columns.index, pattern.rows.index
+    at, end = np.int64(pattern.rows.start[k]), np.int64(pattern.rows.start[k + 1])
+    while at < end:
+        j = np.int64(in_row[at])
+        width = 4 if pattern.nested[j] and at + 3 < end and in_row[at + 3] == j + 3 else 1
+        common = filled[j + 3] - start[j + 3] if width == 4 else np.uint32(0)
+        for column in range(j, j + width):
+            value = row[column]
+            for entry in range(start[column], filled[column] - common):
+                row[index[entry]] -= lower[entry] * value
+        if common:
+            a, b, c, d = filled[j] - common, filled[j + 1] - common, filled[j + 2] - common, start[j + 3]
+            u, v, w, x = row[j], row[j + 1], row[j + 2], row[j + 3]
+            for i in range(common):
+                row[index[d + i]] -= lower[a + i] * u + lower[b + i] * v + lower[c + i] * w + lower[d + i] * x
+        at += width
 
 
 @loop
@@ -136,7 +163,7 @@ def _fill_in(pattern: Pattern, factor: Factor, reduced: Any) -> None:
 def solve(
     pattern: Pattern, factor: Factor, space: Workspace, step: Any, compliance_unit: float, settings: Settings
 ) -> None:
-    """``step`` comes as the force, the row forces with the budget's, and gamma; it leaves as their answers."""
+    """``step`` comes as the force, the row forces with the budget's, and gamma, and leaves as the answer."""
     x, y, push = step
     node, rows, scenarios = pattern.node, len(x), len(x) + len(y)
     right_side, answer, error = space.vectors[0], space.vectors[1], space.vectors[2]
@@ -213,7 +240,7 @@ def _size(pattern: Pattern, factor: Factor, values: Floats, compliance_unit: flo
 
 
 @allocating
-def find_structure(below: Compressed, partner: Ints) -> tuple[Compressed, Compressed]:
+def find_structure(below: Compressed, partner: Positions) -> tuple[Compressed, Compressed]:
     """L by columns and by rows. Both columns of a 2 x 2 pivot get the same rows."""
     nodes = len(partner)
     parent, visited = np.full(nodes, -1), np.empty(nodes, np.int64)

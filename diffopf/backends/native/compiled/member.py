@@ -2,11 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
+from numba.extending import overload
 
-from diffopf.backends.native.compiled.jit import allocating, loop
-from diffopf.backends.native.compiled.ldl import Compressed, Factor, Pattern, Workspace, allocate_workspace
-from diffopf.grid.model import Bools, Floats, Ints
+from diffopf.backends.native.compiled.algebra import fill
+from diffopf.backends.native.compiled.jit import allocating, inlined, loop
+from diffopf.backends.native.compiled.ldl import Factor, SparseRows, Workspace, allocate_workspace
+from diffopf.grid.model import Bools, Floats
 
 
 class Member(NamedTuple):
@@ -27,30 +30,40 @@ class Member(NamedTuple):
     eta_cost: float
     mu_or_budget: float
     has_budget: bool
-    is_sparse: bool
     state_count: int
     farms: int
     power_scale: float
     price_scale: float
 
 
-class SparseRows(NamedTuple):
-    """A sparse matrix and its factorization; all empty if the matrix is dense."""
+class Batch(NamedTuple):
+    """A whole ``Subproblem``, with its hinges on one axis. ``softness`` is empty without smoothing."""
 
-    matrix: Compressed
-    entries: Floats
-    pattern: Pattern
+    matrix: Floats
+    row_on: Bools
+    rhs: Floats
+    lower: Floats
+    upper: Floats
+    linear: Floats
+    curvature: Floats
+    threshold: Floats
+    slope: Floats
+    eta_cost: Floats
+    excess_cost: Floats
+    mean_cost: Floats
+    softness: Floats
+    mu_or_budget: Floats
+    has_budget: bool
+    state_count: int
+    farms: int
+    power_scale: float
+    price_scale: float
+
+
+class SparseBlock(NamedTuple):
+    rows: SparseRows
     factor: Factor
     space: Workspace
-
-
-class Losses(NamedTuple):
-    """What one member's shortfall costs depend on, for all of its scenarios."""
-
-    scenarios: Floats  # [all, K]
-    price: Floats  # [all or 1, K]
-    surcharge: Floats  # [T - 1, K]
-    depth: Floats  # [T - 1, K]
 
 
 class Point(NamedTuple):
@@ -87,6 +100,12 @@ class Scratch(NamedTuple):
     coupling: Floats  # [R + 1, K + 1]
     row_factor: Floats  # [R + 1, R + 1]
     ones: Floats  # [K + 1]
+    step: Point  # its y has room for all rows
+    y: Floats  # [2, R + 1], for a point and a sum of steps
+    matrix: Floats  # these hold what a ``Member`` cannot borrow from its ``Batch``
+    rhs: Floats
+    slope: Floats
+    soft: Floats  # [2, S]
 
 
 @allocating
@@ -99,10 +118,12 @@ def table(rows: int, columns: int) -> Floats:
     return np.zeros((rows, columns))
 
 
-@allocating
-def allocate(variables: int, rows: int, farms: int, hinges: int, count: int, is_sparse: bool) -> Scratch:
-    dense, duals = (0, 0) if is_sparse else (farms + 1, rows + 1)
+@inlined
+def allocate(batch: Batch) -> Scratch:
+    variables, rows, farms = batch.lower.shape[1], batch.rhs.shape[1], batch.farms
+    _, hinges, count = batch.threshold.shape
     inequalities = 2 * (variables + count + hinges * count)
+    dense, duals = (farms + 1, rows + 1) if len(batch.matrix) else (0, 0)
     scratch = Scratch(
         ratio=vector(inequalities),
         inverse_slack=vector(inequalities),
@@ -128,65 +149,105 @@ def allocate(variables: int, rows: int, farms: int, hinges: int, count: int, is_
         coupling=table(duals, dense),
         row_factor=table(duals, duals),
         ones=vector(farms + 1),
+        step=Point(vector(variables), vector(rows + 1), vector(inequalities), vector(inequalities)),
+        y=table(2, rows + 1),
+        matrix=table(len(batch.matrix), variables),
+        rhs=vector(rows),
+        slope=table(hinges, count),
+        soft=table(2, count),
     )
-    for i in range(farms + 1):
-        scratch.ones[i] = 1.0
+    fill(scratch.ones, 1.0)
     return scratch
 
 
-@allocating
-def allocate_sparse(matrix: Compressed, entries: Floats, pattern: Pattern) -> SparseRows:
-    nodes = len(pattern.node)
-    factor = Factor(pattern.entries.copy(), vector(len(pattern.columns.index)), table(3, nodes))
-    return SparseRows(matrix, entries, pattern, factor, allocate_workspace(nodes))
+def allocate_sparse(rows: SparseRows | None) -> SparseBlock | None:
+    raise NotImplementedError("only the compiled forms below exist")
 
 
-@allocating
-def losses_of(batch: Any, member: int) -> Losses:
-    """A batch axis of 1 is shared by all members."""
-    scenarios, price, surcharge, depth = batch
-    return Losses(
-        scenarios[member % len(scenarios)],
-        price[member % len(price)],
-        surcharge[member % len(surcharge)],
-        depth[0],
+@overload(allocate_sparse, strict=False)
+def _(rows: Any) -> Any:
+    """The result's type follows that of ``rows``, which lets Numba leave out the block that is not used."""
+
+    def sparse(rows: Any) -> Any:
+        nodes, entries = len(rows.pattern.node), rows.pattern.entries
+        factor = Factor(entries.copy(), vector(len(rows.pattern.columns.index)), table(3, nodes))
+        return SparseBlock(rows, factor, allocate_workspace(nodes))
+
+    return (lambda rows: None) if rows == numba.none else sparse
+
+
+@inlined
+def member_of(batch: Batch, n: int, work: Scratch) -> Member:
+    rows = _gather_rows(batch.matrix, batch.rhs[n], batch.row_on[n], work.matrix, work.rhs)
+    _spread_prices(batch.slope[n], batch.softness, n, batch.farms, work.slope, work.soft)
+    return Member(
+        matrix=work.matrix[:rows],
+        rhs=work.rhs[:rows],
+        linear=batch.linear[n],
+        curvature=batch.curvature[n],
+        lower=batch.lower[n],
+        upper=batch.upper[n],
+        threshold=batch.threshold[n],
+        slope=work.slope,
+        excess_cost=batch.excess_cost[n],
+        mean_cost=batch.mean_cost[n],
+        softness=work.soft[0],
+        soft_c=work.soft[1],
+        eta_cost=batch.eta_cost[n],
+        mu_or_budget=batch.mu_or_budget[n],
+        has_budget=batch.has_budget,
+        state_count=batch.state_count,
+        farms=batch.farms,
+        power_scale=batch.power_scale,
+        price_scale=batch.price_scale,
     )
 
 
 @loop
-def gather_rows(member: Member, matrix: Floats, rhs: Floats, row_on: Bools) -> None:
+def _gather_rows(matrix: Floats, rhs: Floats, row_on: Bools, own_matrix: Floats, own_rhs: Floats) -> int:
     filled = 0
     for row in range(len(row_on)):
         if row_on[row]:
-            for i in range(matrix.shape[1]):  # none if the matrix is sparse
-                member.matrix[filled, i] = matrix[row, i]
-            member.rhs[filled] = rhs[row]
+            for i in range(matrix.shape[1] if len(matrix) else 0):
+                own_matrix[filled, i] = matrix[row, i]
+            own_rhs[filled] = rhs[row]
             filled += 1
+    return filled
 
 
 @loop
-def gather_scenarios(member: Member, losses: Losses, weights: Any, kept: Ints, stride: int) -> None:
-    """Fill in what ``Statement.subproblem`` picks."""
-    excess_cost, mean_cost, softness = weights
-    farms, count = member.farms, len(member.softness)
-    stands_for = len(kept) / count
-    for s in range(count):
-        at = kept[s * stride]
-        member.excess_cost[s] = excess_cost[min(at, len(excess_cost) - 1)] * stands_for
-        member.mean_cost[s] = mean_cost[min(at, len(mean_cost) - 1)] * stands_for
-        member.softness[s] = softness[min(at, len(softness) - 1)] / stands_for
-        priced, total = min(at, len(losses.price) - 1), 0.0
-        for farm in range(farms):
-            member.threshold[farm, s] = losses.scenarios[at, farm]
-            member.slope[farm, s] = losses.price[priced, farm]
-            total += losses.price[priced, farm]
-        for tier in range(len(losses.depth)):
-            for farm in range(farms):
-                index = (tier + 1) * farms + farm
-                member.threshold[index, s] = losses.scenarios[at, farm] + losses.depth[tier, farm]
-                member.slope[index, s] = losses.surcharge[tier, farm]
-                total += losses.surcharge[tier, farm]
-        member.soft_c[s] = member.softness[s] * total / farms
+def _spread_prices(
+    slope: Floats, softness: Floats, n: int, farms: int, own_slope: Floats, soft: Floats
+) -> None:
+    hinges, count = own_slope.shape
+    stride = 1 if slope.shape[1] > 1 else 0
+    for index in range(hinges):
+        for s in range(count):
+            own_slope[index, s] = slope[index, s * stride]
+    for s in range(count if len(softness) else 0):
+        total = 0.0
+        for index in range(hinges):
+            total += own_slope[index, s]
+        soft[0, s], soft[1, s] = softness[n, s], softness[n, s] * total / farms
+
+
+@loop
+def gather_duals(y: Floats, mu: float, row_on: Bools, own: Floats) -> None:
+    filled = 0
+    for row in range(len(row_on)):
+        own[filled] = y[row]
+        filled += row_on[row]
+    own[filled] = mu
+
+
+@loop
+def scatter_duals(own: Floats, row_on: Bools, y: Floats) -> float:
+    """Returns mu."""
+    taken = 0
+    for row in range(len(row_on)):
+        y[row] = own[taken] if row_on[row] else 0.0
+        taken += row_on[row]
+    return own[taken]
 
 
 @loop

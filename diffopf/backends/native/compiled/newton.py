@@ -4,15 +4,29 @@ import math
 
 from diffopf.backends.native.compiled import dense, ldl
 from diffopf.backends.native.compiled.algebra import dot, fill
-from diffopf.backends.native.compiled.jit import larger, loop
-from diffopf.backends.native.compiled.member import Member, Point, Scratch, SparseRows, box, hinge, tail
+from diffopf.backends.native.compiled.jit import inlined, larger, loop
+from diffopf.backends.native.compiled.member import Member, Point, Scratch, SparseBlock, box, hinge, tail
 from diffopf.backends.native.settings import Settings
-from diffopf.grid.model import Floats
+
+
+@inlined
+def factorize(
+    member: Member, sparse: SparseBlock | None, point: Point, work: Scratch, settings: Settings
+) -> bool:
+    _measure_bounds(member, point, work, settings)
+    _eliminate_scenarios(member, point.y[-1], work, settings)
+    if member.has_budget:
+        _budget_row(member, work)
+    if sparse is None:
+        return dense.factorize(member, work, settings)
+    reduced, unit = (work.diagonal, work.j, work.h, work.budget), member.power_scale / member.price_scale
+    return ldl.factorize(sparse.rows.pattern, sparse.factor, sparse.space, reduced, unit, settings)
 
 
 @loop
-def factorize(member: Member, sparse: SparseRows, point: Point, work: Scratch, settings: Settings) -> bool:
-    variables, rows = len(member.lower), len(member.rhs)
+def _measure_bounds(member: Member, point: Point, work: Scratch, settings: Settings) -> None:
+    """The ratios of all inequalities, and the diagonal that the box gives."""
+    variables = len(member.lower)
     for i in range(len(point.dual)):
         slack, dual = point.slack[i], point.dual[i]
         inverse = 1 / (slack * dual)  # divisions are slow, and this one serves the whole step
@@ -26,13 +40,6 @@ def factorize(member: Member, sparse: SparseRows, point: Point, work: Scratch, s
         lifted = lift if member.state_count <= i < variables - 1 else 0.0
         diagonal = member.curvature[i] + k_lower[i] + k_upper[i] + lifted
         work.diagonal[i] = diagonal if member.upper[i] > member.lower[i] else math.inf
-    _eliminate_scenarios(member, point.y[rows], work, settings)
-    if member.has_budget:
-        _budget_row(member, work)
-    if not member.is_sparse:
-        return dense.factorize(member, work, settings)
-    reduced, unit = (work.diagonal, work.j, work.h, work.budget), member.power_scale / member.price_scale
-    return ldl.factorize(sparse.pattern, sparse.factor, sparse.space, reduced, unit, settings)
 
 
 @loop
@@ -81,30 +88,29 @@ def _budget_row(member: Member, work: Scratch) -> None:
         work.budget[i] = dot(work.j[i], work.push) + direct
 
 
-@loop
-def solve(member: Member, sparse: SparseRows, work: Scratch, step: Point, settings: Settings) -> None:
+@inlined
+def solve(member: Member, sparse: SparseBlock | None, work: Scratch, step: Point, settings: Settings) -> None:
     """Fill ``step`` from the residuals and from ``work.change``."""
-    variables, rows = len(member.lower), len(member.rhs)
-    g_lower, g_upper = box(work.change, variables)
-    k_lower, k_upper = box(work.stiffness, variables)
-    for i in range(variables):
-        step.x[i] = g_lower[i] * k_lower[i] - g_upper[i] * k_upper[i] - work.stationarity[i]
-    for row in range(rows):
-        step.y[row] = work.rows[row]
-    step.y[rows] = work.rows[rows] + _condense(member, work, step.x[variables - member.farms - 1 :])
-    if member.is_sparse:
-        unit = member.power_scale / member.price_scale
-        ldl.solve(sparse.pattern, sparse.factor, sparse.space, (step.x, step.y, work.push), unit, settings)
-    else:
+    _condense(member, work, step)
+    if sparse is None:
         dense.solve(member, work, step)
+    else:
+        forces, unit = (step.x, step.y, work.push), member.power_scale / member.price_scale
+        ldl.solve(sparse.rows.pattern, sparse.factor, sparse.space, forces, unit, settings)
     _expand(member, work, step)
 
 
 @loop
-def _condense(member: Member, work: Scratch, on_wind: Floats) -> float:
-    """Move the scenarios' g into the force on p. Puts gamma in ``push``; returns g's part of risk."""
-    variables, farms = len(member.lower), member.farms
+def _condense(member: Member, work: Scratch, step: Point) -> None:
+    """Put the force in ``step.x``, the row forces in ``step.y`` and gamma in ``work.push``."""
+    variables, rows, farms = len(member.lower), len(member.rhs), member.farms
     hinges, count = member.threshold.shape
+    g_lower, g_upper = box(work.change, variables)
+    k_lower, k_upper = box(work.stiffness, variables)
+    for i in range(variables):
+        step.x[i] = g_lower[i] * k_lower[i] - g_upper[i] * k_upper[i] - work.stationarity[i]
+    for row in range(rows + 1):
+        step.y[row] = work.rows[row]
     push = work.push
     fill(push, 0.0)
     for index in range(hinges):
@@ -114,7 +120,7 @@ def _condense(member: Member, work: Scratch, on_wind: Floats) -> float:
         for s in range(count):
             pull += slope[s] * e[s] * (g_a[s] - g_b[s])
             push[s] += alpha[s] * g_a[s] + rest[s] * g_b[s]
-        on_wind[index % farms] -= pull
+        step.x[variables - farms - 1 + index % farms] -= pull
     g_c, g_d = tail(work.change, variables, count)
     settled = dot(member.excess_cost, g_d) + dot(member.mean_cost, push) if member.has_budget else 0.0
     for s in range(count):
@@ -122,7 +128,7 @@ def _condense(member: Member, work: Scratch, on_wind: Floats) -> float:
     if member.has_budget:
         for s in range(count):
             settled += work.b[s] * work.h[s] * push[s]
-    return settled
+    step.y[rows] += settled
 
 
 @loop

@@ -1,6 +1,5 @@
 """The order of the sparse block's pivots, and where its entries lie in that order."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy import sparse
 
 from diffopf.backends.native.compiled import ldl
 from diffopf.backends.native.compiled.jit import Cached, sources_digest
-from diffopf.backends.native.compiled.ldl import Compressed, Pattern
+from diffopf.backends.native.compiled.ldl import Compressed, Pattern, Positions, SparseRows
 from diffopf.backends.native.matrices import Sparse
 from diffopf.backends.native.once import once
 from diffopf.backends.native.rows import Rows
@@ -26,26 +25,21 @@ def _compile(digest: str) -> Cached:
 _find_structure = _compile(sources_digest())
 
 
-def pattern_of(rows: Rows, farms: int, scenarios: int) -> Pattern:
-    """An empty one for a dense matrix, so that one compiled kernel serves both."""
-    if not isinstance(rows.matrix, Sparse):
-        return _no_pattern()
-    known = _known_patterns(rows)
+def sparse_rows(rows: Rows, farms: int, scenarios: int) -> SparseRows:
+    known = _analysed(rows)
     if scenarios not in known:
-        known[scenarios] = _analyse(rows.matrix.entries, rows.state_count, farms, scenarios)
+        assert isinstance(rows.matrix, Sparse)
+        matrix = rows.matrix.entries
+        compressed = Compressed(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32))
+        known[scenarios] = SparseRows(
+            compressed, matrix.data, _analyse(matrix, rows.state_count, farms, scenarios)
+        )
     return known[scenarios]
 
 
 @once
-def _known_patterns(_: Rows) -> dict[int, Pattern]:
+def _analysed(_: Rows) -> dict[int, SparseRows]:
     return {}
-
-
-@cache
-def _no_pattern() -> Pattern:
-    positions, numbers = np.zeros(0, np.uint32), np.zeros(0)
-    empty = Compressed(positions, positions)
-    return Pattern(positions, positions, numbers, numbers, empty, numbers, positions, empty, empty)
 
 
 def _analyse(matrix: sparse.csr_array, states: int, farms: int, scenarios: int) -> Pattern:
@@ -80,11 +74,31 @@ def _analyse(matrix: sparse.csr_array, states: int, farms: int, scenarios: int) 
     entries = np.pad(matrix.data, (0, len(by_row) - len(row)))[by_row]
     (columns, by_rows), _ = _find_structure(below, partner)
     sign = np.where(order < variables, 1.0, -1.0)
-    return Pattern(node, partner, sign, meets_states, below, entries, place[len(row) :], columns, by_rows)
+    return Pattern(
+        node,
+        partner,
+        sign,
+        meets_states,
+        below,
+        entries,
+        place[len(row) :],
+        columns,
+        by_rows,
+        _nested(columns, partner),
+    )
+
+
+def _nested(columns: Compressed, partner: Positions) -> Positions:
+    """A column's rows are among those of its parent in the elimination tree, so counts tell if all are."""
+    column, count = np.arange(len(partner)), np.diff(columns.start.astype(np.int64))
+    is_first = partner > column
+    has_next_as_parent = np.append(columns.index, 0)[columns.start[:-1]] == column + 1
+    joins = is_first[:-1] | (has_next_as_parent[:-1] & (count[:-1] == count[1:] + 1 + is_first[1:]))
+    return np.pad(joins[:-2] & joins[1:-1] & joins[2:], (0, 3)).astype(np.uint32)
 
 
 def _row_order(matrix: sparse.csr_array, states: int, joined: Ints) -> Ints:
-    """Approximate minimum degree, on rows that each stand for their state too. ``joined`` columns act as one."""
+    """Approximate minimum degree, with each state merged into its row. The ``joined`` columns act as one."""
     count = matrix.shape[0]
     row, column = np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices
     if len(joined):

@@ -1,25 +1,17 @@
 """Finding one member's scenarios with the largest losses."""
 
 import math
+from typing import Any
 
-from diffopf.backends.native.compiled.algebra import add_scaled, fill
 from diffopf.backends.native.compiled.jit import larger, loop
-from diffopf.backends.native.compiled.member import Losses
-from diffopf.backends.native.settings import GUESS_SCENARIOS
 from diffopf.grid.model import Floats, Ints
 
 
 @loop
-def guess_wind(losses: Losses, wind: Floats) -> None:
-    count = min(len(losses.scenarios), GUESS_SCENARIOS)
-    fill(wind, 0.0)
-    for s in range(count):
-        add_scaled(wind, 1 / count, losses.scenarios[s])
-
-
-@loop
-def score_scenarios(losses: Losses, wind: Floats, score: Floats) -> None:
-    scenarios, price, surcharge, depth = losses
+def score_scenarios(losses: Any, member: int, wind: Floats, score: Floats) -> None:
+    """``losses`` holds a problem's scenarios, price, surcharge and depth. A batch axis of 1 serves all."""
+    scenarios, price = losses[0][member % len(losses[0])], losses[1][member % len(losses[1])]
+    surcharge, depth = losses[2][member % len(losses[2])], losses[3][0]
     count, farms = scenarios.shape
     for s in range(count):
         priced = s if len(price) > 1 else 0
@@ -38,10 +30,13 @@ def score_scenarios(losses: Losses, wind: Floats, score: Floats) -> None:
 
 
 @loop
-def choose_largest(score: Floats, chosen: Ints, pool: Floats) -> None:
-    """Fill ``chosen`` with the positions of the largest scores, in order. ``pool`` is scratch."""
+def choose_largest(score: Floats, chosen: Ints, pool: Floats) -> float:
+    """Fill ``chosen`` with the largest scores' positions, and return the largest. ``pool`` is scratch."""
+    most = -math.inf
     for s in range(len(score)):
-        pool[s] = score[s]
+        pool[s], most = score[s], larger(most, score[s])
+    if len(chosen) == 0:
+        return most
     least = _nth_largest(pool, len(chosen))
     ties = len(chosen)
     for s in range(len(score)):
@@ -52,6 +47,7 @@ def choose_largest(score: Floats, chosen: Ints, pool: Floats) -> None:
             ties -= score[s] == least
             chosen[filled] = s
             filled += 1
+    return most
 
 
 @loop
@@ -75,14 +71,3 @@ def _nth_largest(pool: Floats, rank: int) -> float:
             value = pool[i]
             pool[size] = value
             size += side * value > side * pivot
-
-
-@loop
-def largest_outside(score: Floats, kept: Ints) -> float:
-    """Also strikes ``kept`` from ``score``."""
-    for i in range(len(kept)):
-        score[kept[i]] = -math.inf
-    most = -math.inf
-    for s in range(len(score)):
-        most = larger(most, score[s])
-    return most

@@ -9,7 +9,7 @@ from torch import Tensor
 from diffopf.backends.native.compiled import ldl
 from diffopf.backends.native.compiled.jit import Kernel, as_array, sources_digest
 from diffopf.backends.native.compiled.ldl import Factor, Pattern, allocate_workspace
-from diffopf.backends.native.compiled.pattern import pattern_of
+from diffopf.backends.native.compiled.pattern import sparse_rows
 from diffopf.backends.native.settings import Settings
 from diffopf.backends.native.subproblem import Shared
 
@@ -55,7 +55,7 @@ class SparseBlock:
         settings: Settings,
     ) -> None:
         self._batch, dense, count = j.shape
-        self._pattern = pattern = pattern_of(shared.rows, dense - 1, count)
+        self._pattern = pattern = sparse_rows(shared.rows, dense - 1, count).pattern
         self._has_budget, self._tuning = (
             budget is not None,
             (shared.scales.power / shared.scales.price, settings),
