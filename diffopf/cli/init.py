@@ -21,7 +21,7 @@ _PAPER_GRID: dict[str, Any] = {"grid": '"ieee30"', "bus_1": 7, "bus_2": 15, "cap
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", default="study.toml", metavar="FILE", help="default: study.toml")
-    parser.add_argument("--grid", metavar="CASE", help="a case file, or the built-in ieee30 or rts-gmlc")
+    parser.add_argument("--grid", metavar="CASE", help="a case file, or a built-in study's name")
 
 
 def run(args: argparse.Namespace) -> None:

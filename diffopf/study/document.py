@@ -40,8 +40,8 @@ RAMPS, PREMIUMS = ("ramp_up", "ramp_down"), ("up_premium", "down_premium")
 PATH_COLUMNS = ("scenario_column", "period_column")
 METHOD_KEYS = {
     "table": ("file", "columns", "scale", "probability", "price_columns", *PATH_COLUMNS, *TABLE_OPTIONS),
-    "gaussian": ("count", "seed", "similar", "similar_days", "covariance", "autocorrelation"),
-    "errors": ("count", "seed", "similar", "similar_days"),
+    "gaussian": ("count", "seed", "similar", "covariance", "autocorrelation"),
+    "errors": ("count", "seed", "similar"),
 }
 _SERIES_KEYS = ("file", "columns", "scale", "hourly", *SERIES_OPTIONS)
 KEYS: dict[str, tuple[str, ...]] = {

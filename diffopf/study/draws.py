@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import ceil
 
 import numpy as np
-import pandas as pd
 
 from diffopf.errors import InputError
 from diffopf.grid.model import Floats
@@ -50,7 +48,8 @@ class Outlook:
         if past is None:
             raise InputError(f"The study {self.name!r} has no wind. Add a forecast, [scenarios] or [actual].")
         length, start = periods.stop - periods.start, None if times is None else times[periods.start]
-        rows = past.stretches(past.outside(times), length, step, start)
+        usable = past.outside(times)
+        rows = past.stretches(usable, length, step, start)
         if len(rows) < 2:
             paired = "the actual wind" if past.forecast is None else "a forecast and the actual wind"
             spans = "hours" if length == 1 else f"unbroken stretches of {length} periods"
@@ -66,13 +65,18 @@ class Outlook:
         forecast = self.forecast[periods]
         if past.forecast is None:
             return forecast + past.actual[rows] - past.actual[rows].mean(0)
-        if (similar := self._similar(length, step)) is not None:
-            rows = rows[sampling.most_similar(past.forecast[rows], forecast, similar)]
-        return forecast + past.actual[rows] - past.forecast[rows]
-
-    def _similar(self, length: int, step: pd.Timedelta) -> int | None:
-        """How many stretches to keep. Without ``similar_days``, as many days as ``similar`` rows fill."""
-        rows, days = self.source.similar, self.source.similar_days
+        if (similar := self.source.similar) is None:
+            return forecast + past.actual[rows] - past.forecast[rows]
+        expected, actual = past.forecast[usable], past.actual[usable]
         if length == 1:
-            return rows
-        return days or (rows and max(2, ceil(rows * (step / (24 * HOUR)))))
+            near = sampling.most_similar(expected, forecast[0], similar)
+            return (forecast + actual[near] - expected[near])[:, None]
+        # An error's size depends on its forecast, and hardly any past day is like this one throughout. So
+        # the errors come from similar hours, and a past day only says how high or low among them a path runs.
+        errors, standing = actual - expected, np.zeros_like(past.actual)
+        standing[usable] = sampling.standing(errors, expected, similar)
+        pools = [
+            errors[sampling.most_similar(expected[:, [farm]], value, similar), farm]
+            for (_, farm), value in np.ndenumerate(forecast)
+        ]
+        return forecast + sampling.joined(pools, standing[rows])

@@ -86,7 +86,7 @@ class Calendar:
             raise InputError("time and day were both given, but each replaces the other. Give one.")
         if day is not None:
             times = times_of_day(day, self.series.index, self.step)
-        elif _is_all(periods) and time is None and self.default is None:
+        elif periods is not None and time is None and self.default is None:
             times = self.series.index[:1]
         else:
             times = pd.DatetimeIndex([self.hour(time)], name="time")

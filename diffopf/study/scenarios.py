@@ -23,7 +23,6 @@ class ScenarioSource:
     similar: int | None = None
     covariance: Floats | None = None  # [K, K] MW^2
     table: ScenarioTable | None = None
-    similar_days: int | None = None
     autocorrelation: float | None = None  # of two errors an hour apart
 
 
@@ -46,7 +45,6 @@ def read_scenarios(reader: SeriesReader, has_forecast: bool) -> ScenarioSource:
         seed=section.whole("seed", 0) or 0,
         similar=section.whole("similar", 2),
         covariance=_read_covariance(section, len(reader.farms)) if "covariance" in section else None,
-        similar_days=section.whole("similar_days", 2),
         autocorrelation=section.number("autocorrelation", Interval.parse("[0, 1]")),
     )
 
@@ -69,11 +67,10 @@ def _require_inputs(top: Section, section: Section, method: str, has_forecast: b
         section.refuse(
             "method = 'errors' resamples past forecast errors. Add [forecast] and [actual] series."
         )
-    for key, span in (("similar", "hours"), ("similar_days", "days")):
-        if key in section and ("covariance" in section or not has_errors):
-            section.refuse(
-                f"{key} picks past {span} by their forecast. It needs [forecast], [actual] and no covariance."
-            )
+    if "similar" in section and ("covariance" in section or not has_errors):
+        section.refuse(
+            "similar picks past hours by their forecast. It needs [forecast], [actual] and no covariance."
+        )
     if "autocorrelation" in section and "covariance" not in section:
         section.refuse(
             "autocorrelation goes with covariance. Add that, or remove it to fit both to [actual]."

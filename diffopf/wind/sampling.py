@@ -1,6 +1,7 @@
 """Drawing wind scenarios. Draws are [count, K] in MW, or paths [count, T, K], before any clipping."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from diffopf.errors import InputError
@@ -59,8 +60,29 @@ def resample(rows: Floats, count: int, rng: np.random.Generator, probability: Fl
 
 
 def most_similar(history: Floats, forecast: Floats, count: int) -> Ints:
-    """The ``count`` rows of ``history`` [N, ...] nearest to ``forecast`` in MW, and any that tie."""
+    """The ``count`` rows of ``history`` [hours, K] nearest to ``forecast`` in MW, and any that tie."""
     if count >= len(history):
         return np.arange(len(history))
-    distance = np.square(history - forecast).reshape(len(history), -1).sum(1)
+    distance = np.square(history - forecast).sum(1)
     return np.flatnonzero(distance <= np.partition(distance, count - 1)[count - 1])
+
+
+def standing(errors: Floats, forecast: Floats, peers: int) -> Floats:
+    """Each error's rank in (0, 1) among about ``peers`` of its farm's with like forecasts; all are [N, K]."""
+    level = np.ceil(pd.DataFrame(forecast).rank(pct=True).to_numpy() * max(1, len(errors) // peers))
+    farm = np.broadcast_to(np.arange(errors.shape[1]), errors.shape)
+    groups = pd.Series(errors.ravel()).groupby([farm.ravel(), level.ravel()])
+    return ((groups.rank() - 0.5) / groups.transform("size")).to_numpy().reshape(errors.shape)
+
+
+def joined(pools: list[Floats], pattern: Floats) -> Floats:
+    """Paths like ``pattern`` [N, T, K], of evenly spaced quantiles of a pool for each period and farm.
+
+    This is the Schaake shuffle: the pools give the spread, and the pattern's order the dependence.
+    """
+    rank = pattern.reshape(len(pattern), -1).argsort(0, kind="stable").argsort(0)
+    columns = [
+        np.sort(pool)[(2 * order + 1) * len(pool) // (2 * len(pattern))]
+        for pool, order in zip(pools, rank.T, strict=True)
+    ]
+    return np.stack(columns, axis=1).reshape(pattern.shape)

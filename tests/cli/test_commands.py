@@ -186,13 +186,20 @@ def test_init_writes_a_study_that_runs_with_each_of_its_suggestions(run, result,
     assert 0 < min(result("solve new.toml")["farms"]["wind"]) < 20
     optional = r"(?m)^# (?=(name|dc_model|shed_price|tiers|mean_weight|time) =)"
     text, _, rest = re.sub(optional, "", text).partition("# Series are")
-    text = re.sub(r"(?m)^(forecast|covariance) =.*", "", text) + re.sub(
+    text = re.sub(r"(?m)^(forecast|covariance|autocorrelation) =.*", "", text) + re.sub(
         r"(?m)^# ", "", rest.partition("\n")[2]
     )
     period = {"count": 72, "start": "2024-05-31", "tz": "UTC"}
     actual = hours(**{**period, "count": 144}, freq="30min", north=[8, 12] * 72, south=9)
     tables = {"forecast": hours(**period, wf1=0.5, wf2=0.5), "load": hours(**period, total=150)}
-    write(folder, text, actual=actual, weather=hours(**period, speed=7), **tables)
+    write(
+        folder,
+        text,
+        actual=actual,
+        weather=hours(**period, speed=7),
+        solar=hours(**period, sun=0.9),
+        **tables,
+    )
     assert result("solve study.toml")["farms"]["wind"] == pytest.approx([10, 9], abs=1e-4)
 
 

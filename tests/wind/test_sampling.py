@@ -35,3 +35,24 @@ def test_the_most_similar_rows_are_the_nearest_neighbours():
     _, nearest = KDTree(history).query([0.2, 0.5, 0.9], 25)
     assert sampling.most_similar(history, np.array([0.2, 0.5, 0.9]), 25).tolist() == sorted(nearest)
     assert len(sampling.most_similar(history, history[0], 999)) == 300
+
+
+@pytest.mark.parametrize("days", [4, 50])  # fewer and more than the 6 numbers of a path
+def test_a_fitted_path_has_the_history_s_moments(days):
+    rng = np.random.default_rng(days)
+    history = rng.normal(size=(days, 3, 2)).cumsum(1)
+    drawn, flat = sampling.fitted_gaussian(history, 100_000, rng), history.reshape(days, 6)
+    assert_allclose(drawn.mean(0), history.mean(0), atol=0.03)
+    assert_allclose(np.cov(drawn.reshape(-1, 6).T), np.cov(flat.T), atol=0.08)
+
+
+def test_gaussian_paths_have_a_separable_covariance():
+    covariance, lag = np.array([[2.0, -1.0], [-1.0, 3.0]]), abs(np.arange(3) - np.arange(3)[:, None])
+    drawn = sampling.gaussian(np.zeros((3, 2)), covariance, 100_000, np.random.default_rng(0), 0.7)
+    assert_allclose(np.cov(drawn.reshape(-1, 6).T), np.kron(0.7**lag, covariance), atol=0.05)
+
+
+def test_joined_paths_take_values_from_the_pools_and_order_from_the_pattern():
+    pattern = np.array([[[0.9], [0.1]], [[0.2], [0.3]], [[0.5], [0.8]]])
+    paths = sampling.joined([np.array([30, 10, 20]), np.arange(9.0)], pattern)
+    assert paths[..., 0].tolist() == [[30, 1], [10, 4], [20, 7]]
