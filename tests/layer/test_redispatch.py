@@ -11,6 +11,7 @@ import torch
 from numpy.testing import assert_allclose
 from support.cases import BACKENDS, pypower_case, quadratic, random_problem
 from support.redispatch_oracle import redispatch
+from support.stand_in_device import DEVICE, OnDevice, Recorder
 from support.stored import FORMATS
 from torch.testing import assert_close
 
@@ -231,6 +232,20 @@ def test_a_float32_plan_and_labelled_wind():
     assert_close(single.objective, exact.objective.float())
     labelled = pd.Series(ACTUAL.numpy(), FARMS.name)[::-1]
     assert_close(layer(planner(SCENARIOS), labelled).objective, exact.objective)
+
+
+def test_a_redispatch_stays_on_the_plans_device():
+    planner, layer = DispatchLayer(GRID, FARMS), RedispatchLayer(GRID, FARMS, reach=5, up_premium=2)
+
+    def gradient(scenarios, actual):
+        scenarios = scenarios.detach().requires_grad_()
+        return torch.autograd.grad(layer(planner(scenarios), actual).objective, scenarios)[0]
+
+    with Recorder():  # which refuses to mix devices
+        found = gradient(OnDevice(SCENARIOS), OnDevice(ACTUAL))
+        assert found.device == DEVICE
+        found = found.cpu()
+    assert_close(found, gradient(SCENARIOS, ACTUAL))
 
 
 def test_nothing_is_shared_with_the_caller():
