@@ -13,6 +13,7 @@ nav:
   - Dispatch:
       - layer.md
       - model.md
+      - redispatch.md
       - pytorch.md
   - Learning:
       - tuning.md
