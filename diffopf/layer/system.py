@@ -35,7 +35,8 @@ class System:
         period_hours: Floats | None,
         cost_hours: Floats | None,
     ) -> None:
-        self.grid, self.farms, self.storage, self.outages = map(snapshot, (grid, farms, storage, outages))
+        self.grid, self.farms = snapshot(grid), snapshot(farms)
+        self.storage, self.outages = snapshot(storage), snapshot(outages)
         self.period_hours, self.cost_hours = period_hours, cost_hours
         # Without farms, one that can commit nothing spares the solvers a second kind of problem.
         any_bus = grid.buses.number[np.argmax(grid.buses.in_service)]

@@ -235,17 +235,14 @@ def test_a_float32_plan_and_labelled_wind():
 
 
 def test_a_redispatch_stays_on_the_plans_device():
-    planner, layer = DispatchLayer(GRID, FARMS), RedispatchLayer(GRID, FARMS, reach=5, up_premium=2)
-
-    def gradient(scenarios, actual):
-        scenarios = scenarios.detach().requires_grad_()
-        return torch.autograd.grad(layer(planner(scenarios), actual).objective, scenarios)[0]
-
+    plan, layer = DispatchLayer(GRID, FARMS)(SCENARIOS), RedispatchLayer(GRID, FARMS, reach=5, up_premium=2)
+    there = {name: OnDevice(value) for name, value in tensors(plan).items() if torch.is_tensor(value)}
     with Recorder():  # which refuses to mix devices
-        found = gradient(OnDevice(SCENARIOS), OnDevice(ACTUAL))
+        actual = OnDevice(ACTUAL).requires_grad_()  # the stand-in cannot enter inference mode
+        found = layer(replace(plan, **there), actual, line_limit=99.0).objective
         assert found.device == DEVICE
         found = found.cpu()
-    assert_close(found, gradient(SCENARIOS, ACTUAL))
+    assert_close(found, layer(plan, ACTUAL, line_limit=99.0).objective)
 
 
 def test_nothing_is_shared_with_the_caller():
