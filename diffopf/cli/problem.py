@@ -22,7 +22,7 @@ from diffopf.grid.notices import rows
 from diffopf.layer.labelled import used
 from diffopf.layer.multi_period import MultiPeriodLayer
 from diffopf.layer.result import Dispatch
-from diffopf.layer.standalone import solve
+from diffopf.layer.standalone import solve, warn_of_overcommitment
 from diffopf.study import Study
 from diffopf.study.document import read_document
 from diffopf.study.equipment import read_outages
@@ -66,12 +66,15 @@ class Problem:
         options = {name: call.pop(name) for name in _OPTIONS if name in call}
         layer = MultiPeriodLayer(self.grid, farms, period_hours=hours, cost_hours=cost_hours, **options)
         try:
-            return layer(**call)
+            dispatch = layer(**call)
         except (InfeasibleError, SolverError) as error:
             if error.period is not None:
                 name = times[error.period] if times.name == "time" else f"Period {times[error.period]}"
                 error.args = (f"{name} has no dispatch: {error.cause}",)
             raise
+        if farms is not None and "scenarios" in call:
+            warn_of_overcommitment(dispatch, farms, call["scenarios"])
+        return dispatch
 
     def describe(self, without: str = "") -> str:
         """The grid's size and the settings, in a line."""

@@ -83,7 +83,7 @@ def solve(
     if farms is not None and scenarios is not None and dispatch.status.numel():
         wind = as_float64("scenarios", in_farm_order("scenarios", scenarios, farms), dispatch.wind.device)
         _warn_of_odd_unit(farms, wind)
-        _warn_of_overcommitment(dispatch, farms, wind)
+        warn_of_overcommitment(dispatch, farms, wind)
     return dispatch
 
 
@@ -99,17 +99,22 @@ def _warn_of_odd_unit(farms: WindFarms, scenarios: Tensor) -> None:
         )
 
 
-def _warn_of_overcommitment(dispatch: Dispatch, farms: WindFarms, scenarios: Tensor) -> None:
-    wind = dispatch.wind.reshape(-1, len(farms))
-    most = scenarios.amax(-2).expand_as(dispatch.wind).reshape_as(wind).to(wind.dtype)
+def warn_of_overcommitment(dispatch: Dispatch, farms: WindFarms, scenarios: Tensor) -> None:
+    wind, periods = dispatch.wind.reshape(-1, len(farms)), len(dispatch.period_hours or [1])
+    most = (
+        scenarios.amax(-2 if dispatch.period_hours is None else -3)
+        .expand_as(dispatch.wind)
+        .reshape_as(wind)
+        .to(wind.dtype)
+    )
     excess, member = (wind - most).max(0)
     mu = dispatch.inputs.get("mu")
 
     def setting(member: torch.Tensor) -> str:
-        return (
+        return (f" in period {member % periods + 1}" if periods > 1 else "") + (
             ""
             if mu is None or mu.numel() == 1
-            else f" at mu {mu.expand(dispatch.status.shape).flatten()[member]:g}"
+            else f" at mu {mu.expand(dispatch.status.shape).flatten()[member // periods]:g}"
         )
 
     cases = [

@@ -88,6 +88,9 @@ def store_table(day: Periods, whole: bool) -> Table | None:
 def price_table(day: Periods, whole: bool) -> Table:
     buses, lmp = day.dispatch.grid.buses, day.lmp
     mean, solved = day.energy(lmp) / day.hours[day.ok].sum(), lmp[day.ok]
+    if np.ptp(solved, axis=1).max() < measures.PRICE_NOISE and not whole:
+        low, high = (number(value, 3) for value in (solved.min(), solved.max()))
+        return Table("Prices", [], [], f"The same at every bus, from {low} to {high} $/MWh.")
     rows, note = cut(
         np.arange(len(mean)), np.abs(mean - np.median(mean)), whole, "buses, farthest from the median"
     )

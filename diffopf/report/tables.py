@@ -80,7 +80,13 @@ def outage_table(
     steps = len(dispatch.period_hours or [1])
     place = np.zeros(len(pairs), int) + pairs.get("member", 0) * steps + pairs.get("period", 1) - 1
     pairs = pairs.assign(place=place).sort_values("place", kind="stable")
-    rows, note = cut(np.arange(len(pairs)), pairs["price"].to_numpy(), whole, "pairs, the dearest")
+    price = pairs["price"].to_numpy()
+    # A pair that binds all day must not crowd out the others.
+    is_peak = pairs.groupby(["lost", "branch"])["price"].rank(method="first", ascending=False).to_numpy() == 1
+    rank = price + is_peak * price.max(initial=0)
+    rows, note = cut(
+        np.arange(len(pairs)), rank, whole, "rows: each pair at its dearest, then the next dearest"
+    )
     cells = [
         [
             *([names[pair.place]] if names else []),

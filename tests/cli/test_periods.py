@@ -101,6 +101,12 @@ def test_a_sweep_of_days_equals_single_solves(result, day, flag, values):
         )
 
 
+def test_a_commitment_beyond_every_path_is_warned_of(run, folder):
+    write(folder, DAY, paths=PATHS, load=hours(2, total=[90, 130]))
+    warned = run("sweep study.toml --periods all --mu 1,0.1").err
+    assert "commits 35.00 MW in period 1 at mu 0.1, but no scenario delivers more than 20.00 MW" in warned
+
+
 def test_a_failure_names_its_time(run, folder):
     write(folder, DAY, paths=PATHS, load=hours(2, total=[40, 400]))
     for command in ("solve", "sweep"):

@@ -79,6 +79,15 @@ def test_a_branch_that_binds_after_an_outage_is_marked(tmp_path, ax):
     assert bars == {"binding after an outage": [pytest.approx(50)], "below the limit": [pytest.approx(37.5)]}
 
 
+def test_a_cut_table_still_names_each_pair(tmp_path):
+    layer = diffopf.MultiPeriodLayer(diffopf.load_grid(with_second_line(tmp_path)), outages="all")
+    limit, cost = np.tile([60.0, 80], (41, 1)), np.tile([10.0, 30], (41, 1))
+    limit[-1], cost[-1] = [80, 60], [10, 11]
+    table = tables.outage_table(layer(outage_limit=limit, linear_cost=cost), whole=False)
+    assert (len(table.rows), table.note[:8]) == (16, "16 of 41")
+    assert ["1-2", "1", "1-2", "2", "60.00", "1.000"] in table.rows
+
+
 PATHS = np.array([[[10.0], [12.0]], [[20.0], [30.0]]])
 
 
