@@ -151,5 +151,7 @@ def _key_figures(outcome: Outcome) -> str:
         figures["Committed wind"] = f"{number(float(wind), 1)} {power}"
     figures["Load"] = f"{number(float(load), 1)} {power}"
     binding = measures.binding(dispatch).any(tuple(range(dispatch.flow.ndim - 1)))
-    figures["Binding lines"] = f"{(binding | measures.limiting(dispatch)).sum():,}"
+    figures["Binding lines"] = f"{binding.sum():,}"
+    if dispatch.outages is not None:
+        figures["Binding after an outage"] = f"{measures.limiting(dispatch).sum():,}"
     return page.key_figures(figures)

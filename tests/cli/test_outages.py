@@ -30,6 +30,7 @@ def test_every_output_names_the_pair(run, folder):
     assert "outages of branch row 2" in text
     assert "1-2 2 1-2 1 60.00 20.000" in text
     assert "1-2 2 1-2 1 60.00 20.000" in Page(folder / "out.html").text
+    assert "Binding lines 0 Binding after an outage 1" in Page(folder / "out.html").text
     line = pd.read_csv("out.csv").query("table == 'outages' and quantity == 'price'")
     assert line[["lost", "element", "value"]].astype(float).to_numpy()[0] == pytest.approx([2, 1, 20])
     assert "No outage binds." in run("solve pair.m --outages all --load-scale 0.5").out
