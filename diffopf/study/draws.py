@@ -76,7 +76,8 @@ class Outlook:
         errors, standing = actual - expected, np.zeros_like(past.actual)
         standing[usable] = sampling.standing(errors, expected, similar)
         pools = [
-            errors[sampling.most_similar(expected[:, [farm]], value, similar), farm]
-            for (_, farm), value in np.ndenumerate(forecast)
+            errors[sampling.most_similar(expected[:, [farm]], period[[farm]], similar), farm]
+            for period in forecast
+            for farm in range(len(period))
         ]
         return forecast + sampling.joined(pools, standing[rows])

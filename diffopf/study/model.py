@@ -153,6 +153,7 @@ class Study:
         return self._sources.spreads[kind].at_elements(rows_at(getattr(self, kind), times, kind), own)
 
     def _outlook(self, horizon: Horizon) -> Outlook:
+        forecast: Floats | None
         if dated_forecast(self) is not None:
             forecast = rows_at(self.forecast, horizon.times, "forecast")
         else:

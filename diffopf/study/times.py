@@ -1,5 +1,6 @@
 """Finding the times that a user asks for in a study's series."""
 
+import re
 from collections.abc import Sequence
 from datetime import date, tzinfo
 from typing import TypeAlias, cast
@@ -53,7 +54,8 @@ def times_of_day(day: Time, index: pd.DatetimeIndex, step: pd.Timedelta) -> pd.D
         stamp = pd.to_datetime(day, format="ISO8601") if isinstance(day, Time) else pd.NaT
     except ValueError:
         stamp = pd.NaT
-    if stamp is pd.NaT or stamp.time() != pd.Timestamp(0).time():
+    is_month = isinstance(day, str) and bool(re.fullmatch(r"\s*\d{4}(-\d\d?)?\s*", day))  # or year
+    if stamp is pd.NaT or is_month or stamp.time() != pd.Timestamp(0).time():
         raise InputError(f"day must be a date such as '2020-07-09', without a time, but is {day!r:.60}.")
     wanted, days = np.datetime64(stamp.date()), local_days(index)
     if not (days == wanted).any():

@@ -129,6 +129,7 @@ def test_a_faulty_table_of_paths(tmp_path, table, message):
         ({"day": "2024-03-02", "time": "2024-03-02"}, "both given"),
         ({"day": "2024-03-02 06:00"}, "day must be a date"),
         ({"day": "02/03/2024"}, "day must be a date"),
+        ({"day": "2024-03"}, "day must be a date"),
         ({"day": 20240302}, "day must be a date"),
         ({"day": "2025-03-02"}, "no row on 2025-03-02"),
         ({"day": "2024-03-02", "periods": 0}, "periods must be a whole number"),
