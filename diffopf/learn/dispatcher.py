@@ -75,7 +75,7 @@ class Dispatcher:
 
     def stacked(
         self, hours: Hours, scenarios: Tensor, settings: Settings, rows: Ints
-    ) -> tuple[Horizons, Tensor, Settings]:
+    ) -> tuple[Horizons, Tensor, dict[str, Tensor | float]]:
         """The arguments of ``plan`` that join the hours in ``rows`` [..., T] into horizons."""
         own = dict(settings)
         for name, value in settings.items():

@@ -102,7 +102,7 @@ def _wind(backtest: Backtest, method: str, shown: np.ndarray, ax: Axes) -> None:
     gaps = (times + step).difference(times)
     table = backtest.hourly.xs(method).xs(0)[shown].reindex(times.union(gaps))
     time, colour = table.index.tz_localize(None), _styles(backtest)[method]["color"]
-    dots = {"marker": ".", "ms": 4} if len(gaps) > _WIND_DAYS else {}
+    dots: dict = {"marker": ".", "ms": 4} if len(gaps) > _WIND_DAYS else {}
     ax.plot(time, table["actual"], color=INK, lw=1.2, label="actual", **dots)
     ax.plot(time, table["committed"], color=colour, lw=2.2, alpha=0.6, label="committed", **dots)
     ax.plot(time, table["forecast"], color=colour, lw=1.2, ls=(0, (1, 1.5)), label="mean forecast")

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support.learn_studies import write_study
+from support.learn_studies import STUDY, write_study
 
 import diffopf
 from diffopf import learn
@@ -43,6 +43,31 @@ def test_train_tune_and_evaluate(run):
     text = run("evaluate study.toml first tuned.pt --baseline first --out table.csv")
     assert "Change against first" in text
     assert f"{pd.read_csv('table.csv')['mean_cost'][1]:,.1f}" in text
+
+
+def test_train_ends_with_what_it_achieved(run):
+    command = "train study.toml --model point --score-epochs 2 --cost-epochs 0 --out mse"
+    text, result = run(command), json.loads(run(f"{command} --json"))  # the second finds the run finished
+    stage = result["stages"]["score"]
+    judged = json.loads(run("evaluate study.toml mse --period validation --json"))["methods"]["mse"]
+    assert stage["start"] > stage["best"] == pytest.approx(judged["rmse"], rel=1e-5)
+    assert f"{stage['start']:.2f}  {stage['best']:.2f}" in text
+    assert "farm network reads each farm's own series: forecast north." in text
+
+
+def test_the_flags_of_operation_reach_all_three_commands(run):
+    Path("study.toml").write_text(STUDY + "grid.ramp_up = 6.0\ngrid.shed_price = 100.0")
+    flags = "--redispatch 10 --outages 10,29 --interleaved --days --hours 24"
+    run(f"train study.toml --model point --score-epochs 1 --cost-epochs 1 --headroom --out held {flags}")
+    tuned = json.loads(
+        run(f"tune study.toml --checkpoint held --parameters price --steps 1 --out t.pt --json {flags}")
+    )
+    result = json.loads(run(f"evaluate study.toml t.pt --period validation --json {flags}"))
+    assert list(tuned["prices"]) == ["north", "south"]
+    assert (result["redispatch"]["minutes"], result["outages"], result["time_steps"]) == (10, 2, 24)
+    assert result["methods"]["t"]["mean_cost"] == pytest.approx(tuned["tuned"]["cost"])
+    assert "moved (MWh)" in run(f"evaluate study.toml held {flags}")
+    assert "used under the farms' shortfall" in run("evaluate study.toml held --hours 2", warned=True)
 
 
 def test_tune_prints_the_settings(run):
@@ -106,6 +131,9 @@ def test_tune_keeps_the_policy_of_the_run_it_starts_from(run):
         ("solve study.toml --checkpoint given.pt --day 2021-13-01", "--day must be a date"),
         ("evaluate ieee30", "no series of actual wind"),
         ("tune study.toml --hourly", "--out"),
+        ("tune study.toml --parameters headroom", "--out"),
+        ("train study.toml --out run --headroom", "--redispatch"),
+        ("train study.toml --out run --redispatch 10", "ramp rates"),
         ("tune study.toml --checkpoint given.pt --out given.pt", "one of the inputs"),
         ("train study.toml --out study.toml", "another folder"),
         ("train study.toml --out run --cost-epochs 0 --tail-weight 1", "does not apply"),

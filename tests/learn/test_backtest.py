@@ -1,3 +1,4 @@
+import html
 import json
 import pickle
 from dataclasses import replace
@@ -119,6 +120,25 @@ def test_files_keep_names_as_text(backtest, tmp_path):
         pd.DataFrame(written.pop("methods")), pd.DataFrame(kept.pop("methods")), rtol=1e-3, atol=1e-2
     )
     assert written == kept
+
+
+def test_the_page_tells_what_was_dropped_and_how_each_policy_was_made(study, tmp_path):
+    tuned = learn.tune(study, scenario_count=4, steps=1, hours=4, progress=False).with_options(
+        mu=0.75, beta=0.5
+    )
+    actual = study.actual.copy()
+    actual.iloc[[5, -30, -40], 0] = np.nan
+    with pytest.warns(diffopf.DiffopfWarning, match="3 of 480"):
+        backtest = learn.evaluate(replace(study, actual=actual), tuned, hours=20, progress=False)
+    backtest.save(tmp_path / "page.html")
+    page = html.unescape((tmp_path / "page.html").read_text())
+    assert "2 of the period's 96 hours were dropped" in page
+    assert "random draw from the period's 94" in page
+    assert "policy: 4 scenarios from the study, with mu 0.75, beta 0.5." in page
+    assert "Training days: 2021-03-01 to 2021-03-12" in page
+    raw = backtest.hourly.xs("raw forecast")
+    for name in ("forecast", "actual"):
+        np.testing.assert_allclose(raw[name], getattr(study, name).loc[backtest.times].sum(axis=1))
 
 
 def test_an_infeasible_hour_is_named(study):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from support.learn_studies import REDISPATCH, small_study
+from support.stored import FORMATS, assert_same_json
 
 import diffopf
 from diffopf import DiffopfWarning, InputError, learn
@@ -156,7 +157,13 @@ def test_prices_are_fitted_and_never_paid(study):
     tuned = learn.tune(plain, parameters="price", **quick)
     times = (backtest := learn.evaluate(plain, tuned, **VALIDATION)).times
     out = tuned.dispatch(plain, times)
-    assert (out.inputs["price"].numpy() < 0.8 * study.farms.price).all()  # it offsets beta = 0.95
+    price = tuned.arguments(plain, times)["price"].numpy()
+    assert (price < 0.8 * study.farms.price).all()  # it offsets beta = 0.95
+    with pytest.raises(InputError, match="price="):
+        out.realized_cost(study.actual.loc[times].to_numpy())
+    day = study.times(day="2021-03-20")
+    joined, alone = (tuned.with_options(beta=0).dispatch(plain, day, joined=j) for j in (True, False))
+    assert joined.wind.mean(0) == pytest.approx(alone.wind.mean(0), rel=0.1)
     paid = out.realized_cost(study.actual.loc[times].to_numpy(), study.farms.price).mean().item()
     (gain,) = parts_of(tuned).gains
     assert backtest.table["mean_cost"]["policy"] == pytest.approx(paid) == pytest.approx(gain.best)
@@ -171,6 +178,15 @@ def test_another_settlement_is_warned_of(study, point, held, tmp_path):
     slower = replace(study, redispatch=replace(study.redispatch, minutes=5.0))
     with pytest.warns(DiffopfWarning, match="'held' was fitted.*up premium 2 .*within 5 minutes"):
         learn.evaluate(slower, {"on a score": point, "held": loaded}, hours=2, progress=False)
+
+
+def test_a_stored_policy_with_headroom_gives_its_stored_backtest(study, tmp_path):
+    policy = learn.Policy.load(FORMATS / "policy-v3-headroom.pt")
+    parts = parts_of(policy)
+    assert (parts.origin.kind, parts.prices.context_count, parts.headroom.context_count) == ("paths", 3, 3)
+    backtest = learn.evaluate(replace(study, shed_price=100.0), policy, days=True, hours=24, progress=False)
+    backtest.save(tmp_path / "backtest.json")
+    assert_same_json(tmp_path / "backtest.json", "backtest-v2.json")
 
 
 def test_a_run_is_not_resumed_under_another_settlement(study, point, tmp_path):

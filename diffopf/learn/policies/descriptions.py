@@ -30,9 +30,11 @@ class Description(NamedTuple):
 
 def describe(parts: Parts) -> Description:
     origin = parts.origin
-    settings = [
-        f"{name} {value:.3g}" for name, value in parts.risk.constants().items() if value or name == "beta"
-    ]
+    options = parts.risk.constants()
+    # The risk of one scenario has no level.
+    idle = ["beta", "mean_weight"] if origin.kind in ("forecast", "point") else []
+    idle += [] if options["mean_weight"] else ["mean_weight"]
+    settings = [f"{name} {value:.3g}" for name, value in options.items() if name not in idle]
     if parts.risk.context_count:
         settings.append(f"hourly offsets of {' and '.join(parts.risk.free)}")
     if parts.prices is not None:

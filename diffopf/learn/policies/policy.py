@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from diffopf.errors import InputError
 from diffopf.layer.result import Dispatch
-from diffopf.learn.data.batches import Hours, hours_of
+from diffopf.learn.data.batches import Batch, Hours, hours_of
 from diffopf.learn.data.history import History
 from diffopf.learn.data.inputs import features, warn_of_partial_days
 from diffopf.learn.data.splits import GivenSplit, require_unseen
@@ -76,11 +76,15 @@ class Policy(nn.Module):
         parts.check_settlement(study)
         dispatcher, scenarios = Dispatcher(study, 0.0, on_failure), parts.fixed_scenarios(study, hours)
         settings = parts.settings(study.grid, hours, scenarios)
+        batch: Batch = hours
         if joined:
-            return dispatcher.plan(
-                *dispatcher.stacked(hours, scenarios, settings, np.arange(len(hours.time)))
+            batch, scenarios, settings = dispatcher.stacked(
+                hours, scenarios, settings, np.arange(len(hours.time))
             )
-        return dispatcher.plan(hours, scenarios, settings)
+        if isinstance(price := settings.pop("price", None), Tensor):
+            # In this form, the result refuses to take a fitted price for the one that is paid.
+            settings["scenario_price"] = price.unsqueeze(0 if joined else 1).expand_as(scenarios)
+        return dispatcher.plan(batch, scenarios, settings)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint, which holds only tensors and plain values."""
