@@ -200,9 +200,13 @@ def _piece_size(system: System, sizes: dict[str, int], members: int) -> int:
             "problem. Use fewer scenarios or tiers."
         )
     width = periods * (network.bus_count + network.branch_count + network.unit_count)
+    require_batch_fits(members, width)
+    return max(1, PIECE_BYTES // (8 * (hinges + 4 * width)))
+
+
+def require_batch_fits(members: int, width: int) -> None:
     if members * width > MAX_OUTPUTS:
         raise InputError(
             f"The batch's results would hold {members * width:,} numbers, above the limit of {MAX_OUTPUTS:,}. "
             "Check that the batch axes broadcast as you meant, or solve the batch in several calls."
         )
-    return max(1, PIECE_BYTES // (8 * (hinges + 4 * width)))

@@ -1,5 +1,6 @@
 """The result of a dispatch."""
 
+import math
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING
@@ -14,6 +15,7 @@ from diffopf.checks.labels import in_farm_order
 from diffopf.checks.numbers import Numbers
 from diffopf.checks.tracing import uncompiled
 from diffopf.errors import InputError
+from diffopf.layer.arguments import require_batch_fits
 from diffopf.layer.solved import Solved
 from diffopf.wind.shortfall import shortfall_cost, shortfall_terms
 
@@ -55,10 +57,11 @@ class Dispatch(Solved):
             if first.shape[-2] != 1:
                 numbers.require_trailing_axes("price", first, self._axes(1))
         shapes = {"actual": delivered, **({} if first is None else {"price": first})}
-        numbers.broadcast_batches(
+        batch = numbers.broadcast_batches(
             {"the dispatch": self.status.shape}
             | {name: v.shape[: -1 - periods] for name, v in shapes.items()}
         )
+        require_batch_fits(math.prod(batch), math.prod(self._axes(periods).values()))
         gap = settlement.wind - delivered
         if self.farms is None:
             cost = gap.sum(-1)

@@ -1,6 +1,6 @@
 """Solving a checked call piece by piece, and dealing with the members that fail."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -13,6 +13,9 @@ from diffopf.layer.arguments import Arguments
 from diffopf.layer.posing import Posed, pose
 from diffopf.layer.readout import Outputs, measure_risk, read_out
 from diffopf.layer.system import System
+
+# These reach a solver only where they are broken, or not at all.
+_IDLE_LIMITS = ("line_limit", "outage_limit", "ramp_up", "ramp_down", "initial_generation", "capacity")
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Solver:
             _no_solution(problem) if is_empty else self.backend.solve(failures.solvable(problem, broken))
         )
         status = solution.status if broken is None else solution.status.masked_fill(broken, Status.FAILED)
+        solution = _on_graph_of_limits(solution, arguments)
         outputs = read_out(posed, solution, arguments.rounding, self.backend.rank_scenarios)
         if status.any():
             status = self._explain_failures(posed, status, arguments, offset)
@@ -71,6 +75,16 @@ class Solver:
                 raise failures.error_for(index, finding)
             codes[member] = finding.status.value
         return status.new_tensor(codes)
+
+
+def _on_graph_of_limits(solution: Solution, arguments: Arguments) -> Solution:
+    """A limit that does not bind has a gradient of zero. Without this, backward() would raise or give None."""
+    given = [arguments.tensors[name] for name in _IDLE_LIMITS if name in arguments.tensors]
+    if not (torch.is_grad_enabled() and (learned := [limit for limit in given if limit.requires_grad])):
+        return solution
+    zero = sum(limit[..., :0].sum() for limit in learned)
+    names = "sources", "bus_price", "limit_dual", "multiplier"
+    return replace(solution, **{name: getattr(solution, name) + zero for name in names})
 
 
 def _zeroed(value: Tensor, status: Tensor) -> Tensor:
