@@ -1,1 +1,1 @@
-"""AP1 as a cvxpylayers layer that holds the risk as cutting planes."""
+"""AP1 as a cvxpylayers layer, with a lower bound on the risk that is tightened until it is exact."""

@@ -1,4 +1,4 @@
-"""Adding risk planes until none is violated, then differentiating the program that holds them."""
+"""Tightening the bound on the risk until it is exact, then differentiating the program that holds it."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -8,19 +8,18 @@ import torch
 from torch import Tensor
 
 from diffopf.backends import limits, progress
-from diffopf.backends.cvxpy.planes import height, plane_at
-from diffopf.backends.cvxpy.program import Program, bounds_of
+from diffopf.backends.cvxpy.bounds import RiskBound, risk_of
+from diffopf.backends.cvxpy.planes import Planes
+from diffopf.backends.cvxpy.program import Answer, Program, bounds_of
+from diffopf.backends.cvxpy.shortfalls import Shortfalls, first_count
 from diffopf.backends.native.kernels import rank_scenarios
 from diffopf.backends.problem import Problem, Solution, Status, in_member_order, select
 
-_FIRST_PLANES, _MAX_PLANES = 32, 4096
 _KEPT_PROGRAMS = 16
-# The planes are complete when the risk exceeds them by no more than this share of its scale.
+# The bound is exact when the risk exceeds it by no more than this share of its scale.
 _VIOLATION = 1e-11
-# Planes further than this share below the risk have no dual, and so no gradient.
-_NEARLY_ACTIVE = 1e-5
-# Plain cutting planes zigzag. Each round also cuts between the solution and the recent solutions' average.
-_STEPS_FROM_CENTRE = (1.0, 0.3, 0.0)
+# The planes needed grow steeply with the K commitments. Shortfalls are stated up to this many times K^3.
+SHORTFALLS_PER_CUBE = 0.5
 
 
 class CvxpyBackend:
@@ -32,7 +31,8 @@ class CvxpyBackend:
 
     def check(self, problem: Problem) -> None:
         """Refuse constraints that cannot be stated on this problem."""
-        self._program(problem, _first_keys(problem), _FIRST_PLANES)
+        bound = Planes.first(problem)
+        self._program(problem, _first_keys(problem), bound, bound.inputs(problem, None))
 
     def exact(self) -> "CvxpyBackend":
         return self
@@ -42,90 +42,72 @@ class CvxpyBackend:
         members = torch.arange(len(problem.tail), device=problem.tail.device)
         steps = torch.zeros_like(members)
         with torch.no_grad():
-            centre = problem.scenarios.mean(1)
-            points = torch.stack([centre, problem.scenarios.amax(1) + problem.depth.sum(1) + 1], 1)
-            planes = torch.stack([plane_at(problem, point) for point in points.unbind(1)], 1)
+            bound = _first_bound(problem)
         finished = []
-        while len(members):
+        while True:
             with torch.no_grad():
-                solution, keys = self._solve_securely(problem, keys, planes)
-                wind, steps = solution.sources[:, problem.horizon.wind], steps + solution.iterations
-                centre = torch.lerp(centre, wind, 0.3)
-                new_points = torch.stack([torch.lerp(centre, wind, step) for step in _STEPS_FROM_CENTRE], 1)
-                new_planes = torch.stack([plane_at(problem, point) for point in new_points.unbind(1)], 1)
-                risk = height(new_planes[:, :1], wind)
-                shortfall = (risk - height(planes, wind)) / (risk + scales.power * scales.price)
-                solvable = (solution.status == Status.OPTIMAL) | (wind != 0).any(1)
-                incomplete = solvable & (shortfall.amin(1) > _VIOLATION) & (risk[:, 0] > 0)
-                going_on = incomplete & (planes.shape[1] + new_planes.shape[1] <= _MAX_PLANES)
+                answer, keys = self._solve_securely(problem, keys, bound)
+                wind, steps = answer.sources[:, problem.horizon.wind], steps + answer.iterations
+                risk = risk_of(problem, problem.losses(wind))
+                too_low = risk - bound.value(problem, wind) > _VIOLATION * (
+                    risk + scales.power * scales.price
+                )
+                incomplete = too_low & ((answer.status == Status.OPTIMAL) | (wind != 0).any(1))
+                going_on = incomplete & bound.can_grow
             if not going_on.all():
                 done = ~going_on
-                final = self._differentiable(
-                    select(problem, done), select(solution, done), points[done], planes[done], shortfall[done]
-                )
+                final = self._differentiable(select(problem, done), select(answer, done), select(bound, done))
                 status = final.status.masked_fill(incomplete[done], Status.FAILED)
                 finished.append((members[done], replace(final, status=status, iterations=steps[done])))
-                problem = select(problem, going_on)
-            members, steps, centre = members[going_on], steps[going_on], centre[going_on]
-            points, planes = (
-                torch.cat([points, new_points], 1)[going_on],
-                torch.cat([planes, new_planes], 1)[going_on],
-            )
-        return in_member_order(finished)
+                if done.all():
+                    return in_member_order(finished)
+                problem, members, steps = select(problem, going_on), members[going_on], steps[going_on]
+            with torch.no_grad():
+                bound = select(bound, going_on).tightened(problem, wind[going_on])
 
-    def _solve_securely(self, problem: Problem, keys: Tensor, planes: Tensor) -> tuple[Solution, Tensor]:
+    def _solve_securely(self, problem: Problem, keys: Tensor, bound: RiskBound) -> tuple[Answer, Tensor]:
         """Also returns ``keys`` with the outages that had to be added."""
+        inputs = bound.inputs(problem, None)
         while True:
-            solution = self._solve_with(problem, keys, planes)
-            progress.tick(int(solution.iterations.sum()))
-            solved = (solution.status != Status.INFEASIBLE) & (solution.status != Status.FAILED)
+            answer = self._program(problem, keys, bound, inputs).solve(problem, inputs)
+            progress.tick(int(answer.iterations.sum()))
+            solved = (answer.status != Status.INFEASIBLE) & (answer.status != Status.FAILED)
             if problem.outage_limit is None or not solved.any():
-                return solution, keys
+                return answer, keys
             members = solved.nonzero()[:, 0]
             watched, broken = limits.with_broken(
-                problem, members, keys.expand(len(members), -1), solution.sources[members]
+                problem, members, keys.expand(len(members), -1), answer.sources[members]
             )
             if broken is None:
-                return solution, keys
+                return answer, keys
             keys = watched[watched > 0].unique()
 
-    def _differentiable(
-        self, problem: Problem, solution: Solution, points: Tensor, planes: Tensor, shortfall: Tensor
-    ) -> Solution:
-        """The same solve again, with the planes that can matter on the autograd graph."""
+    def _differentiable(self, problem: Problem, answer: Answer, bound: RiskBound) -> Answer:
+        """The same solve again, on the autograd graph."""
         data = [value for value in vars(problem).values() if isinstance(value, Tensor)]
         if not (torch.is_grad_enabled() and any(value.requires_grad for value in data)):
-            return solution
-        active = (shortfall < _NEARLY_ACTIVE).any(0).nonzero()[:, 0]
-        if len(active):
-            live = torch.stack([plane_at(problem, point) for point in points[:, active].unbind(1)], 1)
-            planes = planes.index_add(1, active, live - live.detach())
-        return self._solve_with(problem, solution.limit_key[0], planes, solution.sources)
-
-    def _solve_with(
-        self, problem: Problem, keys: Tensor, planes: Tensor, optimum: Tensor | None = None
-    ) -> Solution:
-        count = max(_FIRST_PLANES, 1 << (planes.shape[1] - 1).bit_length())
-        spare = planes.new_zeros(len(planes), count - planes.shape[1], planes.shape[2])
-        spare[..., -1] = -1  # below any risk
-        return self._program(problem, keys, count).solve(problem, torch.cat([planes, spare], 1), optimum)
+            return answer
+        inputs = bound.inputs(problem, answer.sources[:, problem.horizon.wind])
+        return self._program(problem, answer.limit_key[0], bound, inputs).solve(problem, inputs, answer)
 
     @torch.inference_mode(False)  # a program may serve a later training step
-    def _program(self, problem: Problem, keys: Tensor, plane_count: int) -> Program:
+    def _program(self, problem: Problem, keys: Tensor, bound: RiskBound, inputs: list[Tensor]) -> Program:
         watched = limits.Limits.of(problem, keys.clone())
         bounded = bounds_of(problem, watched).isfinite().any(0).nonzero()[:, 0].cpu().numpy()
-        shape = (
-            problem.horizon,
-            keys.cpu().numpy().tobytes(),
-            bounded.tobytes(),
-            plane_count,
-            problem.mu is None,
-        )
+        of_risk = bound.rules, tuple(tuple(part.shape[1:]) for part in inputs)
+        shape = problem.horizon, keys.cpu().numpy().tobytes(), bounded.tobytes(), of_risk, problem.mu is None
         program = self._programs.pop(shape, None) or Program(
-            problem, watched, bounded, plane_count, self._constraints
+            problem, watched, bounded, *of_risk, self._constraints
         )
         self._programs = dict([*self._programs.items(), (shape, program)][-_KEPT_PROGRAMS:])
         return program
+
+
+def _first_bound(problem: Problem) -> RiskBound:
+    """Planes for few commitments under many scenarios, and shortfalls otherwise."""
+    farms, tiers = problem.scenarios.shape[2], problem.depth.shape[1] + 1
+    is_small = first_count(problem) * farms * tiers <= SHORTFALLS_PER_CUBE * farms**3
+    return (Shortfalls if is_small else Planes).first(problem)
 
 
 def _first_keys(problem: Problem) -> Tensor:

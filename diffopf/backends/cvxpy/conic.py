@@ -42,7 +42,10 @@ class _Optimum(NamedTuple):
 
 
 class ClarabelSolver(SolverInterface):
-    """Call ``bind`` once the layer exists. Each solve appends a ``Report`` to ``solver_args["reports"]``."""
+    """Call ``bind`` once the layer exists. Each solve appends a ``Report`` to ``solver_args["reports"]``.
+
+    ``solver_args["curvature"]`` [B, n] holds each member's weights on the objective's n squares.
+    """
 
     canon_solver = "CLARABEL"
     supports_quad_obj = True
@@ -64,7 +67,7 @@ class ClarabelSolver(SolverInterface):
     ) -> tuple[Floats, Floats, _Optimum | None]:
         augmented = _assemble(A, self._constraint_layout)  # [-A | b]
         matrix, bound, linear = -augmented[:, :-1], augmented[:, [-1]].toarray()[:, 0], q[:-1]
-        hessian = sparse.csc_array((len(linear),) * 2) if P is None else _assemble(P, self._hessian_layout)
+        hessian = _assemble(P * solver_args["curvature"][len(solver_args["reports"])], self._hessian_layout)
         matrix.eliminate_zeros()
         program = ConeProgram(hessian, linear, matrix, bound, dims)
         status, iterations, optimum = self._optimize(program)

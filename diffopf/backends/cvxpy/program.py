@@ -1,7 +1,7 @@
-"""The dispatch with a fixed number of risk planes, stated in CVXPY on the sparse power-flow equations."""
+"""The dispatch under a bound on its risk, stated in CVXPY on the sparse power-flow equations."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -24,9 +24,14 @@ def bounds_of(problem: Problem, limits: Limits) -> Tensor:
     """[B, n]: the upper bounds of the sources and the limits, then minus their lower bounds."""
     lower, upper = limits.bounds(problem)
     wind = problem.horizon.wind
-    # Until the planes are complete, only a bound keeps a commitment from growing without end.
+    # Until the risk is exact, only this keeps a commitment from growing without end.
     most_wind = problem.upper[:, wind].minimum(problem.reach())
     return torch.cat([problem.upper[:, : wind.start], most_wind, upper, -problem.lower, -lower], 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Answer(Solution):
+    held_above: Tensor  # [B, sources + limits], whether it is the upper bound that has a price
 
 
 class Program:
@@ -37,7 +42,8 @@ class Program:
         problem: Problem,
         limits: Limits,
         bounded: Ints,
-        plane_count: int,
+        risk_rules: Callable[..., list[Any]],
+        risk_shapes: tuple[tuple[int, ...], ...],
         constraints: Callable[..., Any] | None,
     ) -> None:
         horizon, flow = problem.horizon, problem.horizon.network.host.flow
@@ -49,9 +55,9 @@ class Program:
         )
         wind = sources[horizon.wind]
         demand, bounds = cp.Parameter(injection.size), cp.Parameter(len(bounded))
-        linear, curvature = cp.Parameter(horizon.size), cp.Parameter(horizon.size, nonneg=True)
-        planes, mu_or_budget = cp.Parameter((plane_count, wind.size + 1)), cp.Parameter()
-        parameters = [demand, bounds, linear, curvature, planes, mu_or_budget]
+        linear = cp.Parameter(horizon.size)
+        of_risk, mu_or_budget = [cp.Parameter(shape) for shape in risk_shapes], cp.Parameter()
+        parameters = [demand, bounds, linear, *of_risk, mu_or_budget]
 
         per_bus, per_state, constant = horizon.bus_balances
         balances, reading = per_bus @ injection, cp.Constant(np.tile(flow.reading_bias, horizon.periods))
@@ -59,7 +65,7 @@ class Program:
             state = cp.Variable(per_state.shape[1])
             balances += per_state @ state
             reading += horizon.each_period(flow.to_reading) @ state
-        rules = [balances == constant, risk >= planes[:, :-1] @ wind + planes[:, -1], risk >= 0]
+        rules = [balances == constant, *risk_rules(risk, wind, of_risk)]
         if problem.inflow is not None:
             parameters.append(cp.Parameter(problem.inflow.shape[1]))
             rules.append(horizon.levels @ sources == parameters[-1])
@@ -76,7 +82,8 @@ class Program:
             injection == horizon.placement @ sources - demand,
             (sides[:, :count] - sides[:, count:]) @ cp.hstack(values) <= bounds,
         ]
-        cost = linear @ sources + curvature @ cp.square(sources) / 2
+        # The solver scales the squares. As parameters, CVXPY would hold their weights in a dense square matrix.
+        cost = linear @ sources + cp.sum_squares(sources) / 2
         if problem.budget is not None:
             priced.append(risk <= mu_or_budget)
         else:
@@ -91,42 +98,53 @@ class Program:
         )
         solver.bind(self._layer.ctx)
 
-    def solve(self, problem: Problem, planes: Tensor, optimum: Tensor | None = None) -> Solution:
-        """Solve with ``planes`` [B, plane_count, K + 1]. Only they and the small inputs go to the host.
+    def solve(self, problem: Problem, of_risk: list[Tensor], known: Answer | None = None) -> Answer:
+        """Solve with a ``RiskBound``'s inputs. Only they and the small inputs go to the host.
 
-        The curvature gets a gradient only from a solve that is told its ``optimum`` [B, sources].
+        Gradients are whole only from a solve whose answer is already ``known``.
         """
-        device, reach, size = planes.device, problem.reach(), problem.horizon.size
+        device, reach, size = problem.tail.device, problem.reach(), problem.horizon.size
         all_bounds = bounds_of(problem, self._limits)
         linear, curvature = problem.linear, problem.curvature.detach()
-        if optimum is not None:
-            linear = linear + (problem.curvature - curvature) * optimum
+        if known is not None:
+            linear = linear + (problem.curvature - curvature) * known.sources
+            all_bounds = _tied_to_holder(all_bounds, known.held_above)
         inputs = [
             problem.load - problem.horizon.fixed_injection,
             all_bounds[:, self._bounded].minimum(reach),
             linear,
-            curvature,
-            planes,
+            *of_risk,
             problem.weight_or_bound(),
             *([] if problem.inflow is None else [problem.inflow]),
         ]
         reports: list[Report] = []
-        solve = partial(self._layer, solver_args={"reports": reports})
-        results = as_one_step(solve, *(part.cpu() for part in inputs))
+
+        def solve(curvature: Tensor, *parameters: Tensor) -> tuple[Tensor, ...]:
+            return self._layer(*parameters, solver_args={"reports": reports, "curvature": curvature.numpy()})
+
+        results = as_one_step(solve, *(part.cpu() for part in (curvature, *inputs)))
         sources, bus_price, on_bounds, *on_budget = (part.to(device) for part in results)
 
         above, below = torch.zeros_like(all_bounds).index_copy(1, self._bounded, on_bounds).chunk(2, 1)
         status = torch.tensor([report.status.value for report in reports], dtype=torch.int8, device=device)
-        return Solution(
+        return Answer(
             sources=sources,
             bus_price=bus_price,
-            limit_key=self._limits.keys.expand(len(planes), -1),
+            limit_key=self._limits.keys.expand(len(sources), -1),
             limit_dual=(above - below)[:, size:],
             multiplier=problem.mu if problem.mu is not None else on_budget[0],
             status=status.masked_fill((sources.abs() > 0.99 * reach).any(1), Status.UNBOUNDED),
             iterations=torch.tensor([report.iterations for report in reports], device=device),
-            residuals=planes.new_tensor([report.residuals for report in reports]),
+            residuals=reach.new_tensor([report.residuals for report in reports]),
+            held_above=above > below,
         )
+
+
+def _tied_to_holder(bounds: Tensor, held_above: Tensor) -> Tensor:
+    """Equal bounds can both have any price. Their gradient belongs to the one that holds the value."""
+    upper, lower = bounds.chunk(2, 1)
+    holder, equal = torch.where(held_above, upper, -lower), upper == -lower
+    return torch.cat([torch.where(equal, holder, upper), torch.where(equal, -holder, lower)], 1)
 
 
 def users_rules(

@@ -53,11 +53,15 @@ class Shortfalls:
 
     def inputs(self, problem: Problem, optimum: Tensor | None) -> list[Tensor]:
         members, size = torch.arange(len(self.kept), device=self.kept.device), self.kept.shape[1]
-        scenarios, price = (of_scenarios(part, members, self.kept) for part in (problem.scenarios, problem.price))
+        scenarios, price = (
+            of_scenarios(part, members, self.kept) for part in (problem.scenarios, problem.price)
+        )
         start = torch.cat([scenarios, (scenarios[:, :, None] + problem.depth[:, None]).flatten(2)], 2)
         steps = price, problem.surcharge.flatten(1)[:, None]
         probability = problem.probabilities().gather(1, self.kept)
-        on_mean = (torch.zeros_like(problem.tail) if problem.mean_weight is None else problem.mean_weight)[:, None]
+        on_mean = (torch.zeros_like(problem.tail) if problem.mean_weight is None else problem.mean_weight)[
+            :, None
+        ]
         weights = [1 - on_mean, (1 - on_mean) * probability / problem.tail[:, None], on_mean * probability]
         return [start, torch.cat([step.expand(-1, size, -1) for step in steps], 2), torch.cat(weights, 1)]
 
