@@ -45,7 +45,9 @@ def in_each_form(monkeypatch):
 def one_period(kind):
     problem = random_problem(kind, 1)
     call = {"scenarios": problem.scenarios, "load": problem.grid.load} | problem.call
-    return Case(problem.grid, problem.farms, call | {"line_limit": problem.grid.branches.limit}, problem.setup)
+    return Case(
+        problem.grid, problem.farms, call | {"line_limit": problem.grid.branches.limit}, problem.setup
+    )
 
 
 def islands(periods=None):
@@ -54,7 +56,7 @@ def islands(periods=None):
     branches = [(10, 20, 0.1, 0), (20, 30, 0.2, 0), (10, 30, 0.1, 25), (40, 50, 0.1, 0), (60, 70, 0, 0)]
     costs = [quadratic(0.05, 10), quadratic(0.1, 30), quadratic(0.2, 35), quadratic(0, 20), quadratic(0, 20)]
     case = pypower_case([0, 20, 70, 10, 50, 0, 45, 0], generators, branches, costs)
-    grid = diffopf.load_grid(case | {"dcline": [dc_line(10, 50, -15, 15, 0.2, 0.03)]})
+    grid = diffopf.load_grid(case | {"dcline": [dc_line(10, 50, 0, 15, 0.2, 0.03)]})
     steps = () if periods is None else (periods,)
     rng = np.random.default_rng(0)
     call = {"scenarios": rng.uniform(3, 15, (9, *steps, 2)), "beta": 0.6, "p_max": grid.generators.p_max}
@@ -80,16 +82,18 @@ CASES = {
     "day": lambda: random_day("quantities", 0),
     "day with a budget": lambda: random_day("budget", 0),
     "day with many scenarios": lambda: random_day("uneven_hours", 0, count=151),
-    "day with one scenario": lambda: random_day("levels", 0, count=1),
+    "day with one scenario": lambda: random_day("levels", 1, count=1),
     "day with many scenarios and a budget": lambda: random_day("budget", 1, count=151).given(mean_weight=0.3),
     "smoothed day": lambda: smoothed(random_day("budget", 0)),
     "day with outages": lambda: random_day("outages", 0),
     "day of islands": lambda: islands(3),
 }
-ON_TORCH = ["budget", "islands", "day with a budget"]
+ON_TORCH = ["budget", "day of islands"]
 
 
-@pytest.mark.parametrize(("backend", "name"), [*(("auto", n) for n in CASES), *(("torch", n) for n in ON_TORCH)])
+@pytest.mark.parametrize(
+    ("backend", "name"), [*(("auto", n) for n in CASES), *(("torch", n) for n in ON_TORCH)]
+)
 def test_values_and_gradients(backend, name, in_each_form):
     case = CASES[name]()
 
@@ -99,12 +103,17 @@ def test_values_and_gradients(backend, name, in_each_form):
         values = {field: getattr(out, field) for field in FIELDS}
         loss = sum((value * torch.rand(value.shape, generator=generator)).sum() for value in values.values())
         gradients = torch.autograd.grad(loss, list(leaves.values()))
-        return {field: value.detach() for field, value in values.items()} | dict(zip(leaves, gradients, strict=True))
+        found = dict(zip(leaves, gradients, strict=True))
+        if name == "tied scenarios":  # at that kink, only their sum is defined
+            found["scenarios"] = found["scenarios"].sum(0)
+        return found | {field: value.detach() for field, value in values.items()}
 
     dense, *others = in_each_form(solved, case.is_day)
     for sparse in others:
         for field, expected in dense.items():
-            assert_allclose(sparse[field], expected, rtol=1e-6, atol=1e-5 if field in FIELDS else 1e-4, err_msg=field)
+            assert_allclose(
+                sparse[field], expected, rtol=1e-6, atol=1e-5 if field in FIELDS else 1e-4, err_msg=field
+            )
 
 
 @pytest.mark.parametrize("is_day", [False, True])

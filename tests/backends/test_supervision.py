@@ -46,7 +46,11 @@ def test_progress_shows_on_a_terminal_only_and_is_wiped(backend, monkeypatch):
     case, shown = random_hour(0), {}
     layer = case.layer(backend)
     layer(**case.call)  # any compiling is announced here
-    for name, stream, wait in (("long", Terminal(), 0), ("quick", Terminal(), np.inf), ("piped", io.StringIO(), 0)):
+    for name, stream, wait in (
+        ("long", Terminal(), 0),
+        ("quick", Terminal(), np.inf),
+        ("piped", io.StringIO(), 0),
+    ):
         monkeypatch.setattr(progress, "QUIET_SECONDS", wait)
         monkeypatch.setattr(sys, "stderr", stream)
         layer(**case.call)

@@ -48,7 +48,7 @@ def test_every_argument_has_its_gradient_tested():
 
 def test_ramps_storage_and_lines_all_bind():
     case = day("plain", 0)
-    for relief in ({"ramp_up": 99}, {"ramp_down": 99}, {"line_limit": 999}, {"storage_power": 99}):
+    for relief in ({"ramp_up": 99}, {"ramp_down": 99}, {"line_limit": 999}, {"storage_power": [99, 99]}):
         assert case.oracle(**relief).objective < case.expected.objective - 0.1, relief
 
 
@@ -158,3 +158,13 @@ def test_an_empty_batch(backend, kind):
     assert out.energy.shape == (2, 0, 4, 2) and out.lmp.shape == load.shape
     out.realized_cost(case.call["scenarios"][0]).sum().backward()
     assert load.grad.shape == load.shape
+
+
+@pytest.mark.parametrize("name", ["line_limit", "outage_limit", "ramp_up", "ramp_down", "initial_generation"])
+def test_a_limit_that_does_not_bind_has_a_gradient_of_zero(name):
+    case = day("outages", 0)
+    slack = dict.fromkeys(["line_limit", "outage_limit", "ramp_up", "ramp_down"], 999.0)
+    limit = torch.tensor(999.0, requires_grad=True)
+    out = case.layer()(**case.call | slack | {name: limit})
+    for result in (out.objective, out.generation, out.lmp, out.line_price, out.outages.price):
+        assert torch.autograd.grad(result.sum(), limit, retain_graph=True) == (0,)

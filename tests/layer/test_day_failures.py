@@ -133,7 +133,6 @@ def test_a_bad_argument_is_named(given, message):
         (lambda: diffopf.MultiPeriodLayer(GRID, storage={"bus": 30}), "storage must be a Storage"),
         (lambda: diffopf.DispatchLayer(GRID)(ramp_up=1.0), "ramp_up needs several periods"),
         (lambda: diffopf.Storage(30, 1, 1, charge_efficiency=92), "charge_efficiency must be"),
-        (lambda: diffopf.Storage(30, 1, 10, initial_energy=11), "initial_energy"),
     ],
 )
 def test_a_bad_setup_is_named(make, message):
@@ -144,3 +143,8 @@ def test_a_bad_setup_is_named(make, message):
 def test_a_misspelt_argument_gets_a_suggestion():
     with pytest.raises(TypeError, match="Did you mean 'ramp_up'"):
         diffopf.MultiPeriodLayer(GRID)(load=at_bus_30(1, 2), rampup=1.0)
+
+
+def test_a_store_that_starts_with_more_than_it_holds_is_named():
+    with pytest.warns(diffopf.DiffopfWarning, match="store 1 starts with 50 MWh but holds only 10 MWh"):
+        diffopf.MultiPeriodLayer(GRID, storage=diffopf.Storage(30, 99, 10, initial_energy=50))

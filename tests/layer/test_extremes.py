@@ -36,9 +36,16 @@ def least_cost(grid, load, price):
         np.r_[generators.cost.linear, np.full(size, -price), np.zeros(size)],
         A_ub=np.vstack([np.hstack(angles), -np.hstack(angles)]),
         b_ub=np.tile(reach, 2),
-        A_eq=np.hstack([np.eye(size)[:, generators.bus], -np.eye(size), -incidence.T * branches.susceptance @ incidence]),
+        A_eq=np.hstack(
+            [np.eye(size)[:, generators.bus], -np.eye(size), -incidence.T * branches.susceptance @ incidence]
+        ),
         b_eq=grid.buses.shunt,
-        bounds=[*zip(generators.p_min, generators.p_max, strict=True), *((0, mw) for mw in load), *[(None, None)] * size],
+        bounds=[
+            *zip(generators.p_min, generators.p_max, strict=True),
+            *((0, mw) for mw in load),
+            (0, 0),
+            *[(None, None)] * (size - 1),
+        ],
     )
     assert found.status == 0 and not generators.cost.quadratic.any()
     return found.fun
@@ -75,7 +82,9 @@ def expanded(kind, *shape):
 
 
 @pytest.mark.parametrize(
-    "kind", [torch.float64, torch.float32, torch.bfloat16, torch.int32, "learned", "f8", "f4", "i1", "O"], ids=str
+    "kind",
+    [torch.float64, torch.float32, torch.bfloat16, torch.int32, "learned", "f8", "f4", "i1", "O"],
+    ids=str,
 )
 def test_oversized_views_are_refused_before_they_are_copied(kind):
     """A copy of any of these would need more memory than there are addresses."""

@@ -57,7 +57,9 @@ def test_a_result_keeps_the_prices_of_the_farms_that_it_was_solved_with():
 
 
 def tensors_of(out):
-    found = {f.name: getattr(out, f.name) for f in fields(out)} | {f"input {k}": v for k, v in out.inputs.items()}
+    found = {f.name: getattr(out, f.name) for f in fields(out)} | {
+        f"input {k}": v for k, v in out.inputs.items()
+    }
     found |= {} if out.outages is None else out.outages._asdict()
     return {name: value for name, value in found.items() if isinstance(value, torch.Tensor) and value.numel()}
 

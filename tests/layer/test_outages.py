@@ -47,6 +47,10 @@ def with_outage_limit():
     return case.given(outage_limit=1.1 * case.grid.branches.limit, load=case.grid.load)
 
 
+def pairs_of(out, member):
+    return type(out.outages)(*(part[member][out.outages.lost[member] >= 0] for part in out.outages))
+
+
 def assert_same_pairs(pairs, expected):
     """The listed pairs are those that the oracle prices, at its flows and prices, the dearest first."""
     unlisted = {lost: np.atleast_2d(price).copy() for lost, price in expected.price_after.items()}
@@ -104,7 +108,7 @@ def test_members_with_fewer_pairs_are_filled_up():
     limit = case.grid.branches.limit * np.array([[9.0], [1.0], [1e-3]])
     out = case.layer(on_failure="status")(**case.call, outage_limit=limit)
     assert out.ok.tolist() == [True, True, False]
-    assert_same_pairs(type(out.outages)(*(part[1] for part in out.outages)), case.expected)
+    assert_same_pairs(pairs_of(out, 1), case.expected)
     assert (out.outages.lost[::2] == -1).all() and not out.outages.price[::2].any()
 
 
@@ -144,4 +148,4 @@ def test_factors_that_are_not_kept_are_made_again(kept, block, monkeypatch):
     for case in (secure(0), secure(1)):
         out = case.layer()(**case.call | {"mu": torch.tensor([1.1, 1.1], dtype=torch.float64)})
         assert_allclose(out.lmp, [case.expected.lmp] * 2, atol=1e-3)
-        assert_same_pairs(type(out.outages)(*(part[1] for part in out.outages)), case.expected)
+        assert_same_pairs(pairs_of(out, 1), case.expected)

@@ -21,7 +21,7 @@ def with_quantities(**kind):
     generators = case.grid.generators
     own = {
         "load": case.grid.load,
-        "p_min": generators.p_min,
+        "p_min": generators.p_min + np.array([0, 0, 0, 42, 0, 0, 0]),
         "p_max": generators.p_max,
         "linear_cost": generators.cost.linear,
         "quadratic_cost": generators.cost.quadratic + 0.01,
@@ -37,11 +37,12 @@ def with_wind(name):
 
 @cache
 def beyond_the_file():
-    """Row 0 is held below its first point, row 1 runs past its last, and row 4 must run on its last segment."""
+    """Row 0 is held below its first point, row 1 chooses to run past its last, and row 4 must."""
     case = with_quantities(piecewise=True)
     p_min, p_max = case.call["p_min"].copy(), case.call["p_max"].copy()
-    p_min[[0, 4]], p_max[[0, 1]] = (-20, 51), (-3, 120)
-    return case.given(p_min=p_min, p_max=p_max, line_limit=2.5 * case.call["line_limit"])
+    p_min[[0, 4]], p_max[[0, 1, 4]] = (-20, 85), (-3, 120, 95)
+    cost, limit = case.call["linear_cost"] - [0, 15, 0, 0, 0, 0, 0], 2.5 * case.call["line_limit"]
+    return case.given(p_min=p_min, p_max=p_max, linear_cost=cost, line_limit=limit)
 
 
 @cache
@@ -69,13 +70,23 @@ def test_piecewise_costs_continue_beyond_the_files_bounds(backend):
     case = beyond_the_file()
     out = assert_gradients_match(case, backend, OFFERS)
     assert out.generation[0] < 0 and out.generation[1] > case.grid.generators.p_max[1]
-    assert out.generation[4].item() == pytest.approx(51)
+    assert out.generation[4].item() == pytest.approx(85)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_equal_bounds_pin_a_piecewise_generator(backend):
     out = assert_gradients_match(pinned(), backend, [("p_min", "p_max"), "linear_cost"])
     assert_allclose(out.generation.detach()[[1, 4]], [17, 31], atol=1e-8)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_of_two_equal_bounds_the_one_that_holds_gets_the_gradient(backend):
+    """As for solar at night: the first generator would run if it could, and the third would rather not."""
+    costs = [quadratic(0, price) for price in (5, 20, 32)]
+    grid = diffopf.load_grid(pypower_case([0, 90], [(10, 0, 99)] * 3, [(10, 20, 0.1, 0)], costs))
+    p_min, p_max = (torch.tensor([0, bound, 7.0], requires_grad=True) for bound in (0, 99))
+    diffopf.DispatchLayer(grid, backend=backend)(p_min=p_min, p_max=p_max).objective.backward()
+    assert_allclose(torch.stack([p_min.grad, p_max.grad]), [[0, 0, 12], [-15, 0, 0]], atol=1e-5)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

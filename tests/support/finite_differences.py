@@ -40,7 +40,7 @@ def batch_of_two(problem):
     return {name: torch.tensor(value, dtype=torch.float64) for name, value in inputs.items()}
 
 
-def gradient_errors(layer, inputs, *, step=1e-5, outputs=OUTPUTS, reference=None):
+def gradient_errors(layer, inputs, *, step=1e-5, outputs=OUTPUTS, reference=None, actual=None):
     """For each input, the worst relative error over the outputs and the realized cost.
 
     An error counts against the slope, plus a hundredth of the output's size where the slope is about zero.
@@ -50,7 +50,7 @@ def gradient_errors(layer, inputs, *, step=1e-5, outputs=OUTPUTS, reference=None
     def random_like(tensor):
         return torch.rand(tensor.shape, generator=generator, dtype=torch.float64) + 0.5
 
-    actual = 0.7 * inputs["scenarios"].mean(-2)
+    actual = 0.7 * inputs["scenarios"].mean(-2) if actual is None else actual
     realized_price = inputs["scenario_price"][0] if "scenario_price" in inputs else None
 
     def read(solver, arguments):
