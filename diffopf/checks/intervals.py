@@ -27,6 +27,8 @@ class Interval:
         """In words that follow "must be"."""
         if self.high < math.inf:
             return f"in {'[('[self.open_low]}{self.low:g}, {self.high:g}{'])'[self.open_high]}"
+        if self.low == -math.inf and self.open_low != self.open_high:
+            return f"finite or {'-inf' if self.open_high else 'inf'}"
         finite = ["finite"] if self.open_high else []
         bounded = [f"{'>' if self.open_low else '>='} {self.low:g}"] if self.low > -math.inf else []
         return " and ".join(finite + bounded) or "a number"

@@ -78,7 +78,7 @@ class Solver:
 
 
 def _on_graph_of_limits(solution: Solution, arguments: Arguments) -> Solution:
-    """A limit that does not bind has a gradient of zero. Without this, backward() would raise or give None."""
+    """A limit that does not bind has a gradient of zero, where backward() would raise or give None."""
     given = [arguments.tensors[name] for name in _IDLE_LIMITS if name in arguments.tensors]
     if not (torch.is_grad_enabled() and (learned := [limit for limit in given if limit.requires_grad])):
         return solution

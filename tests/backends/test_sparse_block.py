@@ -19,7 +19,7 @@ FIELDS = ["objective", "generation", "wind", "flow", "angle", "lmp", "line_price
 
 @pytest.fixture
 def in_each_form(monkeypatch):
-    """Runs a function with dense PTDF rows, with the same rows stored sparsely, and on the power flow's state."""
+    """Runs a function with dense PTDF rows, with those rows stored sparsely, and with a bus's own rows."""
     stated = rows.rows_for
 
     def run(function, has_periods):
@@ -51,7 +51,7 @@ def one_period(kind):
 
 
 def islands(periods=None):
-    """Two that an HVDC line joins, one by itself, and a bus with nothing. The last two generators are tied."""
+    """Two that an HVDC line joins, one with two tied generators, and a bus with nothing."""
     generators = [(10, 0, 150), (30, 0, 90), (40, 0, 90), (60, 0, 30), (60, 0, 60)]
     branches = [(10, 20, 0.1, 0), (20, 30, 0.2, 0), (10, 30, 0.1, 25), (40, 50, 0.1, 0), (60, 70, 0, 0)]
     costs = [quadratic(0.05, 10), quadratic(0.1, 30), quadratic(0.2, 35), quadratic(0, 20), quadratic(0, 20)]
@@ -65,6 +65,11 @@ def islands(periods=None):
     return Case(grid, farms, call | ({"ramp_up": 9.0} if periods else {}), is_day=bool(periods))
 
 
+def above_zero(case):
+    """A commitment of 0 that rests on scenarios of 0 has no derivative in them, not even in their sum."""
+    return case.given(scenarios=case.call["scenarios"] + 1)
+
+
 def smoothed(case):
     return replace(case, options=case.options | {"smoothing": 0.5})
 
@@ -73,7 +78,7 @@ CASES = {
     "congested": lambda: one_period("congested"),
     "budget": lambda: one_period("budget"),
     "one scenario": lambda: one_period("one_scenario"),
-    "tied scenarios": lambda: one_period("ties"),
+    "tied scenarios": lambda: above_zero(one_period("ties")),
     "mean and tail": lambda: one_period("mean_and_tail"),
     "smoothed tiers": lambda: smoothed(one_period("tiers")),
     "outages": lambda: random_hour(1, secure=True, piecewise=True),

@@ -62,7 +62,7 @@ def test_progress_shows_on_a_terminal_only_and_is_wiped(backend, monkeypatch):
 
 
 def test_ctrl_c_stops_a_supervised_kernel(monkeypatch):
-    """A stand-in for a kernel, which runs until it is told to stop. Ctrl-C comes once it has shown progress."""
+    """The stand-in for a kernel runs until it is told to stop. Ctrl-C comes once it has shown progress."""
     calls, never = [], threading.Event()
 
     def endless(first, last, control):

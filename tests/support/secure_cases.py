@@ -204,7 +204,7 @@ def assert_matches_oracle(out, case, fields=("generation", "wind", "flow", "lmp"
 
 
 def assert_gradients_match(case, backend, arguments, fields=("objective", "generation", "flow", "lmp")):
-    """Each of ``arguments`` is a name, or a tuple of names that move together. Each must move the objective."""
+    """Each of ``arguments`` is a name, or a tuple of names that move together, and must bind."""
     leaves = case.leaves()
     out = case.layer(backend)(**leaves)
     assert_matches_oracle(out, case, [name for name in fields if name != "objective"])

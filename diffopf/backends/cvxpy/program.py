@@ -82,7 +82,7 @@ class Program:
             injection == horizon.placement @ sources - demand,
             (sides[:, :count] - sides[:, count:]) @ cp.hstack(values) <= bounds,
         ]
-        # The solver scales the squares. As parameters, CVXPY would hold their weights in a dense square matrix.
+        # The solver weights the squares: of parameters here, CVXPY would make a dense square matrix.
         cost = linear @ sources + cp.sum_squares(sources) / 2
         if problem.budget is not None:
             priced.append(risk <= mu_or_budget)
