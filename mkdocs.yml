@@ -13,6 +13,8 @@ nav:
   - Dispatch:
       - layer.md
       - model.md
+      - day.md
+      - security.md
       - redispatch.md
       - pytorch.md
   - Learning:

@@ -207,6 +207,6 @@ def _piece_size(system: System, sizes: dict[str, int], members: int) -> int:
 def require_batch_fits(members: int, width: int) -> None:
     if members * width > MAX_OUTPUTS:
         raise InputError(
-            f"The batch's results would hold {members * width:,} numbers, above the limit of {MAX_OUTPUTS:,}. "
-            "Check that the batch axes broadcast as you meant, or solve the batch in several calls."
+            f"The batch's results would hold {members * width:,} numbers, above the limit of "
+            f"{MAX_OUTPUTS:,}. Check that the batch axes broadcast as you meant, or use several calls."
         )
