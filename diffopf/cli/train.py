@@ -122,4 +122,7 @@ def run(args: argparse.Namespace) -> None:
         print("The farm network is not used: no input is named after every farm.")
     unseen = "the test blocks" if isinstance(split, str) else f"the days from {split[1]:%Y-%m-%d} on"
     print(f"Wrote {printable(path)} ({describe(parts).settings}). It has not seen {unseen}.")
-    print("Backtest it on those with: diffopf evaluate STUDY CHECKPOINT")
+    flags = " --days" * args.days + ("" if args.redispatch is None else f" --redispatch {args.redispatch:g}")
+    if args.outages is not None:
+        flags += f" --outages {'all' if args.outages == 'all' else ','.join(map(str, args.outages))}"
+    print(f"Backtest it on those with: diffopf evaluate STUDY CHECKPOINT{flags}")
