@@ -19,6 +19,7 @@ Rule = Literal["balances", "ramps", "lines", "outages"]
 _REACH = 100.0
 # Overloads and excess losses below this share of their scale are rounding.
 ROUNDING = 1e-9
+LARGE_BUSES = 1000  # over all periods
 
 
 class Status(IntEnum):
@@ -71,6 +72,12 @@ class Problem:
     mu: Tensor | None  # [B]
     budget: Tensor | None  # [B] $/h; given exactly when mu is not
     soft: Rule | None = None  # these may be broken at a price, to find out why a problem is infeasible
+    suspects: Tensor | None = None  # [B, limits]: the keys with which that search starts
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a proof of infeasibility should be quick rather than complete."""
+        return self.load.shape[1] > LARGE_BUSES
 
     def losses(self, wind: Tensor) -> Tensor:
         """Every scenario's shortfall cost [B, S] under the commitment ``wind`` [B, K]."""

@@ -94,6 +94,7 @@ class DeviceNetwork:
             ((flow.angle_min > 0) | (flow.angle_max < 0) | (flow.reading_max < 0)).any()
         )
         self.carries, self.limit = placed(flow.carries), placed(host.grid.branches.limit)
+        self.branch_bus = placed([host.grid.branches.from_bus, host.grid.branches.to_bus])
         self.angle_min, self.angle_max = placed(flow.angle_min), placed(flow.angle_max)
         self.reading_min, self.reading_max = placed(flow.reading_min), placed(flow.reading_max)
         self.outages = OutageFactors(flow, host.lost, device) if len(host.lost) else None
@@ -103,10 +104,11 @@ class DeviceNetwork:
         self.reading_at_rest = self._at_rest[host.bus_count :]
         self._constant = placed(cost.constant)
         self._kink_at, self._kink_rise = placed(cost.kink_at), placed(cost.kink_rise)
-        self._response = None
+        self._response = self.ptdf = None
         if sum(host.placement.shape) * len(self._at_rest) <= DENSE_RESPONSE_ENTRIES:
             response = flow.respond(np.eye(host.bus_count))
             self._response, self._source_response = placed(response), placed(host.placement.T @ response)
+            self.ptdf = placed(response[:, host.bus_count :].T)  # [branches, buses]
             self._idle_response = placed(at_rest + host.fixed_injection @ response)
 
     def placed(self, array: Any) -> Tensor:
@@ -163,12 +165,6 @@ class DeviceNetwork:
             response = self._idle_response.addmm(load, self._response, alpha=-1)
             response = response.addmm(sources, self._source_response)
         return response.split_with_sizes([self.host.bus_count, self.host.branch_count], 1)
-
-    def weighted_ptdf(self, weight: Tensor) -> Tensor:
-        """The sum [n, buses] of the branches' PTDF rows under each row of ``weight`` [n, branches]."""
-        if self._response is not None:
-            return weight @ self._response[:, self.host.bus_count :].T
-        return self.placed(self.host.flow.weighted_ptdf(sparse.csr_array(weight.cpu().numpy())))
 
     def element_output(self, units: Tensor) -> Tensor:
         output = units.new_zeros(*units.shape[:-1], len(self._constant))

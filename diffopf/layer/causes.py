@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from diffopf.backends import limits
-from diffopf.backends.problem import Problem, Rule
+from diffopf.backends.problem import Problem, Rule, Solution
 from diffopf.grid.model import Floats
 from diffopf.grid.notices import rows
 from diffopf.grid.outages import branch_label
@@ -35,8 +35,50 @@ def of_contradictory_limits(problem: Problem) -> Cause | None:
     return _in_period(problem, period, text)
 
 
-def of_violation(rule: Rule, problem: Problem, sources: Tensor, tolerance: float) -> Cause | None:
-    """None if ``sources`` [1, sources] keep the rule."""
+def bus_shortage(problem: Problem) -> Tensor:
+    """The MW [B, buses] that each bus lacks with its sources and lines at their limits; negative for a surplus."""
+    horizon, network, far = problem.horizon, problem.horizon.network, problem.reach()
+    assert problem.reading_min is not None and problem.reading_max is not None
+
+    def middle_and_span(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = lower.detach().clamp(-far, far), upper.detach().clamp(-far, far)
+        return (upper + lower) / 2, (upper - lower) / 2
+
+    output, leeway = map(horizon.by_period, middle_and_span(problem.lower, problem.upper))
+    flow, room = (
+        horizon.stacked(part) * network.carries
+        for part in middle_and_span(problem.reading_min, problem.reading_max)
+    )
+    ends = network.branch_bus.flatten()
+    lacking = -network.injection(output, horizon.stacked(problem.load.detach()))
+    lacking.index_add_(1, ends, torch.cat([flow, -flow], 1))
+    span = torch.zeros_like(lacking).index_add_(1, ends, torch.cat([room, room], 1))
+    span.index_add_(
+        1, network.source_bus.flatten(), (leeway[:, None] * network.source_share.abs()).flatten(1)
+    )
+    return (lacking - lacking.clamp(-span, span)).reshape(problem.load.shape)
+
+
+def of_cut_off_bus(problem: Problem, tolerance: float) -> Cause | None:
+    shortage = _by_period(problem, bus_shortage(problem))
+    shortage[~(np.abs(shortage) > tolerance)] = 0.0
+    if not shortage.any():
+        return None
+    period, bus = divmod(int(np.abs(shortage).argmax()), shortage.shape[1])
+    host, amount = problem.horizon.network.host, _megawatts(abs(shortage[period, bus]))
+    branches, lacks = host.grid.branches, shortage[period, bus] > 0
+    lines = host.flow.carries & ((branches.from_bus == bus) | (branches.to_bus == bus))
+    text = (
+        f"the lines cannot carry the load. Bus {host.grid.buses.number[bus]} {'lacks' if lacks else 'has a surplus of'} "
+        f"{amount} with its own sources and {rows('branch', lines) if lines.any() else 'no branch'} at their "
+        f"flow or angle limits. Raise those limits or change the load{', or allow load shedding with shed_price' * bool(lacks)}."
+    )
+    return _in_period(problem, period, text, shortage)
+
+
+def of_violation(rule: Rule, problem: Problem, solution: Solution, tolerance: float) -> Cause | None:
+    """None if the solution of the softened ``problem`` keeps the rule."""
+    sources = solution.sources
     if rule == "balances":
         return _of_levels(problem, sources, tolerance) or _of_imbalance(problem, sources, tolerance)
     loading = limits.loadings(problem, sources.new_zeros(1, dtype=torch.int64), sources).get(rule)
@@ -44,6 +86,8 @@ def of_violation(rule: Rule, problem: Problem, sources: Tensor, tolerance: float
         return None
     excess = _by_period(problem, loading.excess.relu())
     excess[excess <= tolerance] = 0.0
+    if rule == "lines":  # on a large grid the search ends before it has relieved all others
+        excess *= np.isin(np.arange(excess.size) + 1, solution.limit_key.cpu().numpy()).reshape(excess.shape)
     if rule == "ramps":
         assert problem.ramp_max is not None
         return _of_ramps(problem, excess, _by_period(problem, loading.value > problem.ramp_max))

@@ -19,6 +19,9 @@ from diffopf.layer.causes import Cause
 
 # Violations below this many MW, or this share of a typical power, are rounding and no cause.
 TOLERANCE_MW, _TOLERANCE_SHARE = 1e-7, 1e-8
+_CLEAR_SHARE = 1e-4
+# A failed solve's limits with a dual above this share of the largest are what it failed on.
+_SUSPECT_SHARE = 1e-3
 _OPT_OUT = " To get a status for each member instead of this error, use on_failure='status'."
 
 # Solves a problem without smoothing, and returns its solution and each member's risk.
@@ -32,7 +35,7 @@ class Finding(NamedTuple):
 
 
 def broken_before_solving(problem: Problem) -> Tensor | None:
-    """The members [B] that break a constraint which has no variable, and so never reaches a solver."""
+    """The members [B] that break a constraint without a variable or, on a large grid, one bus's balance."""
     horizon, network = problem.horizon, problem.horizon.network
     broken = None
     if network.limits_can_contradict and problem.reading_min is not None and problem.reading_max is not None:
@@ -41,6 +44,9 @@ def broken_before_solving(problem: Problem) -> Tensor | None:
         demand = (problem.load.detach() - horizon.fixed_injection).unflatten(1, (horizon.periods, -1))
         stranded = (network.by_island(demand)[..., network.unsupplied].abs() > TOLERANCE_MW).flatten(1).any(1)
         broken = stranded if broken is None else broken | stranded
+    if problem.is_large:
+        cut_off = (causes.bus_shortage(problem).abs() > _CLEAR_SHARE * problem.scales.power).any(1)
+        broken = cut_off if broken is None else broken | cut_off
     return broken
 
 
@@ -54,15 +60,23 @@ def solvable(problem: Problem, broken: Tensor | None) -> Problem:
 
 @torch.no_grad()
 def diagnose(
-    problem: Problem, member: int, status: Status, search: Backend, solve: ExactSolver, hours: float
+    problem: Problem,
+    member: int,
+    failed: Solution,
+    status: Status,
+    search: Backend,
+    solve: ExactSolver,
+    hours: float,
 ) -> Finding:
     """A failed member's true status and its cause. ``hours`` turns the problem's $/h into the caller's money."""
     alone = select(problem, slice(member, member + 1))
+    if alone.is_large and (cause := causes.of_cut_off_bus(alone, _CLEAR_SHARE * alone.scales.power)):
+        return Finding(Status.INFEASIBLE, cause)
     curvature = torch.full_like(alone.linear, TIE_BREAK * alone.scales.price / alone.scales.power)
     costless = replace(
         alone, linear=0 * alone.linear, curvature=curvature, budget=None, mu=torch.ones_like(alone.tail)
     )
-    for rule, relaxed in _relaxations(costless):
+    for rule, relaxed in _relaxations(costless, _suspects(alone, select(failed, slice(member, member + 1)))):
         if cause := _violation(rule, relaxed, search):
             return Finding(Status.INFEASIBLE, cause)
     if status == Status.UNBOUNDED:
@@ -87,7 +101,17 @@ def diagnose(
     return Finding(Status.FAILED, Cause(text))
 
 
-def _relaxations(problem: Problem) -> Iterator[tuple[Rule, Problem]]:
+def _suspects(problem: Problem, failed: Solution) -> Tensor:
+    """The keys [1, n] of the lines that a solve failed on."""
+    size, keys = failed.limit_dual.abs(), failed.limit_key
+    if size.numel() == 0 or problem.reading_max is None:
+        return keys
+    return keys[(size > _SUSPECT_SHARE * size.max()) & (keys > 0) & (keys <= problem.reading_max.shape[1])][
+        None
+    ]
+
+
+def _relaxations(problem: Problem, suspects: Tensor) -> Iterator[tuple[Rule, Problem]]:
     """Each keeps the rules before its own, softens its own, and drops the later ones and the risk."""
     riskless = replace(
         problem,
@@ -104,7 +128,7 @@ def _relaxations(problem: Problem) -> Iterator[tuple[Rule, Problem]]:
     if problem.ramp_max is not None:
         yield "ramps", copper_plate
     if problem.horizon.network.host.branch_count:
-        yield "lines", intact
+        yield "lines", replace(intact, suspects=suspects)
     if problem.outage_limit is not None:
         yield "outages", riskless
 
@@ -118,7 +142,7 @@ def _violation(rule: Rule, problem: Problem, search: Backend) -> Cause | None:
     tolerance = max(TOLERANCE_MW, _TOLERANCE_SHARE * problem.scales.power) + 10 * float(
         solution.residuals[0, 0]
     )
-    return causes.of_violation(rule, problem, solution.sources, tolerance)
+    return causes.of_violation(rule, problem, solution, tolerance)
 
 
 def error_for(index: tuple[int, ...], finding: Finding) -> DiffopfError:

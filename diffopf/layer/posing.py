@@ -64,14 +64,19 @@ def pose(system: System, horizon: Horizon, given: Given) -> Posed:
     mu = given.get("mu")
     if mu is None and budget is None:
         mu = given["beta"].new_full((batch,), float(RISK["mu"].default))
+    ramp_min, ramp_max = _ramps(horizon, given)
+    reading_min, reading_max, outage_limit = _flow_limits(network, given)
     problem = Problem(
-        horizon,
-        scales,
-        horizon.flat(load, batch),
-        *terms,
-        _inflow(horizon, given),
-        *_ramps(horizon, given),
-        *(None if part is None else horizon.flat(part, batch) for part in _flow_limits(network, given)),
+        horizon=horizon,
+        scales=scales,
+        load=horizon.flat(load, batch),
+        **terms._asdict(),
+        inflow=_inflow(horizon, given),
+        ramp_min=ramp_min,
+        ramp_max=ramp_max,
+        reading_min=horizon.flat(reading_min, batch),
+        reading_max=horizon.flat(reading_max, batch),
+        outage_limit=None if outage_limit is None else horizon.flat(outage_limit, batch),
         scenarios=scenarios,
         price=price,
         surcharge=surcharge,

@@ -39,22 +39,25 @@ class Solver:
 
     def _solve_piece(self, posed: Posed, arguments: Arguments, offset: int) -> Outputs:
         problem, broken = posed.problem, failures.broken_before_solving(posed.problem)
-        is_empty = len(problem.tail) == 0
+        is_idle = len(problem.tail) == 0 or (broken is not None and bool(broken.all()))
         solution = (
-            _no_solution(problem) if is_empty else self.backend.solve(failures.solvable(problem, broken))
+            _no_solution(problem) if is_idle else self.backend.solve(failures.solvable(problem, broken))
         )
         status = solution.status if broken is None else solution.status.masked_fill(broken, Status.FAILED)
         solution = _on_graph_of_limits(solution, arguments)
+        if any_failed := bool(status.any()):
+            status = self._explain_failures(posed, solution, status, arguments, offset)
         outputs = read_out(posed, solution, arguments.rounding, self.backend.rank_scenarios)
-        if status.any():
-            status = self._explain_failures(posed, status, arguments, offset)
+        if any_failed:
             outputs = Outputs(
                 *({name: _zeroed(value, status) for name, value in group.items()} for group in outputs)
             )
         outputs.overall.update(status=status, iterations=solution.iterations)
         return outputs
 
-    def _explain_failures(self, posed: Posed, status: Tensor, arguments: Arguments, offset: int) -> Tensor:
+    def _explain_failures(
+        self, posed: Posed, failed: Solution, status: Tensor, arguments: Arguments, offset: int
+    ) -> Tensor:
         exact, hours = (
             self.backend.exact(),
             1.0 if posed.cost_hours is None else float(posed.cost_hours.mean()),
@@ -68,7 +71,7 @@ class Solver:
         codes = status.tolist()
         for member in np.flatnonzero(codes).tolist():
             finding = failures.diagnose(
-                posed.problem, member, Status(codes[member]), self.search, solve_exactly, hours
+                posed.problem, member, failed, Status(codes[member]), self.search, solve_exactly, hours
             )
             if self.raises:
                 index = tuple(int(at) for at in np.unravel_index(offset + member, arguments.batch))
@@ -94,11 +97,12 @@ def _zeroed(value: Tensor, status: Tensor) -> Tensor:
 
 
 def _no_solution(problem: Problem) -> Solution:
-    """An empty batch's solution, tied to the inputs so that backward() runs."""
-    nothing = sum(value.sum() for value in vars(problem).values() if isinstance(value, Tensor)) + problem.tail
+    """Zeros where there is nothing to solve, tied to the inputs so that backward() runs."""
+    tensors = [value for value in vars(problem).values() if isinstance(value, Tensor) and value.requires_grad]
+    nothing = sum((value[:0].sum() for value in tensors), 0 * problem.tail)
 
     def empty(width: int) -> Tensor:
-        return nothing[:, None].expand(0, width)
+        return nothing[:, None].expand(-1, width)
 
     return Solution(
         sources=empty(problem.horizon.size),

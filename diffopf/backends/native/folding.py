@@ -60,7 +60,11 @@ class Folding:
 
         Prices change little within a run, so the duals place the commitment better than it does itself.
         """
-        width = 8 * math.ceil(self._care * math.sqrt(self.count) / 8) if is_coarse else _GROWTH * (edges.shape[3] - 3)
+        width = (
+            8 * math.ceil(self._care * math.sqrt(self.count) / 8)
+            if is_coarse
+            else _GROWTH * (edges.shape[3] - 3)
+        )
         width, wind = min(width, self.count), self.problem.horizon.wind
         centre = (paid * edges.diff()).sum(3, keepdim=True).long()
         ordered = of_members(self.sorted.detach(), members)[:, 0].contiguous()

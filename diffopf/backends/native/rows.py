@@ -21,6 +21,8 @@ from diffopf.grid.horizon import Horizon
 # Multiplications in a step with PTDF rows that take as long as one bus or branch of the power flow does.
 # Over several periods those rows are stored sparsely, which makes each multiplication dearer.
 WORK_PER_ELEMENT, WORK_PER_ELEMENT_OVER_TIME = 2500, 100
+# Making one entry of a PTDF row, in the same unit. A batch shares that work.
+WORK_OF_PTDF = 18
 # Below this many multiplications a step, a dense matrix is quicker than setting up a sparse one.
 LEAST_SPARSE_WORK = 1_000_000
 # The share of the broken limits that will have to be watched in the end.
@@ -51,23 +53,24 @@ class Rows:
         return slice(self.limit_rows.stop, None)
 
 
-def _needs_states(horizon: Horizon, flows: float) -> bool:
-    host, rows = horizon.network.host, flows / horizon.periods
-    work = rows * rows * host.unit_count
-    if horizon.periods > 1:
-        return work > WORK_PER_ELEMENT_OVER_TIME * (host.bus_count + host.branch_count)
-    return work > max(WORK_PER_ELEMENT * (host.bus_count + host.branch_count), LEAST_SPARSE_WORK)
+def _needs_states(problem: Problem, flows: float) -> bool:
+    """Whether this many limited flows for each member are quicker with states than as PTDF rows."""
+    host, rows = problem.horizon.network.host, flows / problem.horizon.periods
+    work, elements = rows * rows * host.unit_count, host.bus_count + host.branch_count
+    if problem.horizon.periods > 1:
+        return work > WORK_PER_ELEMENT_OVER_TIME * elements
+    work += WORK_OF_PTDF * rows * elements / len(problem.tail)
+    return work > max(WORK_PER_ELEMENT * elements, LEAST_SPARSE_WORK)
 
 
 def with_all_lines_if_many(problem: Problem, watched: Tensor, broken: Tensor) -> Tensor:
     """With states, a line's row costs so little that all of them are cheaper than one more round."""
     if problem.reading_max is None:
         return watched
-    horizon = problem.horizon
-    if not _needs_states(horizon, max(watched.shape[1], LASTING_SHARE * int(broken.max()))):
+    if not _needs_states(problem, max(watched.shape[1], LASTING_SHARE * int(broken.max()))):
         return watched
     expected = flow_count(problem, watched).maximum((LASTING_SHARE * broken).long())
-    if not _needs_states(horizon, int(expected.max())):
+    if not _needs_states(problem, int(expected.max())):
         return watched
     everyones, others = line_keys(problem), watched * (watched > problem.reading_max.shape[1])
     ramps = ramp_keys(problem)
@@ -79,7 +82,7 @@ def with_all_lines_if_many(problem: Problem, watched: Tensor, broken: Tensor) ->
 def numbers_for(problem: Problem, watched: Tensor) -> int:
     """About how many float64 numbers one member's rows need during a step."""
     horizon, host = problem.horizon, problem.horizon.network.host
-    if horizon.periods > 1 or _needs_states(horizon, watched.shape[1]):
+    if horizon.periods > 1 or _needs_states(problem, watched.shape[1]):
         return _NUMBERS_PER_ELEMENT * horizon.periods * (host.bus_count + host.branch_count)
     rows = len(host.supplied) + (len(watched.unique()) if watched.shape[1] else 0)
     return _NUMBERS_PER_ENTRY * rows * (rows + host.unit_count)
@@ -100,9 +103,9 @@ def rows_for(problem: Problem, watched: Tensor) -> tuple[Rows, Tensor | None]:
         own = watched.new_zeros(len(watched), len(keys), dtype=torch.bool).scatter_(1, position, True)
         keys, own = keys[1:], own[:, 1:]
     limits = Limits.of(problem, keys)
-    with_states = _needs_states(horizon, limits.flow_count)
+    with_states = _needs_states(problem, limits.flow_count)
     if with_states and own is not None and horizon.periods == 1:
-        with_states = _needs_states(horizon, int(own.sum(1).max()))
+        with_states = _needs_states(problem, int(own.sum(1).max()))
     is_plain = (
         horizon.periods == 1 and problem.inflow is None and problem.soft is None and not len(limits.ramps)
     )
@@ -120,18 +123,33 @@ def _on_device(problem: Problem, limits: Limits) -> Rows:
     per_bus, matrix = network.island_rows, network.island_matrix
     islands, constant = len(per_bus), matrix[:, -1]
     if count:
-        branch = torch.cat([limits.lines, limits.limiting])
-        weight = (branch[:, None] == torch.arange(network.host.branch_count, device=branch.device)).double()
-        if len(limits.lost):
-            weight[len(limits.lines) :].scatter_add_(1, limits.lost[:, None], limits.factor[:, None])
-        ptdf = network.weighted_ptdf(weight)
+        ptdf, at_rest = _flows_on_device(problem, limits)
         per_bus, flows = torch.cat([per_bus, ptdf]), pad(network.per_source(ptdf), (count, 1))
         flows.diagonal()[:] = -1
         matrix = torch.cat([pad(matrix, (count, 0)), flows])
-        constant = torch.cat([constant, -(weight @ network.reading_at_rest)])
+        constant = torch.cat([constant, -at_rest])
     return Rows(
         Dense(matrix), Dense(per_bus), constant, limits, slice(islands, islands + count), slice(count, -1)
     )
+
+
+def _flows_on_device(problem: Problem, limits: Limits) -> tuple[Tensor, Tensor]:
+    """The limited flows' PTDF rows, and their values with nothing injected."""
+    network = problem.horizon.network
+
+    def of_flows(values: Tensor) -> Tensor:
+        """From ``values`` [branches, n]."""
+        lines = values.index_select(0, limits.lines)
+        if len(limits.lost) == 0:
+            return lines
+        return torch.cat(
+            [lines, values[limits.limiting].addcmul_(limits.factor[:, None], values[limits.lost])]
+        )
+
+    at_rest = of_flows(network.reading_at_rest[:, None])[:, 0]
+    if network.ptdf is not None:
+        return of_flows(network.ptdf), at_rest
+    return network.placed(network.host.flow.weighted_ptdf(limits.weights(problem))), at_rest
 
 
 def _on_host(problem: Problem, limits: Limits, with_states: bool) -> Rows:

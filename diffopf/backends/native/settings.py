@@ -35,6 +35,8 @@ class Settings(NamedTuple):
     least_compliance: float = 1e-8
     refinements: int = 4
     refined: float = 1e-11
+    # The compiled kernels start to refine at this multiple of the tolerances.
+    refining_error: float = 1e8
     # A 2 x 2 pivot with a weaker link than this gets that much on its diagonal.
     least_link: float = 1e-6
     # The barrier weights of an average scenario's inequalities, where a bound's is 1. Found by trial.

@@ -41,6 +41,7 @@ _NUMBERS_PER_HINGE = 32
 _SCOUT_SCENARIOS, _THINNING = 100, 4
 # The first guess at the commitment is the mean of this many scenarios.
 _GUESS_SCENARIOS = 100
+_CLEAR_VIOLATION = 1e-4
 
 
 class Kernels(Protocol):
@@ -99,7 +100,8 @@ def _first_groups(statement: Statement, kernels: Kernels) -> list[_Group]:
     batch, count, _ = problem.scenarios.shape
     members = torch.arange(batch, device=problem.tail.device)
     nothing = members.new_empty(batch, 0)
-    everyone = _Group(members, nothing, nothing, torch.zeros_like(members))
+    watched = nothing if problem.suspects is None else problem.suspects
+    everyone = _Group(members, nothing, watched, torch.zeros_like(members))
     if tails is None:
         by_size = {0: everyone}
     elif problem.mean_weight is not None and statement.folding is None:
@@ -248,6 +250,8 @@ def _review(
 ) -> tuple[Tensor | None, list[_Group]]:
     """The positions in ``group`` that are done (None for all), and new groups for the others."""
     problem, folding, members = statement.problem, statement.folding, group.members
+    if problem.soft == "lines" and problem.is_large and _has_violation(subproblem, point):
+        return None, []  # further limits could only add to it
     count, size, wind = problem.scenarios.shape[1], group.kept.shape[1], point.x[:, subproblem.wind]
     watched, limit_missed = _limits_to_watch(problem, group, point.x[:, subproblem.shared.rows.sources])
     tail_missed = mean_missed = None
@@ -284,6 +288,12 @@ def _review(
             part = replace(part, edges=folding.around(part.members, part.edges, paid, is_coarse=False))
         regrouped.append(part)
     return (needs == 0).nonzero()[:, 0], regrouped
+
+
+def _has_violation(subproblem: Subproblem, point: Iterate) -> bool:
+    stated = subproblem.shared.rows
+    violations = point.x[:, stated.state_count + len(stated.limits.keys) : stated.sources.start]
+    return bool((violations > _CLEAR_VIOLATION * subproblem.shared.scales.power).any(1).all())
 
 
 def _limits_to_watch(problem: Problem, group: _Group, sources: Tensor) -> tuple[Tensor, Tensor | None]:

@@ -44,7 +44,9 @@ def solve(
         fill(work.change, 0.0)
         add_scaled(work.change, -1.0, point.slack)
         for is_predictor in (True, False):
-            newton.solve(member, sparse, work, step, settings)
+            # Later steps correct an early one's error, and a predictor only gives the aim.
+            is_refined = is_last or (not is_predictor and error < settings.refining_error)
+            newton.solve(member, sparse, work, step, settings, settings.refinements * is_refined)
             second_order = dot(step.slack, step.dual)
             if not math.isfinite(second_order):
                 return acceptable, steps
@@ -81,7 +83,7 @@ def adjoint(
         first_error = first_error if refinement else error
         if not error > REFINED * first_error:
             break
-        newton.solve(member, sparse, work, step, settings)
+        newton.solve(member, sparse, work, step, settings, settings.refinements)
         _move(total, step, 1.0)
         if _largest(step.x) <= SETTLED * _largest(total.x) and _largest(step.y[:-1]) <= SETTLED * _largest(
             total.y[:-1]

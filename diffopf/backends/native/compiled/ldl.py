@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from diffopf.backends.native.compiled.jit import allocating, larger, loop
+from diffopf.backends.native.compiled.jit import allocating, inlined, larger, loop
 from diffopf.backends.native.settings import Settings
 from diffopf.grid.model import Floats
 
@@ -122,7 +122,7 @@ def factorize(
     return math.isfinite(total)
 
 
-@loop
+@inlined
 def _eliminate(pattern: Pattern, lower: Floats, filled: Positions, row: Floats, k: int) -> None:
     """Solve for row k with the filled part of L. Nested columns share one pass over their common rows."""
     start, index, in_row = pattern.columns.start, pattern.columns.index, pattern.rows.index
@@ -161,7 +161,13 @@ def _fill_in(pattern: Pattern, factor: Factor, reduced: Any) -> None:
 
 @loop
 def solve(
-    pattern: Pattern, factor: Factor, space: Workspace, step: Any, compliance_unit: float, settings: Settings
+    pattern: Pattern,
+    factor: Factor,
+    space: Workspace,
+    step: Any,
+    compliance_unit: float,
+    settings: Settings,
+    refinements: int,
 ) -> None:
     """``step`` comes as the force, the row forces with the budget's, and gamma, and leaves as the answer."""
     x, y, push = step
@@ -171,10 +177,10 @@ def solve(
         value = x[i] if i < rows else -y[i - rows] if i < scenarios else -push[i - scenarios]
         right_side[node[i]] = answer[node[i]] = value
     _substitute(pattern, factor, answer)
-    if settings.refinements:
+    if refinements:
         allowed = settings.refined * _size(pattern, factor, right_side, compliance_unit)
         before = math.inf
-        for _ in range(settings.refinements):
+        for _ in range(refinements):
             _residual(pattern, factor, right_side, answer, error)
             size = _size(pattern, factor, error, compliance_unit)
             if size <= allowed or not size < before / 2:

@@ -89,14 +89,21 @@ def _budget_row(member: Member, work: Scratch) -> None:
 
 
 @inlined
-def solve(member: Member, sparse: SparseBlock | None, work: Scratch, step: Point, settings: Settings) -> None:
-    """Fill ``step`` from the residuals and from ``work.change``."""
+def solve(
+    member: Member,
+    sparse: SparseBlock | None,
+    work: Scratch,
+    step: Point,
+    settings: Settings,
+    refinements: int,
+) -> None:
+    """Fill ``step`` from the residuals and from ``work.change``. Only a sparse solve is refined."""
     _condense(member, work, step)
     if sparse is None:
         dense.solve(member, work, step)
     else:
         forces, unit = (step.x, step.y, work.push), member.power_scale / member.price_scale
-        ldl.solve(sparse.rows.pattern, sparse.factor, sparse.space, forces, unit, settings)
+        ldl.solve(sparse.rows.pattern, sparse.factor, sparse.space, forces, unit, settings, refinements)
     _expand(member, work, step)
 
 

@@ -104,11 +104,18 @@ def _row_order(matrix: sparse.csr_array, states: int, joined: Ints) -> Ints:
     if len(joined):
         column = np.minimum(column, joined[0])
     on_state = column < states
-    shared = sparse.csr_array((np.ones((~on_state).sum()), (row[~on_state], column[~on_state])), matrix.shape)
-    links = (shared @ shared.T).tocoo()
-    one, other = np.r_[links.row, row[on_state]], np.r_[links.col, column[on_state]]
-    diagonal = np.arange(count)
-    upper = np.r_[np.minimum(one, other), diagonal], np.r_[np.maximum(one, other), diagonal]
+    is_shared = ~on_state & (np.bincount(column)[column] > 1)
+    # A line's row joins only its two ends, which are joined anyway. So those rows go first, unordered.
+    ends, is_first = np.bincount(row[on_state], minlength=count), np.arange(count) >= states
+    is_first &= (ends > 0) & (ends <= 2) & (np.bincount(row[is_shared], minlength=count) == 0)
+    rest, place, on_state = np.flatnonzero(~is_first), (~is_first).cumsum() - 1, on_state & ~is_first[row]
+    diagonal = np.arange(len(rest))
+    one, other = np.r_[diagonal, place[row[on_state]]], np.r_[diagonal, column[on_state]]
+    if is_shared.any():
+        shared = sparse.csr_array((np.ones(is_shared.sum()), (place[row[is_shared]], column[is_shared])))
+        links = (shared @ shared.T).tocoo()
+        one, other = np.r_[one, links.row], np.r_[other, links.col]
     # QDLDL orders only what it factorizes, so the graph gets a dominant diagonal.
-    graph = sparse.csc_array((np.r_[np.ones(len(one)), np.full(count, 4.0 * len(one) + 1)], upper))
-    return np.asarray(qdldl.Solver(graph, upper=True).factors()[2], np.int64)
+    values = np.where(one == other, 4.0 * len(one), 1.0)
+    graph = sparse.csc_array((values, (np.minimum(one, other), np.maximum(one, other))))
+    return np.r_[np.flatnonzero(is_first), rest[qdldl.Solver(graph, upper=True).factors()[2]]]

@@ -33,7 +33,9 @@ def _compile(digest: str) -> tuple[Kernel, Kernel]:
         space, (x, y, push) = allocate_workspace(len(pattern.node)), step
         for n in range(first, last):
             factor = Factor(factors[0][n], factors[1][n], factors[2][n])
-            ldl.solve(pattern, factor, space, (x[n], y[n], push[n]), tuning[0], tuning[1])
+            ldl.solve(
+                pattern, factor, space, (x[n], y[n], push[n]), tuning[0], tuning[1], tuning[1].refinements
+            )
         return digest
 
     return Kernel(factorize_members), Kernel(solve_members)
