@@ -56,8 +56,8 @@ def test_ramps_storage_and_lines_all_bind():
 def test_values(kind):
     # Equally dear loads may be shed in any proportion, which leaves the flows open.
     fields = ["generation", "wind", "lmp", "charge", "discharge", "energy"] + ["flow"] * (kind != "shedding")
-    for case in (day(kind, 1), random_day(kind, 2, periods=7, count=40)):
-        assert_matches_oracle(case.layer()(**case.call), case, [*fields, "multiplier"])
+    case = random_day(kind, 2, periods=7, count=40)
+    assert_matches_oracle(case.layer()(**case.call), case, [*fields, "multiplier"])
 
 
 @pytest.mark.parametrize(

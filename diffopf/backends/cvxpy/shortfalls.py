@@ -42,7 +42,7 @@ class Shortfalls:
         members, count = torch.arange(len(kept), device=kept.device), problem.scenarios.shape[1]
         if size >= count:
             return cls(torch.arange(count, device=kept.device).expand(len(kept), -1), False)
-        return cls(rank_scenarios(problem, members, wind, kept, size), True)
+        return cls(rank_scenarios(problem, members, wind, kept, size)[0], True)
 
     def tightened(self, problem: Problem, wind: Tensor) -> "Shortfalls":
         return self._worst(problem, wind, self.kept, 2 * self.kept.shape[1])
