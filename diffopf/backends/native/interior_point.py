@@ -88,17 +88,22 @@ def _advance(
     """Move the running members one step, in place. Returns those that could move."""
     system = NewtonSystem(problem, point, settings)
     predictor = system.solve(residual, -point.slack)
-    length = 1 / _shrinkage(point, predictor).clamp(min=1)
+    primal, dual = (1 / part.clamp(min=1) for part in _shrinkages(problem, point, predictor, settings))
+    # The predictor cancels the gap to first order: its slacks do this much of that, and its duals the rest.
+    by_slacks = (predictor.slack * point.dual).sum(1) / gap
     second_order = predictor.slack.mul_(predictor.dual)
-    centering = (1 - length + length**2 * second_order.sum(1) / gap).clamp(0, 1) ** 3
+    left = 1 + primal * by_slacks - dual * (1 + by_slacks) + primal * dual * second_order.sum(1) / gap
 
-    target = centering * gap / weights.sum(1)
-    change = second_order.neg_().addcmul_(weights, target[:, None]).div_(point.dual).sub_(point.slack)
+    target = left.clamp(0, 1) ** 3 * gap / weights.sum(1)
+    # After a short predictor, its whole second-order term would overshoot.
+    second_order.mul_(-primal.minimum(dual).sqrt()[:, None])
+    change = second_order.addcmul_(weights, target[:, None]).div_(point.dual).sub_(point.slack)
     step = system.solve(residual, change)
-    shrinkage = _shrinkage(point, step)
-    moving = running & system.factorized & shrinkage.isfinite()
-    length = torch.where(moving, (settings.boundary_fraction / shrinkage.clamp(min=1e-3)).clamp(max=1), 0.0)
-    _move(point, step, length, vars(point))
+    shrinkages = _shrinkages(problem, point, step, settings)
+    moving = running & system.factorized & (shrinkages[0] + shrinkages[1]).isfinite()
+    for shrinkage, names in zip(shrinkages, (("x", "slack"), ("y", "mu", "dual")), strict=True):
+        length = (settings.boundary_fraction / shrinkage.clamp(min=1e-3)).clamp(max=1)
+        _move(point, step, torch.where(moving, length, 0.0), names)
     return moving
 
 
@@ -112,7 +117,8 @@ def _finish(problem: Subproblem, point: Iterate, converged: Tensor, settings: Se
     step = system.solve(_residuals(problem, point), -point.slack)
     moves = step.x[:, :-1].abs().amax(1) / problem.shared.scales.power
     moves = moves + step.y.abs().amax(1) / problem.shared.scales.price + step.mu.abs()
-    length = torch.where(moves < settings.tiny_step, 1.0, 1 / _shrinkage(point, step).clamp(min=1))
+    shrinkage = torch.maximum(*_shrinkages(problem, point, step, settings))
+    length = torch.where(moves < settings.tiny_step, 1.0, 1 / shrinkage.clamp(min=1))
     _move(point, step, torch.where(converged & system.factorized, length.nan_to_num(), 0.0), ("x", "y", "mu"))
 
 
@@ -123,9 +129,15 @@ def _move(point: Iterate, step: Iterate, length: Tensor, names: Iterable[str]) -
         value.addcmul_(getattr(step, name).nan_to_num_(), length if value.ndim == 1 else length[:, None])
 
 
-def _shrinkage(point: Iterate, step: Iterate) -> Tensor:
-    """The reciprocal of the step length at which a slack or a dual reaches zero."""
-    return -torch.minimum((step.slack / point.slack).amin(1), (step.dual / point.dual).amin(1))
+def _shrinkages(
+    problem: Subproblem, point: Iterate, step: Iterate, settings: Settings
+) -> tuple[Tensor, Tensor]:
+    """The reciprocals of the step lengths at which a slack, and at which a dual, reaches zero."""
+    primal, dual = -(step.slack / point.slack).amin(1), -(step.dual / point.dual).amin(1)
+    if settings.two_lengths and problem.softness is None:
+        return primal, dual
+    both = primal.maximum(dual)
+    return both, both
 
 
 def _measure(

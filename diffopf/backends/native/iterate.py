@@ -100,9 +100,10 @@ def widest_scales(problem: Subproblem) -> tuple[Tensor, Tensor]:
 def start(problem: Subproblem, weights: Tensor, settings: Settings) -> Iterate:
     """A point that meets every scenario equation. Newton steps keep those, so they need no residual."""
     shared = problem.shared
-    power, price = (torch.full_like(problem.rhs[:, :1], scale) for scale in shared.scales[:2])
-    if settings.wide_start:
-        power, price = widest_scales(problem)
+    power, price = widest_scales(problem)
+    if not settings.wide_start:
+        power = torch.full_like(power, shared.scales.power)
+        price = (settings.least_price_share * price).clamp(min=shared.scales.price)
     gap = power * price
     width = problem.upper - problem.lower
     free = width > 0

@@ -21,7 +21,7 @@ class Settings(NamedTuple):
     max_steps: int = 120
     # Prices or a gap beyond this mean that the constraints cannot be met. The scenario equations are kept,
     # not re-measured, so this also bounds the rounding error that they collect.
-    divergence: float = 1e8
+    divergence: float = 1e6
     final_step: bool = True
     # A final step this small is taken whole: only rounding could put a boundary in its way.
     tiny_step: float = 1e-9
@@ -46,6 +46,10 @@ class Settings(NamedTuple):
     starting_room: float = 0.1
     # Start at the largest power and price in the data, instead of the typical ones.
     wide_start: bool = False
+    # Otherwise the starting price is still at least this share of the largest.
+    least_price_share: float = 0.03
+    # Slacks and duals each go as far as they can, unless smoothing ties them together.
+    two_lengths: bool = True
     # A step goes this share of the way to the boundary.
     boundary_fraction: float = 0.999
 
@@ -54,6 +58,8 @@ ACCURATE = Settings()
 # A second try, for the rare problem that is far from its scales, or on which long steps jam.
 CAUTIOUS = Settings(
     wide_start=True,
+    divergence=1e8,
+    two_lengths=False,
     max_steps=400,
     hinge_barrier=3.0,
     tail_barrier=10.0,

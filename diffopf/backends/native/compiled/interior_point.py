@@ -23,7 +23,9 @@ def solve(
     """Leaves the solution in ``point`` and its residuals in ``sizes``. Returns convergence and the steps."""
     step = Point(work.step.x, work.step.y[: len(point.y)], work.step.slack, work.step.dual)
     widest = max(member.power_scale, _largest(member.rhs)), max(member.price_scale, _largest(member.linear))
-    power, price = widest if settings.wide_start else (member.power_scale, member.price_scale)
+    typical = member.power_scale, max(member.price_scale, settings.least_price_share * widest[1])
+    power, price = widest if settings.wide_start else typical
+    two_lengths = settings.two_lengths and _largest(member.softness) == 0
     weight = _start(member, point, work, power, price, settings)
     halved_error, idle, steps = math.inf, 0, 0
     while True:
@@ -41,8 +43,8 @@ def solve(
             return acceptable, steps
         if not newton.factorize(member, sparse, point, work, settings):
             return acceptable, steps
-        fill(work.change, 0.0)
-        add_scaled(work.change, -1.0, point.slack)
+        for i in range(len(work.change)):
+            work.change[i] = -point.slack[i]
         for is_predictor in (True, False):
             # Later steps correct an early one's error, and a predictor only gives the aim.
             is_refined = is_last or (not is_predictor and error < settings.refining_error)
@@ -50,16 +52,24 @@ def solve(
             second_order = dot(step.slack, step.dual)
             if not math.isfinite(second_order):
                 return acceptable, steps
-            shrinkage = _shrinkage(work.inverse_slack, work.inverse_dual, step.slack, step.dual)
+            primal, dual = (
+                _shrinkage(work.inverse_slack, step.slack),
+                _shrinkage(work.inverse_dual, step.dual),
+            )
+            if is_last or not two_lengths:
+                primal = dual = max(primal, dual)
             if is_last:
-                _finish(member, point, step, shrinkage, settings)
+                _finish(member, point, step, primal, settings)
                 return acceptable, steps
             if is_predictor:
-                length = 1 / max(1.0, shrinkage)
-                centering = min(max(1 - length + length * length * second_order / gap, 0.0), 1.0)
-                _aim(point, step, work, centering * centering * centering * gap / weight)
+                primal, dual = 1 / max(1.0, primal), 1 / max(1.0, dual)
+                by_slacks = dot(step.slack, point.dual) / gap
+                left = 1 + primal * by_slacks - dual * (1 + by_slacks) + primal * dual * second_order / gap
+                left = min(max(left, 0.0), 1.0)
+                _aim(point, step, work, left * left * left * gap / weight, math.sqrt(min(primal, dual)))
             else:
-                _move(point, step, min(settings.boundary_fraction / max(shrinkage, 1e-3), 1.0))
+                fraction = settings.boundary_fraction
+                _move(point, step, fraction / max(primal, fraction), fraction / max(dual, fraction))
         steps += 1
         control[STEPS] += 1
 
@@ -84,7 +94,7 @@ def adjoint(
         if not error > REFINED * first_error:
             break
         newton.solve(member, sparse, work, step, settings, settings.refinements)
-        _move(total, step, 1.0)
+        _move(total, step, 1.0, 1.0)
         if _largest(step.x) <= SETTLED * _largest(total.x) and _largest(step.y[:-1]) <= SETTLED * _largest(
             total.y[:-1]
         ):
@@ -101,25 +111,25 @@ def _finish(member: Member, point: Point, step: Point, shrinkage: float, setting
 
 
 @loop
-def _aim(point: Point, predictor: Point, work: Scratch, target: float) -> None:
+def _aim(point: Point, predictor: Point, work: Scratch, target: float, damping: float) -> None:
     for i in range(len(work.change)):
-        product = target * work.weights[i] - predictor.slack[i] * predictor.dual[i]
+        product = target * work.weights[i] - damping * predictor.slack[i] * predictor.dual[i]
         work.change[i] = product * work.inverse_dual[i] - point.slack[i]
 
 
 @loop
-def _move(point: Point, step: Point, length: float) -> None:
-    add_scaled(point.x, length, step.x)
-    add_scaled(point.y, length, step.y)
-    add_scaled(point.slack, length, step.slack)
-    add_scaled(point.dual, length, step.dual)
+def _move(point: Point, step: Point, primal: float, dual: float) -> None:
+    add_scaled(point.x, primal, step.x)
+    add_scaled(point.slack, primal, step.slack)
+    add_scaled(point.y, dual, step.y)
+    add_scaled(point.dual, dual, step.dual)
 
 
 @loop
-def _shrinkage(inverse_slack: Floats, inverse_dual: Floats, d_slack: Floats, d_dual: Floats) -> float:
+def _shrinkage(inverse: Floats, change: Floats) -> float:
     most = 0.0
-    for i in range(len(d_slack)):
-        most = larger(most, larger(-d_slack[i] * inverse_slack[i], -d_dual[i] * inverse_dual[i]))
+    for i in range(len(change)):
+        most = larger(most, -change[i] * inverse[i])
     return most
 
 
