@@ -19,7 +19,7 @@ from diffopf.backends.problem import ROUNDING, Problem, Rule, of_members
 # overloads removes most of the others.
 NEW_LIMITS = 32
 # Along with broken limits come those within this share of their bound, which are likely to break next.
-NEAR = 0.0
+NEAR = 0.04
 
 
 def _first_keys(problem: Problem) -> tuple[int, int]:

@@ -98,7 +98,7 @@ class PowerFlow:
 
     def weighted_ptdf(self, weight: sparse.csr_array) -> Floats:
         """The sum [n, buses] of the branches' PTDF rows under each row of ``weight`` [n, branches]."""
-        return (self.gather.T @ self._solve((weight @ self.to_reading).toarray().T)).T
+        return self._solve((weight @ self.to_reading).toarray().T).T @ self.gather
 
     def outage_factors(self, lost: Ints) -> Floats:
         """The share [len(lost), branches] of each lost branch's flow that moves to each branch.

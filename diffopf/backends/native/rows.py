@@ -5,6 +5,7 @@ they are PTDF rows, and each island has one balance. Once they are many, the pow
 bus has a balance, and every row is sparse. So x starts with the states, the limits' values and any violations.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +16,11 @@ from torch.nn.functional import pad
 
 from diffopf.backends.limits import Limits, flow_count, line_keys, ramp_keys
 from diffopf.backends.native.matrices import Dense, Sparse
+from diffopf.backends.native.once import once
 from diffopf.backends.problem import Problem
 from diffopf.grid.horizon import Horizon
+from diffopf.grid.model import Floats
+from diffopf.grid.power_flow import selection
 
 # Multiplications in a step with PTDF rows that take as long as one bus or branch of the power flow does.
 # Over several periods those rows are stored sparsely, which makes each multiplication dearer.
@@ -137,19 +141,35 @@ def _flows_on_device(problem: Problem, limits: Limits) -> tuple[Tensor, Tensor]:
     """The limited flows' PTDF rows, and their values with nothing injected."""
     network = problem.horizon.network
 
-    def of_flows(values: Tensor) -> Tensor:
-        """From ``values`` [branches, n]."""
-        lines = values.index_select(0, limits.lines)
+    def of_flows(of_branches: Callable[[Tensor], Tensor]) -> Tensor:
+        lines = of_branches(limits.lines)
         if len(limits.lost) == 0:
             return lines
-        return torch.cat(
-            [lines, values[limits.limiting].addcmul_(limits.factor[:, None], values[limits.lost])]
-        )
+        moved = of_branches(limits.limiting).addcmul_(limits.factor[:, None], of_branches(limits.lost))
+        return torch.cat([lines, moved])
 
-    at_rest = of_flows(network.reading_at_rest[:, None])[:, 0]
-    if network.ptdf is not None:
-        return of_flows(network.ptdf), at_rest
-    return network.placed(network.host.flow.weighted_ptdf(limits.weights(problem))), at_rest
+    def ptdf(branches: Tensor) -> Tensor:
+        if network.ptdf is not None:
+            return network.ptdf.index_select(0, branches)
+        known, wanted = _known_ptdf(problem), branches.tolist()
+        if new := sorted(set(wanted) - known.keys()):
+            known.update(
+                zip(
+                    new,
+                    network.host.flow.weighted_ptdf(selection(np.array(new), len(network.limit))),
+                    strict=True,
+                )
+            )
+        rows = np.array([known[branch] for branch in wanted]).reshape(-1, network.host.bus_count)
+        return torch.from_numpy(rows).to(network.device)
+
+    return of_flows(ptdf), of_flows(lambda branches: network.reading_at_rest[branches, None])[:, 0]
+
+
+@once
+def _known_ptdf(_: Problem) -> dict[int, Floats]:
+    """The rows that the earlier rounds of a solve have made."""
+    return {}
 
 
 def _on_host(problem: Problem, limits: Limits, with_states: bool) -> Rows:
