@@ -13,7 +13,7 @@ def _leaves(value, path=""):
     if isinstance(value, dict | list) and value:
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _leaves(item, f"{path}/{key}")
-    elif not path.endswith(("/iterations", "/warnings/0")):  # neither is part of the format
+    elif "/iterations" not in path and not path.endswith("/warnings/0"):  # neither is part of the format
         yield path, str(value) if isinstance(value, dict | list) else value
 
 
