@@ -11,7 +11,7 @@ _current: ContextVar["Progress | None"] = ContextVar("progress", default=None)
 
 
 class Progress:
-    """A context in which ``tick`` reports. A quick solve prints nothing, and nor does one without a terminal."""
+    """A context in which ``tick`` reports. Only a long solve on a terminal prints anything."""
 
     def __init__(self, members: int) -> None:
         self.members, self.solved, self.steps = members, 0, 0

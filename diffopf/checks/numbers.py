@@ -33,8 +33,8 @@ def as_float64(name: str, value: Any, device: torch.device) -> Tensor:
             )
         if value.requires_grad and value.numel() > MAX_EXPANDED and 0 in value.stride():
             raise InputError(
-                f"{name} is expanded to {value.numel():,} numbers, above the limit of {MAX_EXPANDED:,} for one "
-                "that needs a gradient. Pass it without expanding: batch axes broadcast."
+                f"{name} is expanded to {value.numel():,} numbers, above the limit of {MAX_EXPANDED:,} for "
+                "one that needs a gradient. Pass it without expanding: batch axes broadcast."
             )
         short = without_repeats(value)
         return (

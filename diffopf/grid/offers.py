@@ -19,8 +19,8 @@ DC_LINE_TIE_BREAK = 1e-6
 # A level counts in every period, and all of those together must stay below the wear.
 LEVEL_TIE_BREAK = 1e-10
 # Each MWh through a store costs this share of a typical price. It outweighs every tie-break, so that none
-# of them can make a store charge and discharge at once.
-WEAR = 2e-6
+# of them can make a store charge and discharge at once. Any more would show in the prices.
+WEAR = 1e-6
 # Beyond this many typical powers, a range counts as one typical power in its tie-break.
 WIDEST_RANGE = 20
 # The kind of a generator that stands for shedding or dumping. It says nothing of typical sizes and prices.
@@ -62,7 +62,9 @@ class Segments:
             placed, (units.start, units.end, units.origin, units.rise)
         )
         share, wear = np.full(len(units.element), TIE_BREAK), np.zeros(len(units.element))
-        share[units.kinds.dc_lines], share[units.kinds.energy] = DC_LINE_TIE_BREAK, LEVEL_TIE_BREAK
+        has_stores = units.kinds.charge.stop > units.kinds.charge.start
+        share[units.kinds.dc_lines] = WEAR / 2 if has_stores else DC_LINE_TIE_BREAK
+        share[units.kinds.energy] = LEVEL_TIE_BREAK
         wear[units.kinds.charge] = wear[units.kinds.discharge] = WEAR
         self._share, self._wear = placed(share), placed(wear)
 

@@ -41,7 +41,7 @@ def choose_outages(grid: Grid, outages: str | ArrayLike) -> Bools:
     if mask.dtype != bool or mask.shape != carries.shape:
         raise InputError(
             f"outages must be 'all' or a boolean mask of shape [{len(carries)} branches], but is "
-            f"{outages!r:.60}. To name rows, start from numpy.zeros({len(carries)}, bool) and set them to True."
+            f"{outages!r:.60}. To name rows, set them to True in numpy.zeros({len(carries)}, bool)."
         )
     if (mask & splits).any():
         raise InputError(
@@ -97,7 +97,7 @@ class OutageFactors:
         return factor
 
     def worst(self, flow: Tensor) -> tuple[Tensor, Tensor]:
-        """For ``flow`` [n, branches], each branch's largest size after any outage, and that outage's position."""
+        """For ``flow`` [n, branches], each branch's largest size after an outage, and that one's position."""
         largest, cause = torch.zeros_like(flow), torch.zeros_like(flow, dtype=torch.int64)
         for first, factor in self._blocks():
             moved = flow[:, self.lost[first : first + len(factor)]]

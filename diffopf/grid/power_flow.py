@@ -110,7 +110,7 @@ class PowerFlow:
         change[own] -= self._stiffness[lost]
         if (stuck := np.abs(change[own]) <= 1e-12 * np.abs(self._stiffness[lost])).any():
             raise InputError(
-                f"Without branch row {lost[stuck][0] + 1}, the grid's reactances cancel and it has no DC flow. "
+                f"Without branch row {lost[stuck][0] + 1}, the reactances cancel and there is no DC flow. "
                 "Leave that branch out of outages."
             )
         return change * self.carries / -change[own][:, None]
@@ -136,7 +136,7 @@ def one_sided(lower: np.ndarray, upper: np.ndarray) -> tuple[sparse.csr_array, n
 
 
 def _angle_limits(grid: Grid, gain: Floats) -> tuple[Floats, Floats]:
-    """The angle limits as bounds on each reading, where ``gain`` is its change in MW per radian across the branch."""
+    """As bounds on each reading, where ``gain`` is its change in MW per radian across the branch."""
     branches = grid.branches
     carries = branches.in_service & (branches.susceptance != 0)
     shift = np.where(carries, branches.shift, 0.0)

@@ -40,9 +40,9 @@ class Elements:
 class Units:
     """The cost segments of the elements in service. An element's output is the sum of its units.
 
-    A unit holds the part of the output between ``start`` and ``end``, less ``origin``. Convex costs fill their
-    segments in order, so no constraint has to. Segments outside an element's bounds are kept, since a call
-    may move those.
+    A unit holds the part of the output between ``start`` and ``end``, less ``origin``. Convex costs fill
+    their segments in order, so no constraint has to. Segments outside an element's bounds are kept, since a
+    call may move those.
     """
 
     kinds: Kinds

@@ -36,7 +36,7 @@ def of_contradictory_limits(problem: Problem) -> Cause | None:
 
 
 def bus_shortage(problem: Problem) -> Tensor:
-    """The MW [B, buses] that each bus lacks with its sources and lines at their limits; negative for a surplus."""
+    """The MW [B, buses] that each bus lacks with its sources and lines at their limits, or has over."""
     horizon, network, far = problem.horizon, problem.horizon.network, problem.reach()
     assert problem.reading_min is not None and problem.reading_max is not None
 
@@ -68,10 +68,13 @@ def of_cut_off_bus(problem: Problem, tolerance: float) -> Cause | None:
     host, amount = problem.horizon.network.host, _megawatts(abs(shortage[period, bus]))
     branches, lacks = host.grid.branches, shortage[period, bus] > 0
     lines = host.flow.carries & ((branches.from_bus == bus) | (branches.to_bus == bus))
+    fault, shedding = (
+        ("lacks", ", or allow load shedding with shed_price") if lacks else ("has a surplus of", "")
+    )
     text = (
-        f"the lines cannot carry the load. Bus {host.grid.buses.number[bus]} {'lacks' if lacks else 'has a surplus of'} "
-        f"{amount} with its own sources and {rows('branch', lines) if lines.any() else 'no branch'} at their "
-        f"flow or angle limits. Raise those limits or change the load{', or allow load shedding with shed_price' * bool(lacks)}."
+        f"the lines cannot carry the load. Bus {host.grid.buses.number[bus]} {fault} {amount} with its own "
+        f"sources and {rows('branch', lines) if lines.any() else 'no branch'} at their flow or angle limits. "
+        f"Raise those limits or change the load{shedding}."
     )
     return _in_period(problem, period, text, shortage)
 
@@ -130,7 +133,8 @@ def _of_levels(problem: Problem, sources: Tensor, tolerance: float) -> Cause | N
     gap = missing[first : last + 1, store].sum()
     text = (
         f"{storage.name[store]} cannot reach the level that it must have: at best it stays "
-        f"{_megawatts(abs(gap))}h {'below' if gap > 0 else 'above'} it. Change that level, or raise the store's power."
+        f"{_megawatts(abs(gap))}h {'below' if gap > 0 else 'above'} it. "
+        "Change that level, or raise the store's power."
     )
     return _in_period(problem, last, text)
 

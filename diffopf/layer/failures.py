@@ -1,7 +1,7 @@
 """Telling why a member was not solved.
 
-The solver itself finds the cause. It is given no costs and one more kind of rule at a time, which it may break
-at a price. The first kind that it has to break is the cause, and the least violation gives the MW.
+The solver itself finds the cause. It is given no costs and one more kind of rule at a time, which it may
+break at a price. The first kind that it has to break is the cause, and the least violation gives the MW.
 """
 
 from collections.abc import Callable, Iterator
@@ -68,7 +68,7 @@ def diagnose(
     solve: ExactSolver,
     hours: float,
 ) -> Finding:
-    """A failed member's true status and its cause. ``hours`` turns the problem's $/h into the caller's money."""
+    """A failed member's true status and its cause. ``hours`` turns the problem's $/h into the user's $."""
     alone = select(problem, slice(member, member + 1))
     if alone.is_large and (cause := causes.of_cut_off_bus(alone, _CLEAR_SHARE * alone.scales.power)):
         return Finding(Status.INFEASIBLE, cause)

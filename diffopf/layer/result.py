@@ -101,6 +101,6 @@ class Dispatch(Solved):
             committed = self.wind.sum(-1) @ self.wind.new_tensor(self.period_hours)
             money, wind = "$", f"{committed.item():,.2f} MWh in {len(self.period_hours)} periods"
         return (
-            f"Dispatch({Status(int(self.status)).name.lower()}, objective {self.objective.item():,.2f} {money}, "
-            f"wind {wind}, CVaR {self.cvar.item():,.2f} {money})"
+            f"Dispatch({Status(int(self.status)).name.lower()}, "
+            f"objective {self.objective.item():,.2f} {money}, wind {wind}, CVaR {self.cvar.item():,.2f} {money})"
         )

@@ -50,8 +50,9 @@ def solve(
     """Solve a dispatch from tensors, NumPy arrays or DataFrames.
 
     With a grid alone this is the ordinary DC-OPF. With farms and scenarios it is what ``DispatchLayer``
-    solves, whose options and arguments it takes. With ``fixed_wind`` [..., K] the commitment is given instead of chosen,
-    and scenarios, if any, only measure its risk. Warns when a farm commits more than any scenario delivers.
+    solves, whose options and arguments it takes. With ``fixed_wind`` [..., K] the commitment is given instead
+    of chosen, and scenarios, if any, only measure its risk. Warns when a farm commits more than any scenario
+    delivers.
     """
     options = {
         "shed_price": shed_price,

@@ -21,7 +21,7 @@ def shortfall_cost(gap: Tensor, price: Tensor, surcharge: Tensor, depth: Tensor)
 def shortfall_terms(
     farms: WindFarms, price: Tensor | None, tier_price: Tensor | None, device: torch.device
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The last three arguments of ``shortfall_cost``. A call's ``price`` and ``tier_price`` come before the farms'."""
+    """The last three arguments of ``shortfall_cost``. A call's prices come before the farms'."""
     tiers = torch.from_numpy(farms.tier_price.copy()).to(device) if tier_price is None else tier_price
     depth = torch.from_numpy(farms.tier_start.T[1:].copy()).to(device)
     surcharge = tiers.diff().mT if len(depth) else depth

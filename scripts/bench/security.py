@@ -65,27 +65,28 @@ def _cost_of_outages(work: Workload, backward: bool) -> float:
 def large_outages(run: Run) -> None:
     case = "case73_ieee_rts__api" if run.small else "case2000_goc"
     work = workloads.pglib(case)
-    generators = work.grid.generators
+    # Shedding cannot relieve a line that minimum outputs overload after an outage, so those go.
+    generators = replace(work.grid.generators, p_min=work.grid.generators.p_min.clip(max=0))
+    own = replace(work.grid, generators=generators)
     linear = replace(generators, cost=replace(generators.cost, quadratic=0 * generators.cost.quadratic))
     with one_thread():
         # HiGHS has a far weaker method for quadratic costs than for linear ones.
-        for costs, grid in (("its own", work.grid), ("linear", replace(work.grid, generators=linear))):
+        for costs, grid in (("its own", own), ("linear", replace(own, generators=linear))):
             work, layer, out = _securable(replace(work, grid=grid))
             seconds = least_cpu_seconds(partial(work.solve, layer))
             entries = rounds.entries(Statement(work, layer.outages))
             limit = min(_PATIENCE_SECONDS, max(2.0, 10 * seconds))
             finishes = solvers.race(entries, float(out.objective), float(work.load.sum()), limit)
-            title = f"{case}, {layer.outages.sum():,} outages, {costs} costs"
+            title = f"{case} without minimum outputs, {layer.outages.sum():,} outages, {costs} costs"
             report(run, title + ", shedding" * (work.shed_price is not None), seconds, finishes, _METHOD)
-    first, memory = in_fresh_process(_first_call, case, work.shed_price)
+    first, memory = in_fresh_process(_first_call, replace(work, grid=own))
     print(
         f"\nA new process that solves {case} with all outages peaks at {memory:.2f} GiB. Its layer and first "
         f"call, with the outage factors and the loading of the compiled solver, take {first:.2f} CPU seconds."
     )
 
 
-def _first_call(case: str, shed_price: float | None) -> tuple[float, float]:
-    work = replace(workloads.pglib(case), shed_price=shed_price)
+def _first_call(work: Workload) -> tuple[float, float]:
     with one_thread():
         begin = time.process_time()
         work.solve(work.layer(outages="all"))

@@ -44,3 +44,7 @@ def test_no_pglib_case_is_left_out(script):
     names = {name for name, _ in script.pglib_cases.checks(float("inf"))}
     assert len(names) == 198
     assert "pglib_opf_case78484_epigrids__api" in names
+
+
+def test_mosts_examples_agree(script):
+    assert script.main(["most"]) == 0

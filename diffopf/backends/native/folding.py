@@ -1,9 +1,9 @@
 """The mean shortfall cost in a few columns of hinges, instead of one for each scenario.
 
 The mean is separable, so each hinge can sort the scenarios for itself. A run of them folds into one hinge at
-their weighted mean threshold. By Jensen's inequality that lies below the true cost, and it equals it unless the
-commitment falls inside the run. So a window of single scenarios around the commitment, between one run below and
-one above, gives the exact solution.
+their weighted mean threshold. By Jensen's inequality that lies below the true cost, and it equals it unless
+the commitment falls inside the run. So a window of single scenarios around the commitment, between one run
+below and one above, gives the exact solution.
 
 ``edges`` [n, tiers, K, columns + 1] are the positions at which the runs begin and end, in sorted order.
 """
@@ -56,7 +56,7 @@ class Folding:
         return edges.expand(len(members), *self.slope.shape[1:3], -1)
 
     def around(self, members: Tensor, edges: Tensor, paid: Tensor, is_coarse: bool) -> Tensor:
-        """A window, wider than any before, where the last solve suggests. ``paid`` is each run's share in use.
+        """A window, wider than any before, where the last solve suggests. ``paid`` is each run's share.
 
         Prices change little within a run, so the duals place the commitment better than it does itself.
         """

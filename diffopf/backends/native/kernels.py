@@ -15,8 +15,8 @@ def rank_scenarios(
 ) -> tuple[Tensor, Tensor]:
     """Fill ``kept`` [n, fewer] up to [n, size] with the worst other scenarios under ``wind`` [n, K].
 
-    Also returns the largest loss [n] outside ``kept``. Where nothing is short, a scenario's score is minus its
-    smallest surplus, so that near misses come next.
+    Also returns the largest loss [n] outside ``kept``. Where nothing is short, a scenario's score is minus
+    its smallest surplus, so that near misses come next.
     """
     gap = problem.scenarios.index_select(0, members).neg_().add_(wind[:, None])
     nearest_miss = gap.amax(2).clamp_(max=0)

@@ -2,7 +2,7 @@
 
 A limit's row equates what it bounds with a variable that carries the bounds. While the limited flows are few,
 they are PTDF rows, and each island has one balance. Once they are many, the power flow's state joins x, each
-bus has a balance, and every row is sparse. So x starts with the states, the limits' values and any violations.
+bus has a balance, and every row is sparse. So x starts with any states, the limits' values and violations.
 """
 
 from collections.abc import Callable
