@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
             "--baseline", args.baseline, [*([] if dated_forecast(study) is None else [RAW]), *paths]
         )
     policies = {name: [Policy.load(path) for path in runs] for name, runs in paths.items()}
-    options = given(args, "period", "tail_level", "split", "days", "hours")
+    options = given(args, "period", "tail_level", "split", "days", "hours", "device")
     backtest = evaluate(study, policies, progress=not args.quiet, **options)
     baseline = args.baseline or backtest.table.index[0]
     written = [path for path in (args.out, args.report) if path is not None]

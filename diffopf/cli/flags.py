@@ -53,6 +53,10 @@ def add_operation_arguments(group: argparse._ActionsContainer) -> list[argparse.
     ]
 
 
+def add_device_argument(group: argparse._ActionsContainer) -> argparse.Action:
+    return group.add_argument("--device", help="where to compute: cpu (the default), cuda, or one such as cuda:1")
+
+
 def with_operation(study: "Study", args: argparse.Namespace) -> "Study":
     """``study`` with --outages and --redispatch. The latter keeps the prices of the study's [redispatch]."""
     if args.outages is not None:
@@ -126,6 +130,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser, setting: Callable[[st
         add("--costs", metavar="PRICES", help="$/MWh for each generator, such as 10,50, or a file of them"),
         add("--dc-model", choices=("matpower", "powermodels"), help="how reactances and taps give flows"),
         add("--backend", choices=("auto", "torch", "cvxpy"), help="the solver (default auto)"),
+        add_device_argument(group),
     ]
     return [action.dest for action in actions]
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from diffopf.cli.flags import add_operation_arguments, finite, flag, with_operation
+from diffopf.cli.flags import add_device_argument, add_operation_arguments, finite, flag, with_operation
 from diffopf.errors import InputError
 from diffopf.io.files import check_destination
 from diffopf.layer.parameters import RISK
@@ -35,6 +35,7 @@ def add_history_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--days", action="store_true", help="dispatch whole days, with ramps and storage")
     group.add_argument("--hours", type=int, metavar="N", help="use only N hours of each part of the split")
     add_operation_arguments(parser.add_argument_group("changes to the study"))
+    add_device_argument(parser)
     parser.add_argument("--json", action="store_true", help="print JSON instead of text")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
@@ -78,7 +79,7 @@ def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
     shared = ("split", "hours", "tail_weight", "tail_level", "tail_of", "seed", "scenario_count", "smoothing")
     return {
-        **given(args, *shared, "days", "learning_rate", "batch_size"),
+        **given(args, *shared, "days", "learning_rate", "batch_size", "device"),
         "options": given(args, *RISK),
         "progress": not args.quiet,
     }

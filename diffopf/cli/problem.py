@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from diffopf.checks.devices import checked_device
 from diffopf.cli import spans
 from diffopf.cli.costs import read_costs
 from diffopf.cli.flags import outages_in, refuse_flags, with_operation
@@ -23,6 +24,7 @@ from diffopf.layer.labelled import used
 from diffopf.layer.multi_period import MultiPeriodLayer
 from diffopf.layer.result import Dispatch
 from diffopf.layer.standalone import solve, warn_of_overcommitment
+from diffopf.layer.transforms import moved
 from diffopf.study import Study
 from diffopf.study.document import read_document
 from diffopf.study.equipment import read_outages
@@ -57,11 +59,13 @@ class Problem:
     settings: dict[str, Any]  # plain values that say what was solved
     when: dict[str, Any]  # the keywords by which a study knows the hour or the periods
     span: Span | None  # None for a single hour
+    device: torch.device  # of the solves; the call and the results are on the CPU
 
     def solve(self, **changes: Any) -> Dispatch:
-        call, farms = {**self.call, **changes}, None if self.study is None else self.study.farms
+        call = moved({**self.call, **changes}, self.device)
+        farms = None if self.study is None else self.study.farms
         if self.span is None:
-            return solve(self.grid, farms, **call)
+            return moved(solve(self.grid, farms, **call))
         times, hours, cost_hours = self.span
         options = {name: call.pop(name) for name in _OPTIONS if name in call}
         layer = MultiPeriodLayer(self.grid, farms, period_hours=hours, cost_hours=cost_hours, **options)
@@ -74,7 +78,7 @@ class Problem:
             raise
         if farms is not None and "scenarios" in call:
             warn_of_overcommitment(dispatch, farms, call["scenarios"])
-        return dispatch
+        return moved(dispatch)
 
     def describe(self, without: str = "") -> str:
         """The grid's size and the settings, in a line."""
@@ -96,7 +100,7 @@ class Problem:
 
 def read_problem(args: argparse.Namespace, kind: str | None = None, hint: str = "") -> Problem:
     """``kind`` is "cvar", "no-risk" or "opf"; by default "cvar" wherever there are farms."""
-    several = spans.is_asked(args)
+    several, device = spans.is_asked(args), checked_device(args.device)
     name, grid, shed_price, outages, study = _open(args, several)
     settings: dict[str, Any]
     when = {"time": args.time, "day": args.day, "periods": args.periods}
@@ -137,7 +141,7 @@ def read_problem(args: argparse.Namespace, kind: str | None = None, hint: str = 
     settings |= {
         key: value for key, value in {**others, "shed_price": shed_price}.items() if value is not None
     }
-    return Problem(name, grid, study, call, settings, when, span)
+    return Problem(name, grid, study, call, settings, when, span, device)
 
 
 def forecast_for(study: Study, when: dict[str, Any]) -> Floats:

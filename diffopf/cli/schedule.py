@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from diffopf.study import Study
 
 # The flags of solve that hold with a checkpoint too.
-SHARED = ("day", "outages", "redispatch")
+SHARED = ("day", "outages", "redispatch", "device")
 _SERIES = ("forecast", "features", "load")
 _CAUSES_NAMED = 5
 
@@ -38,8 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from diffopf.checks.devices import checked_device
     from diffopf.cli import output
     from diffopf.cli.problem import warn_of_low_ratings
+    from diffopf.layer.transforms import moved
     from diffopf.learn.policies.policy import Policy, parts_of
     from diffopf.report import day_tables
     from diffopf.study import load_study
@@ -48,6 +50,7 @@ def run(args: argparse.Namespace) -> None:
     from diffopf.study.new_series import with_new_series
 
     study, policy = with_operation(load_study(args.study), args), Policy.load(args.checkpoint)
+    policy.to(checked_device(args.device))
     files = {kind: getattr(args, kind) for kind in _SERIES if getattr(args, kind) is not None}
     given = [Path(path).expanduser() for paths in files.values() for path in paths]
     output.check_outputs(args, [*input_files(read_document(locate(args.study))), *given])
@@ -55,6 +58,7 @@ def run(args: argparse.Namespace) -> None:
     study, new = with_new_series(study, files)
     times = _times(study, new, args.day)
     out, failure = (_day if parts_of(policy).origin.days else _hours)(policy, study, times)
+    out = moved(out)
     warn_of_low_ratings(out)
     if failure is not None:
         args.warnings.append(str(failure))  # for the files; the terminal gets it as the error
@@ -81,7 +85,7 @@ def _hours(
 ) -> tuple["Dispatch", DiffopfError | None]:
     """Each hour on its own, and the error to end with if some have no dispatch."""
     out = policy.dispatch(study, times, on_failure="status")
-    failed = times[~out.ok.numpy()]
+    failed = times[~out.ok.cpu().numpy()]
     if len(failed) == 0:
         return out, None
     lines = [f"{len(failed):,} of {len(times):,} periods have no dispatch."]
@@ -128,7 +132,7 @@ def _outcome(
     from diffopf.study.times import rows_at
 
     joined = out.period_hours is not None
-    paths = policy.scenarios(study, times, joined=joined)
+    paths = policy.scenarios(study, times, joined=joined).cpu()
     forecast = None if dated_forecast(study) is None else rows_at(study.forecast, times, "forecast")
     wind = Wind(forecast, paths if joined else paths.transpose(0, 1))
     how = "together, with any ramps and storage" if joined else "each on its own"

@@ -148,7 +148,7 @@ def _solve(problem: "Problem", name: str, values: list[float]) -> "Dispatch":
             return {name: value}
         return {"load": value[(..., *[None] * (1 if problem.span is None else 2))] * problem.call["load"]}
 
-    batch = torch.tensor(values, dtype=torch.float64)
+    batch = problem.call["load"].new_tensor(values)
     dispatch = problem.solve(**change(batch), on_failure="status")
     failed = batch[~dispatch.ok]
     if len(failed):

@@ -11,6 +11,7 @@ from diffopf.cli.problem import Problem
 from diffopf.errors import DiffopfWarning, InfeasibleError, SolverError
 from diffopf.layer.redispatch import RedispatchLayer
 from diffopf.layer.result import Dispatch
+from diffopf.layer.transforms import moved
 from diffopf.report.measures import mean_of, shortfall_costs, spread_of
 from diffopf.report.outcome import RealTime, Trial
 from diffopf.study.model import horizon_of, sources_of
@@ -64,10 +65,10 @@ def _redispatched(problem: Problem, plan: Dispatch, scenarios: Tensor) -> tuple[
     )
     actual = scenarios.reshape(-1, *[1] * plan.status.ndim, *scenarios.shape[1:])
     step = max(1, _NUMBERS_AT_ONCE // (plan.generation.numel() + plan.flow.numel() + plan.lmp.numel()))
-    parts = []
+    plan, parts = moved(plan, problem.device), []
     for piece in actual.split(step):
         try:
-            real = layer(plan, piece)
+            real = moved(layer(plan, piece.to(problem.device)))
         except (InfeasibleError, SolverError) as error:
             raise type(error)(f"A scenario has no redispatch: {error.cause}") from None
         amounts = [power.sum(-1) for power in (real.up, real.down, real.shed, real.surplus)]

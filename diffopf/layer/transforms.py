@@ -6,9 +6,11 @@ from dataclasses import is_dataclass
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import torch
 from torch import Tensor
 
 from diffopf.backends.first_order import as_one_step
+from diffopf.checks.devices import HOST
 from diffopf.checks.tracing import transforming, uncompiled
 
 P = ParamSpec("P")
@@ -38,6 +40,11 @@ def transformable(solve: Callable[P, R]) -> Callable[P, R]:
         return _with_tensors(results[0], outputs)
 
     return call
+
+
+def moved(nest: R, device: torch.device = HOST) -> R:
+    """A call or a result with all of its tensors on ``device``."""
+    return _mapped(nest, lambda tensor: tensor.to(device))
 
 
 def _tensors_in(nest: Any) -> list[Tensor]:

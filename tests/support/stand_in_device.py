@@ -4,11 +4,15 @@ Unlike plain meta tensors they can drive data-dependent loops, so a whole solve 
 counted, mixing in a host tensor raises as CUDA would, and each point where a GPU would wait is recorded.
 """
 
+import numpy as np
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 aten = torch.ops.aten
 DEVICE = torch.device("meta")
+COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+NO_KERNEL = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view"}
 WAITING = {"_local_scalar_dense", "nonzero", "_unique2", "masked_select", "equal", "_linalg_check_errors"}
 
 
@@ -32,14 +36,15 @@ class OnDevice(torch.Tensor):
 
     @staticmethod
     def __new__(cls, values):
-        tensor = torch.Tensor._make_wrapper_subclass(
-            cls,
-            values.shape,
-            strides=values.stride(),
-            storage_offset=values.storage_offset(),
-            dtype=values.dtype,
-            device=DEVICE,
-        )
+        with torch._C._InferenceMode(False):  # or a view of an ordinary tensor could not be wrapped
+            tensor = torch.Tensor._make_wrapper_subclass(
+                cls,
+                values.shape,
+                strides=values.stride(),
+                storage_offset=values.storage_offset(),
+                dtype=values.dtype,
+                device=DEVICE,
+            )
         tensor.held = values
         return tensor
 
@@ -51,13 +56,49 @@ class OnDevice(torch.Tensor):
         return self.cpu().tolist()
 
 
+class _Uploads(TorchFunctionMode):
+    """Torch drops the values of lists and arrays that it puts on "meta", so they go by way of the host."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
+        if name == "new_tensor" and isinstance(args[0], OnDevice):
+            return torch.tensor(args[1], **{"dtype": args[0].dtype, "device": "cpu", **kwargs}).to(DEVICE)
+        if name in ("tensor", "as_tensor") and kwargs.get("device") == DEVICE and not torch.is_tensor(args[0]):
+            return func(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        if name in ("__getitem__", "__setitem__") and isinstance(args[0], OnDevice):
+            index = tuple(
+                torch.tensor(part, device="cpu").to(DEVICE) if isinstance(part, list | np.ndarray) else part
+                for part in (args[1] if isinstance(args[1], tuple) else (args[1],))
+            )
+            args = args[0], index, *args[2:]
+        return func(*args, **kwargs)
+
+
 class Recorder(TorchDispatchMode):
     def __init__(self):
         super().__init__()
+        self.launches = 0  # the operations that compute or copy
         self.operations = self.waits = self.largest_download = self.host_operations = self.largest_tensor = 0
 
+    def __enter__(self):
+        self.uploads = _Uploads().__enter__()
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self.uploads.__exit__(*error)
+        return super().__exit__(*error)
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        kwargs = dict(kwargs or {})
+        with torch._C.DisableTorchFunction():
+            if func.has_kernel_for_dispatch_key(COMPOSITE):  # in inference mode these arrive whole
+                super().__enter__()
+                try:
+                    return func._op_dk(COMPOSITE, *args, **kwargs or {})
+                finally:
+                    super().__exit__(None, None, None)
+            return self._run(func, args, dict(kwargs or {}))
+
+    def _run(self, func, args, kwargs):
         name = func.overloadpacket.__name__
         tensors = tensors_in((args, kwargs))
         from_device = any(isinstance(tensor, OnDevice) for tensor in tensors)
@@ -67,6 +108,7 @@ class Recorder(TorchDispatchMode):
             return func(*args, **kwargs)
 
         self.operations += 1
+        self.launches += not (func.is_view or name in NO_KERNEL)
         if from_device and any(not isinstance(tensor, OnDevice) and tensor.ndim for tensor in tensors):
             raise AssertionError(f"{func} mixes devices")
         masks = name.startswith("index") and any(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from diffopf.checks.devices import HOST, Device, checked_device
 from diffopf.errors import InputError
 from diffopf.grid.storage import Storage
 from diffopf.learn.arguments import require_choice, require_study, require_within
@@ -37,6 +38,7 @@ def evaluate(
     days: bool = False,
     hours: int | None = None,
     progress: bool = True,
+    device: Device = None,
 ) -> Backtest:
     """Dispatch every hour of ``period``, "test" or "validation", with each policy, and settle it.
 
@@ -44,12 +46,14 @@ def evaluate(
     study's raw forecast, if it has one, and perfect foresight are added. ``split`` defaults to the policies'
     own, and cannot put a day that one of them has seen into the test period. ``hours`` caps the hours used.
     With ``days``, whole days are dispatched in turn, and each store starts where it ended the day before.
+    ``device`` is where to compute; by default that of the first policy, or else the CPU.
     """
     require_study(study)
     require_choice("period", period, ("test", "validation"))
     require_within("[0, 1)", tail_level=tail_level)
     methods = _methods(policies)
     given = [policy for runs in methods.values() for policy in runs]
+    device = checked_device(device, given[0].device if given else HOST)
     history = _held_out(study, given, period, split, hours, days)
     held_out = history.subset(period)
     for name, members in methods.items():
@@ -63,11 +67,11 @@ def evaluate(
         (name, run): policy for name, members in methods.items() for run, policy in enumerate(members)
     }
     runs[PERFECT, 0] = None
-    dispatcher, frames = Dispatcher(study), {}
+    dispatcher, held_out, frames = Dispatcher(study), held_out.to(device), {}
     total = len(runs) * len(held_out.time)
     with tqdm(desc="Backtest", total=total, unit="hour", delay=2, mininterval=1, disable=not progress) as bar:
         for key, policy in runs.items():
-            settled = []
+            settled, policy = [], policy and policy.on(device)
             for frame in _settled(foresight(study) if policy is None else dispatcher, policy, held_out):
                 settled.append(frame)
                 bar.update(len(frame))
@@ -110,10 +114,10 @@ def _settled(dispatcher: Dispatcher, policy: Parts | None, held_out: Hours) -> I
 
 def _carried_over(storage: Storage, first: Tensor, last: Tensor, periods: int) -> dict[str, Tensor]:
     """A day starts at the ``last`` level. A cyclic store never ends one below the level that it was lent."""
-    least, most = torch.tensor(storage.min_energy), torch.tensor(storage.energy)
+    least, most = last.new_tensor(storage.min_energy), last.new_tensor(storage.energy)
     energy_min = least.repeat(periods, 1)
     energy_min[-1] = torch.where(
-        torch.tensor(storage.initial_energy).isnan(), first.clamp(least, most), least
+        last.new_tensor(storage.initial_energy).isnan(), first.clamp(least, most), least
     )
     return {"initial_energy": last.clamp(least, most).expand(periods, -1), "energy_min": energy_min}
 
@@ -134,7 +138,7 @@ def _rows(study: Study, hours: Hours, scenarios: Tensor, outcome: Outcome) -> pd
         columns |= {"moved": outcome.moved, "shed": outcome.shed}
     if outcome.energy.numel():
         columns["stored"] = outcome.energy.sum(-1)
-    return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, hours.time)
+    return pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()}, hours.time)
 
 
 def _methods(policies: Policies | None) -> dict[str, list[Parts]]:

@@ -37,6 +37,15 @@ class Batch:
             for name in ("p_min", "p_max")
         }
 
+    def to(self, device: torch.device) -> Self:
+        return self._changed(lambda tensor: tensor.to(device))
+
+    def _changed(self, change: Callable[[Tensor], Tensor]) -> Self:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values |= {name: change(value) for name, value in values.items() if isinstance(value, Tensor)}
+        values["arguments"] = {name: change(value) for name, value in self.arguments.items()}
+        return type(self)(**values)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Horizons(Batch):
@@ -104,18 +113,9 @@ class Hours(Batch):
         starts = self.time[rows[..., 0].ravel()]
         return Horizons(arguments=part.arguments, actual=part.actual, floor=part.floor, starts=starts)
 
-    def to(self, device: torch.device) -> Self:
-        return self._changed(lambda tensor: tensor.to(device))
-
     def chunks(self, hours: int = CHUNK) -> Iterator[Self]:
         size = self.members_in(hours)
         return (self[start : start + size] for start in range(0, len(self), size))
-
-    def _changed(self, change: Callable[[Tensor], Tensor]) -> Self:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        values |= {name: change(value) for name, value in values.items() if isinstance(value, Tensor)}
-        values["arguments"] = {name: change(value) for name, value in self.arguments.items()}
-        return type(self)(**values)
 
 
 def hours_of(study: Study, table: pd.DataFrame, lengths: Ints | None = None) -> Hours:

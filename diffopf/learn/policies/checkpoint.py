@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from diffopf.checks.devices import host_by_default
 from diffopf.errors import InputError
 from diffopf.io.files import write_atomically
 from diffopf.learn.data.columns import Columns
@@ -67,7 +68,7 @@ def load(path: str | PathLike[str], model: nn.Module | None) -> Parts:
     if content.get("kind") != "custom" and model is not None:
         raise InputError(f"{path} holds no forecaster of your own. Leave model out.")
     try:
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), host_by_default():
             parts = _skeleton(content, model)
         for name, part in _modules(parts).items():
             part.load_state_dict(content["weights"][name])

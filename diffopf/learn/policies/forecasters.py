@@ -20,8 +20,8 @@ class Scaler(nn.Module):
 
     def __init__(self, count: int) -> None:
         super().__init__()
-        self.register_buffer("center", torch.zeros(count, dtype=torch.float64))
-        self.register_buffer("spread", torch.ones(count, dtype=torch.float64))
+        self.register_buffer("center", torch.zeros(count, dtype=torch.float64, device="cpu"))
+        self.register_buffer("spread", torch.ones(count, dtype=torch.float64, device="cpu"))
 
     def fit(self, rows: Tensor) -> None:
         self.center, spread = rows.mean(0), rows.std(0)
@@ -138,7 +138,7 @@ class PathForecaster(ScenarioForecaster):
         shuffler = None if self.training else torch.Generator().manual_seed(0)
         path = [first + 0 * kept]  # DDP wants a gradient for every weight, also on single hours
         for _ in range(int(place.max())):
-            fresh = first[torch.randperm(len(first), generator=shuffler)]
+            fresh = first[torch.randperm(len(first), generator=shuffler, device="cpu").to(first.device)]
             noise = kept * path[-1] + (1 - kept**2).sqrt() * fresh
             # Few scenarios correlate by chance, which must not change a period's spread.
             path.append(noise * first.norm(dim=0) / noise.norm(dim=0).clamp(min=1e-9))

@@ -53,7 +53,7 @@ def reach_of(study: Study) -> Tensor:
             "or use --redispatch MINUTES."
         )
     reach = study.redispatch.options(study.grid)["reach"]
-    return torch.tensor(np.broadcast_to(reach, study.grid.generators.p_max.shape), dtype=torch.float64)
+    return torch.from_numpy(np.full(study.grid.generators.p_max.shape, reach, np.float64))
 
 
 def _within(held: Tensor, spare: Tensor) -> Tensor:

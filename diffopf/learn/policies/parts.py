@@ -1,13 +1,15 @@
 """What a policy consists of, and how that turns hours into scenarios and the layer's settings."""
 
+import copy
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from diffopf.checks.devices import seeded
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.grid.model import Grid
 from diffopf.learn.data.batches import Batch, Hours
@@ -68,6 +70,18 @@ class Parts:
             zip((center - reach).tolist(), (center + reach).tolist(), strict=True)
         )
 
+    @property
+    def device(self) -> torch.device:
+        """The forecaster's, which a user may have moved alone, or else that of the settings."""
+        return device_of(self.forecaster) or self.risk.level.device
+
+    def on(self, device: torch.device) -> "Parts":
+        """With all modules on ``device``. Those that are elsewhere are copied, not moved."""
+        device = torch.empty(0, device=device).device  # with its index
+        modules = {name: part for name, part in vars(self).items() if isinstance(part, nn.Module)}
+        moved = {name: copy.deepcopy(m).to(device) for name, m in modules.items() if device_of(m) != device}
+        return replace(self, **moved)  # type: ignore[arg-type]
+
     def settings(self, grid: Grid, batch: Batch, scenarios: Tensor) -> dict[str, Tensor | float]:
         """What the layer is called with, besides the scenarios and the batch's own arguments."""
         context = context_of(scenarios, batch)
@@ -81,8 +95,7 @@ class Parts:
     @torch.no_grad()
     def fixed_scenarios(self, study: Study, hours: Hours) -> Tensor:
         """The same on every call, even from a user's module that samples in evaluation too."""
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with seeded(0, hours.actual.device):
             return self.scenarios(study, hours)
 
     def scenarios(self, study: Study, hours: Hours) -> Tensor:
@@ -90,10 +103,10 @@ class Parts:
         if origin.kind == "forecast":
             return hours.features[:, None, : len(origin.farms)]
         if origin.kind == "sampler":
-            return _sampled(study, origin, hours)
+            return _sampled(study, origin, hours).to(hours.actual.device)
         assert self.forecaster is not None
         weight = next(self.forecaster.parameters())
-        inputs, count = [self.scaler(hours.features.to(weight.device)).to(weight.dtype)], len(hours.time)
+        inputs, count = [self.scaler(hours.features).to(weight.dtype)], len(hours.time)
         if isinstance(self.forecaster, PathForecaster):
             inputs.append(torch.from_numpy(hours.place).to(weight.device))
         output = self.forecaster(*inputs)
@@ -166,8 +179,14 @@ class Parts:
     def check_inputs(self, hours: Hours) -> None:
         """Warn if the forecaster has learned from nothing like these hours."""
         if self.forecaster is not None:
-            table = pd.DataFrame(hours.features.numpy(), hours.time, self.origin.inputs)
+            table = pd.DataFrame(hours.features.cpu().numpy(), hours.time, self.origin.inputs)
             warn_of_strange_inputs(table, self.ranges)
+
+
+def device_of(module: object) -> torch.device | None:
+    """Where a module's first weight is. None without any, or for what is no module."""
+    tensors = [*module.parameters(), *module.buffers()] if isinstance(module, nn.Module) else []
+    return tensors[0].device if tensors else None
 
 
 def _sampled(study: Study, origin: Origin, hours: Hours) -> Tensor:

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from diffopf.checks.devices import Device, checked_device
 from diffopf.errors import InputError
 from diffopf.layer.result import Dispatch
 from diffopf.learn.data.batches import Batch, Hours, hours_of
@@ -27,7 +28,8 @@ from diffopf.study.times import Time, Times, parse_time, rows_at
 class Policy(nn.Module):
     """A source of wind scenarios with the risk settings to dispatch them by. ``train`` and ``tune`` make one.
 
-    ``forecaster`` is the trained module, or None when the scenarios are the study's own.
+    ``forecaster`` is the trained module, or None when the scenarios are the study's own. Results are on
+    the policy's device, which ``.to()`` changes.
     """
 
     _gains: tuple[Gain, ...] = ()
@@ -47,32 +49,34 @@ class Policy(nn.Module):
     def with_options(self, **options: float) -> "Policy":
         """A copy with these risk settings changed, and constant from hour to hour."""
         changed = copy.deepcopy(self)
-        changed._risk = RiskSettings(merged(self.options, options))
+        changed._risk = RiskSettings(merged(self.options, options)).to(self._risk.level.device)
         return changed
 
     def scenarios(self, study: Study, times: Time | Times, *, joined: bool = False) -> Tensor:
         """The scenarios [len(times), S, K] in MW, or with ``joined`` the paths [S, len(times), K]."""
-        scenarios = parts_of(self).fixed_scenarios(study, self._hours(study, times, joined))
+        parts, hours = self._placed(study, times, joined)
+        scenarios = parts.fixed_scenarios(study, hours)
         return scenarios.transpose(0, 1) if joined else scenarios
 
     @torch.no_grad()
     def arguments(self, study: Study, times: Time | Times) -> dict[str, Tensor | float]:
         """The call of a ``DispatchLayer`` for these hours, with any fitted prices and headroom."""
-        parts, hours = parts_of(self), self._hours(study, times, False)
+        parts, hours = self._placed(study, times, False)
         scenarios = parts.fixed_scenarios(study, hours)
         return {"scenarios": scenarios, **hours.arguments, **parts.settings(study.grid, hours, scenarios)}
 
     @torch.no_grad()
     def dispatch(
-        self, study: Study, times: Time | Times, *, joined: bool = False, on_failure: str = "raise"
+        self, study: Study, times: Time | Times, *, joined: bool = False, on_failure: str = "raise", device: Device = None
     ) -> Dispatch:
         """The exact dispatch of each of ``times``, as one batch. No actual wind is needed.
 
         Args:
             joined: make the times the periods of one dispatch, with ramps and storage.
             on_failure: "raise", or "status" to return unsolved members as zeros.
+            device: where to compute, and where the result is; by default the policy's.
         """
-        parts, hours = parts_of(self), self._hours(study, times, joined)
+        parts, hours = self._placed(study, times, joined, device)
         parts.check_settlement(study)
         dispatcher, scenarios = Dispatcher(study, 0.0, on_failure), parts.fixed_scenarios(study, hours)
         settings = parts.settings(study.grid, hours, scenarios)
@@ -95,8 +99,12 @@ class Policy(nn.Module):
         """Read a checkpoint or a run's folder. For your own forecaster, ``model`` is a new instance of it."""
         return Policy(checkpoint.load(path, model))
 
-    def _hours(self, study: Study, times: Time | Times, joined: bool) -> Hours:
+    def _placed(
+        self, study: Study, times: Time | Times, joined: bool, device: Device = None
+    ) -> tuple[Parts, Hours]:
+        """The policy's parts and the checked hours, on one device."""
         parts, table = parts_of(self), features(study)
+        device = checked_device(device, parts.device)
         parts.check_fits(study, table)
         if not isinstance(times, pd.DatetimeIndex):
             zone = pd.DatetimeIndex(table.index).tz
@@ -109,13 +117,14 @@ class Policy(nn.Module):
             warn_of_partial_days(study, pd.DatetimeIndex(times))
         hours = hours_of(study, table.iloc[table.index.get_indexer(times)])
         parts.check_inputs(hours)
+        parts, hours = parts.on(device), hours.to(device)
         if not joined:
-            return hours
+            return parts, hours
         if ((hours.time[1:] - hours.time[:-1]) != pd.Timedelta(hours=study.period_hours)).any():
             raise InputError(
                 f"Joined times must be {study.period_hours:g} h apart and in order. Use study.times."
             )
-        return replace(hours, lengths=np.array([len(hours)]))
+        return parts, replace(hours, lengths=np.array([len(hours)]))
 
 
 def parts_of(policy: Policy) -> Parts:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from diffopf.checks.devices import HOST
 from diffopf.errors import InputError
 from diffopf.layer.parameters import RISK, conflict, overridden
 from diffopf.learn.arguments import require_choice, require_within
@@ -40,7 +41,7 @@ class RiskSettings(Levels):
         self, options: Mapping[str, float], free: Sequence[str] = (), context_count: int = 0
     ) -> None:
         start = [_unbounded(name, options[name]) for name in free]
-        super().__init__(torch.tensor(start, dtype=torch.float64), context_count)
+        super().__init__(torch.tensor(start, dtype=torch.float64, device=HOST), context_count)
         self.fixed, self.free = dict(options), tuple(free)
 
     def forward(self, context: Tensor | None = None) -> dict[str, Any]:
@@ -58,7 +59,7 @@ class RiskSettings(Levels):
 
 
 def _unbounded(name: str, value: float) -> float:
-    number = torch.tensor(value, dtype=torch.float64)
+    number = torch.tensor(value, dtype=torch.float64, device=HOST)
     return (
         number.log() if name == "mu" else number.logit().clamp(-_LOGIT_START_LIMIT, _LOGIT_START_LIMIT)
     ).item()

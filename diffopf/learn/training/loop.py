@@ -5,7 +5,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from tqdm import tqdm
 
+from diffopf.checks.devices import host_by_default
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.learn.dispatcher import warn_of_skipped
 from diffopf.learn.policies.policy import Policy
@@ -64,7 +65,8 @@ def fit(module: StageModule, folder: Path | None, progress: bool, trainer_option
     last, saved = saved_state(folder, stage)
     # Asking for a GPU's random state would initialize CUDA, after which no process can be forked.
     devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    with _quiet(), torch.random.fork_rng(devices=devices):
+    placement = host_by_default() if trainer_options.get("accelerator") == "cpu" else nullcontext()
+    with _quiet(), torch.random.fork_rng(devices=devices), placement:
         trainer = _trainer(stage, folder, progress, trainer_options)
         if saved is not None and saved["diffopf"]["ended"]:
             module.load_state_dict(saved["state_dict"])
@@ -106,7 +108,7 @@ def _trainer(stage: Stage, folder: Path | None, progress: bool, extra: dict[str,
     own = extra.get("callbacks") or []
     callbacks += [own] if isinstance(own, lightning.Callback) else own
     settings = {
-        # Apple's GPUs, which Lightning would pick, have no float64.
+        # For a number of devices of no named kind. Apple's GPUs, which Lightning would pick, have no float64.
         "accelerator": "cuda" if CUDAAccelerator.is_available() else "cpu",
         "devices": 1,
         "max_epochs": stage.epochs,

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from diffopf.checks.devices import HOST
 from diffopf.errors import SolverError
 from diffopf.learn.data.batches import CHUNK, Hours
 from diffopf.learn.dispatcher import Dispatcher
@@ -76,9 +77,9 @@ class StageModule(lightning.LightningModule):
             self.exact = Dispatcher(study, 0.0, "status")
         self.validated: list[Tensor] = []
         self.solvable: Tensor | None = None  # [N] bool, the validation hours that count
-        self.register_buffer("skipped", torch.tensor(0))
-        self.register_buffer("validated_step", torch.tensor(0))
-        self.register_buffer("losses", torch.tensor([math.nan, math.inf], dtype=torch.float64))
+        self.register_buffer("skipped", torch.tensor(0, device=HOST))
+        self.register_buffer("validated_step", torch.tensor(0, device=HOST))
+        self.register_buffer("losses", torch.tensor([math.nan, math.inf], dtype=torch.float64, device=HOST))
 
     @property
     def best_loss(self) -> float:
@@ -189,7 +190,7 @@ class StageModule(lightning.LightningModule):
         if loss < self.best_loss:
             self.losses[1] = loss
             self.best.load_state_dict(self.average.state_dict())
-        self.log(MONITORED, torch.tensor(loss, dtype=torch.float64))
+        self.log(MONITORED, values.new_tensor(loss))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         solvable = None if self.solvable is None else self.solvable.cpu()

@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from diffopf.checks.devices import HOST, Device, checked_device, host_by_default, seeded
 from diffopf.errors import InputError
 from diffopf.layer.parameters import OPTIONS
 from diffopf.learn.arguments import require_choice, require_whole, require_within
@@ -22,7 +23,7 @@ from diffopf.learn.dispatcher import Dispatcher, measured
 from diffopf.learn.policies.forecasters import PathForecaster, PointForecaster, Scaler, ScenarioForecaster
 from diffopf.learn.policies.headroom import Headroom, reach_of
 from diffopf.learn.policies.levels import context_of
-from diffopf.learn.policies.parts import Origin, Parts, timezone_of
+from diffopf.learn.policies.parts import Origin, Parts, device_of, timezone_of
 from diffopf.learn.policies.policy import Policy, history_for, parts_of
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.policies.settlement import settlement_of
@@ -58,6 +59,7 @@ def train(
     seed: int = 0,
     folder: str | PathLike[str] | None = None,
     progress: bool = True,
+    device: Device = None,
     trainer_options: Mapping[str, object] | None = None,
 ) -> Policy:
     """Fit a forecaster on the training days, and return the policy that was best on the validation days.
@@ -83,6 +85,7 @@ def train(
         days: learn on whole days, which are dispatched with ramps and storage.
         hours: use at most this many hours each for training and validation, for a quick trial.
         folder: where to keep checkpoints, logs and the result, policy.pt. The same call resumes from it.
+        device: where to train; by default where the model is, so the CPU for a built-in one.
         trainer_options: further arguments for Lightning's Trainer, such as devices, num_nodes or logger.
     """
     if find_spec("lightning") is None:
@@ -102,6 +105,7 @@ def train(
         raise InputError("cost_weight is 0. To train on the score alone, set cost_epochs to 0 instead.")
     if headroom and not cost_epochs:
         raise InputError("Headroom is learned in the cost epochs, but cost_epochs is 0.")
+    extra = _with_hardware(dict(trainer_options or {}), device, model)
 
     history = history_for(study, model if isinstance(model, Policy) else None, split, hours, days)
     reach = reach_of(study) if headroom else None
@@ -109,8 +113,7 @@ def train(
         Dispatcher(study)  # refuses bad outages or ramps now, not after the first stage
     training, validation = history.subset("train"), history.subset("validation")
     top = _largest_output(study, training)
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed), host_by_default():
         policy = _starting_policy(history, training, model, top, scenario_count)
         policy = _with_paths(policy) if days else policy
         with torch.no_grad():  # also gives a lazy module its shape
@@ -136,7 +139,6 @@ def train(
     )
     stages = [first, replace(first, name="cost", epochs=cost_epochs, cost_weight=cost_weight)]
     run = None if folder is None else Path(folder).expanduser()
-    extra = dict(trainer_options or {})
     if run is not None:
         is_continued = isinstance(model, Policy)
         record = runs.settings_of(
@@ -158,6 +160,21 @@ def train(
     return policy
 
 
+def _with_hardware(options: dict[str, object], device: Device, model: object) -> dict[str, object]:
+    """The Trainer's options with its accelerator. Its own words on hardware outrank the model's place."""
+    own = parts_of(model).device if isinstance(model, Policy) else device_of(model)
+    if device is None and options.keys() & {"accelerator", "devices"}:
+        return options
+    chosen = checked_device(device, own or HOST)
+    hardware: dict[str, object] = {"accelerator": chosen.type}
+    if chosen.index is not None:
+        hardware["devices"] = [chosen.index]
+    for name, value in hardware.items():
+        if options.get(name, value) != value:
+            raise InputError(f"device is {device}, but {name} is {options[name]}. Leave one of them out.")
+    return options | hardware
+
+
 def _largest_output(study: Study, training: Hours) -> Tensor:
     """Each farm's capacity [K], or for a farm without one, the most that it delivered."""
     capacity = torch.from_numpy(study.farms.capacity)
@@ -172,7 +189,7 @@ def _starting_policy(
             raise InputError(
                 "That policy takes its scenarios from the study, so it has no forecaster to train."
             )
-        parts = copy.deepcopy(parts_of(model))
+        parts = copy.deepcopy(parts_of(model)).on(HOST)
         ranges = ranges_of(history.training_table, parts.ranges)
         span = history.training_span(parts.origin.span)
         origin = replace(parts.origin, split=history.split, ranges=ranges, span=span, days=history.days)
@@ -182,7 +199,7 @@ def _starting_policy(
     if isinstance(model, nn.Module):
         if not any(weight.requires_grad for weight in model.parameters()):
             raise InputError("The model has no parameter that requires grad, so there is nothing to train.")
-        kind, forecaster = "custom", copy.deepcopy(model)
+        kind, forecaster = "custom", copy.deepcopy(model).cpu()
     else:
         require_choice("model, unless it is a torch module,", model, ("point", "scenarios"))
         kind = model
@@ -224,8 +241,7 @@ def _for_cost(policy: Policy, study: Study, training: Hours, reach: Tensor | Non
     if reach is not None and (own is None or not own.context_count or not own.reach.equal(reach)):
         context = context_of(training.actual[:, None], training)
         assert context is not None
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
+        with seeded(seed), host_by_default():
             headroom = Headroom(reach, context.shape[1])
         headroom.scaler.fit(context)
         if own is not None:

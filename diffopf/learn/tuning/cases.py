@@ -47,8 +47,11 @@ class Cases:
         """Equally likely realized costs in $/h, from the dispatches that were solved."""
         study = dispatcher.study
         settings = parts.settings(study.grid, self.batch, self.scenarios)
-        mu = torch.as_tensor(settings.get("mu", 1.0), dtype=torch.float64).expand(self.scenarios.shape[:-2])
-        price = torch.as_tensor(settings.get("price", study.farms.price))
+        mu, price = (
+            torch.as_tensor(settings.get(name, own), dtype=torch.float64, device=self.scenarios.device)
+            for name, own in (("mu", 1.0), ("price", study.farms.price))
+        )
+        mu = mu.expand(self.scenarios.shape[:-2])
         if mu.requires_grad:
             settings["mu"] = mu
         outcome = dispatcher.run(self.batch, self.scenarios, settings)
@@ -60,26 +63,27 @@ class Cases:
         return costs[solved > 0]
 
 
-def sampled_cases(study: Study, count: int | None, seed: int) -> tuple[Parts, Cases, Cases]:
+def sampled_cases(study: Study, count: int | None, seed: int, device: torch.device) -> tuple[Parts, Cases, Cases]:
     """For a study without history: the start, the cases to fit, and the cases to judge by."""
     arguments = {name: value for name, value in study.arguments(count).items() if name not in study.options}
     scenarios = arguments.pop("scenarios")
     outcomes = _OUTCOME_COUNT if study.redispatch is None else _REDISPATCHED_COUNT
 
-    def cases(draw: int) -> Cases:
+    def batch(draw: int) -> Batch:
         if "scenario_price" not in arguments:
-            return Cases(scenarios, Batch(arguments=arguments, actual=study.sample(outcomes, draw)))
+            return Batch(arguments=arguments, actual=study.sample(outcomes, draw))
         probability = arguments["probability"].numpy() if "probability" in arguments else None
         rows = np.random.default_rng(draw).choice(len(scenarios), outcomes, p=probability)
         price = arguments["scenario_price"][rows]
-        return Cases(scenarios, Batch(arguments=arguments, actual=scenarios[rows], price=price))
+        return Batch(arguments=arguments, actual=scenarios[rows], price=price)
 
     first = sources_of(study).scenarios.seed + 2 * seed + 1  # never the scenarios' own draws
-    return _sampler(study, len(scenarios)), cases(first), cases(first + 1)
+    fitted, judged = (Cases(scenarios.to(device), batch(draw).to(device)) for draw in (first, first + 1))
+    return _sampler(study, len(scenarios)), fitted, judged
 
 
 def past_cases(
-    history: History, policy: Policy | None, count: int | None, subset: str, measure: str
+    history: History, policy: Policy | None, count: int | None, subset: str, measure: str, device: torch.device
 ) -> tuple[Parts, Cases, Cases]:
     """The same from history: the hours of ``subset`` are fitted, and those of validation judge."""
     study = history.study
@@ -93,10 +97,10 @@ def past_cases(
     parts = (
         _sampler(study, count or _SCENARIOS_PER_HOUR) if policy is None else copy.deepcopy(parts_of(policy))
     )
-    parts = replace(parts, origin=replace(parts.origin, split=history.split, days=history.days))
+    parts = replace(parts, origin=replace(parts.origin, split=history.split, days=history.days)).on(device)
     cases = {}
     for name in dict.fromkeys((subset, "validation")):
-        chosen = measured(study, history.subset(name), measure)
+        chosen = measured(study, history.subset(name).to(device), measure)
         parts.check_inputs(chosen)
         cases[name] = Cases(parts.fixed_scenarios(study, chosen), chosen)
     origin = replace(parts.origin, span=history.training_span(parts.origin.span))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from diffopf.checks.devices import HOST, Device, checked_device, host_by_default, seeded
 from diffopf.errors import InputError
 from diffopf.learn.arguments import require_choice, require_study, require_whole, require_within
 from diffopf.learn.data.batches import CHUNK
@@ -17,7 +18,7 @@ from diffopf.learn.dispatcher import Dispatcher, warn_of_skipped
 from diffopf.learn.policies.headroom import Headroom, reach_of
 from diffopf.learn.policies.levels import Levels, context_of
 from diffopf.learn.policies.parts import Gain, Parts
-from diffopf.learn.policies.policy import Policy, history_for
+from diffopf.learn.policies.policy import Policy, history_for, parts_of
 from diffopf.learn.policies.prices import Prices
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.policies.settlement import settlement_of
@@ -52,6 +53,7 @@ def tune(
     hours: int | None = None,
     seed: int = 0,
     progress: bool = True,
+    device: Device = None,
 ) -> Policy:
     """Fit a policy's settings to the realized cost, and return a policy with the best ones.
 
@@ -74,6 +76,7 @@ def tune(
             "interleaved" deals out blocks of three days instead.
         days: dispatch whole days, with ramps and storage.
         hours: use at most this many hours each for fitting and for judging.
+        device: where to compute; by default the policy's, or else the CPU. The result is on that default.
     """
     free = _checked_parameters(parameters)
     require_study(study)
@@ -90,12 +93,14 @@ def tune(
         require_whole(1, scenario_count=scenario_count)
         if policy is not None:
             raise InputError("A policy brings its own scenarios. Leave the scenario count out.")
+    home = HOST if policy is None else parts_of(policy).device
+    device = checked_device(device, home)
 
     if study.actual is None and not (policy or hourly or split or hours or days or tail_of == "regret"):
-        parts, fitted, judged = sampled_cases(study, scenario_count, seed)
+        parts, fitted, judged = sampled_cases(study, scenario_count, seed, device)
     else:
         history = history_for(study, policy, split, hours, days)
-        parts, fitted, judged = past_cases(history, policy, scenario_count, period, tail_of)
+        parts, fitted, judged = past_cases(history, policy, scenario_count, period, tail_of, device)
     start = merged(parts.risk.constants(), options or {})
     if "mu" in free and "mu" not in start:
         start = merged(start, {"mu": 1.0})
@@ -104,7 +109,7 @@ def tune(
     if smoothing is None and free == ("headroom",):
         smoothing = 0.0  # the dispatch follows its limits without any
     elif smoothing is None:
-        size = fitted.scenarios.flatten(0, -2).amax(0).minimum(torch.from_numpy(study.farms.capacity))
+        size = fitted.scenarios.flatten(0, -2).amax(0).cpu().minimum(torch.from_numpy(study.farms.capacity))
         smoothing = _SMOOTHING_SHARE * (size.mean().item() or 1.0)
 
     exact, chunk = Dispatcher(study), judged.members_in(CHUNK)
@@ -116,6 +121,7 @@ def tune(
 
     if options or {"mu", "beta"} & set(free):
         parts = replace(parts, risk=RiskSettings(start))
+    parts = parts.on(device)
     best, moving = parts, _learnable(study, parts, free, fitted, hourly, seed)
     start_cost = least = judge(best)
     parts = replace(parts, **moving)  # type: ignore[arg-type]
@@ -138,7 +144,7 @@ def tune(
             origin=replace(best.origin, settlement=settlement_of(study)),
             risk=best.risk if best.risk.context_count else RiskSettings(best.risk.constants()),
             gains=(Gain("tuning", objective.label, start_cost, least, start),),
-        )
+        ).on(home)
     )
 
 
@@ -181,8 +187,7 @@ def _learnable(
     context = context_of(cases.scenarios, cases.batch) if hourly else None
     count = 0 if context is None else context.shape[1]
     moving: dict[str, Levels] = {}
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed), host_by_default():  # so that every device gets the same start
         if risk := [name for name in free if name in ("mu", "beta")]:
             moving["risk"] = RiskSettings(parts.risk.constants(), risk, count)
         if "price" in free:
@@ -191,8 +196,9 @@ def _learnable(
             moving["headroom"] = headroom = Headroom(reach_of(study), count)
             headroom.is_on.fill_(True)
             if parts.headroom is not None:
-                headroom.level.copy_(parts.headroom.level)
+                headroom.level.copy_(parts.headroom.level.cpu())
     for levels in moving.values():
+        levels.to(cases.scenarios.device)
         if context is not None:
             levels.scaler.fit(context)
         levels.requires_grad_()
@@ -204,7 +210,7 @@ def _starting_prices(study: Study, parts: Parts, cases: Cases) -> torch.Tensor:
         raise InputError(
             "The scenario table brings its own prices, so there are none to fit. Tune mu instead."
         )
-    prices = torch.from_numpy(study.farms.price) if parts.prices is None else parts.prices()
+    prices = torch.from_numpy(study.farms.price) if parts.prices is None else parts.prices().cpu()
     if (prices == 0).any():
         raise InputError("A fitted price is a multiple of the farm's own, so give every farm one above 0.")
     return prices

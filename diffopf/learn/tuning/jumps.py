@@ -22,7 +22,7 @@ def jump_term(
 ) -> Tensor | float:
     """Zero, with that slope as its gradient in ``mu`` [...] and ``price`` [..., K], given for each hour."""
     rows = np.argmax(study.grid.buses.number == study.farms.bus[:, None], axis=1)
-    own = torch.from_numpy(study.farms.price)
+    own = scenarios.new_tensor(study.farms.price)
     weight = mu[..., None] * torch.where(own > 0, price / own.clamp(min=1e-12), 1.0)
     # Smoothing alone lets a farm pass its best scenario by up to twice the width.
     excess = (outcome.wind - scenarios.amax(-2) - 2 * smoothing).relu()
