@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from diffopf.backends import memory
 from diffopf.checks import numbers
 from diffopf.checks.labels import in_bus_order, in_farm_order, in_store_order
 from diffopf.errors import InputError
@@ -88,7 +89,7 @@ def check_arguments(system: System, given: dict[str, Any]) -> Arguments:
         tensors[name] = value = _with_axes(name, value, {axis: sizes[axis] for axis in axes})
         shapes[name] = value.shape[: value.ndim - len(axes)]
     batch = numbers.broadcast_batches(dict(sorted(shapes.items())))
-    piece_size = _piece_size(system, sizes, math.prod(batch))
+    piece_size = _piece_size(system, sizes, math.prod(batch), device)
 
     for name, value in tensors.items():
         tensors[name] = value = numbers.without_repeats(value, len(shapes[name]))
@@ -190,7 +191,7 @@ def _with_axes(name: str, value: Tensor, axes: dict[str, int]) -> Tensor:
     return value
 
 
-def _piece_size(system: System, sizes: dict[str, int], members: int) -> int:
+def _piece_size(system: System, sizes: dict[str, int], members: int, device: torch.device) -> int:
     """Also refuses a call that is too large, before anything of its size is made."""
     network, periods = system.network, sizes["periods"]
     hinges = sizes["scenarios"] * periods * sizes["farms"] * sizes["tiers"]
@@ -201,7 +202,7 @@ def _piece_size(system: System, sizes: dict[str, int], members: int) -> int:
         )
     width = periods * (network.bus_count + network.branch_count + network.unit_count)
     require_batch_fits(members, width)
-    return max(1, PIECE_BYTES // (8 * (hinges + 4 * width)))
+    return max(1, memory.bound_on(device, PIECE_BYTES) // (8 * (hinges + 4 * width)))
 
 
 def require_batch_fits(members: int, width: int) -> None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from diffopf.backends.native.backend import NativeBackend
+from diffopf.backends.native.placement import HOST_LIMIT
 from diffopf.backends.problem import Backend
 from diffopf.backends.progress import Progress
 from diffopf.checks.numbers import Numbers
@@ -31,7 +32,7 @@ from diffopf.wind.farms import WindFarms
 Constraints = Callable[..., Any]
 Outages = Literal["all"] | Numbers | None
 
-PICKLE_VERSION = 2
+PICKLE_VERSION = 3
 # Each is as large as all scenarios together, so a result keeps no copy.
 _NOT_KEPT = ("scenarios", "scenario_price", "probability")
 
@@ -49,6 +50,8 @@ class Layer(torch.nn.Module):
         on_failure: str,
         constraints: Constraints | None,
         outages: Outages,
+        host_limit: float,
+        fused: bool,
         storage: Storage | None = None,
         period_hours: Floats | None = None,
         cost_hours: Floats | None = None,
@@ -60,6 +63,10 @@ class Layer(torch.nn.Module):
             raise InputError(f"farms must be a WindFarms, but is a {type(farms).__name__}.")
         if on_failure not in ("raise", "status"):
             raise InputError(f"on_failure must be 'raise' or 'status', but is {on_failure!r}.")
+        if isinstance(host_limit, bool) or not (isinstance(host_limit, Real) and float(host_limit) >= 0):
+            raise InputError(f"host_limit must be a number of inequalities >= 0, but is {host_limit!r}.")
+        if not isinstance(fused, bool):
+            raise InputError(f"fused must be True or False, but is {fused!r}.")
         self._build(
             {
                 "grid": grid,
@@ -73,6 +80,8 @@ class Layer(torch.nn.Module):
                 "storage": storage,
                 "period_hours": period_hours,
                 "cost_hours": cost_hours,
+                "host_limit": float(host_limit),
+                "fused": fused,
             }
         )
 
@@ -108,8 +117,8 @@ class Layer(torch.nn.Module):
     @smoothing.setter
     def smoothing(self, width: float) -> None:
         width = _checked_option("smoothing", width)
-        backend = _make_backend(self.backend, self._system, width, self._options["constraints"])
-        search = NativeBackend(0.0, compiled=self.backend == "auto")
+        backend = _make_backend(self._options, self._system, width)
+        search = NativeBackend(0.0, self.backend == "auto", self._options["host_limit"])
         self._solver = Solver(backend, search, raises=self._options["on_failure"] == "raise")
         self._options = self._options | {"smoothing": width}
 
@@ -153,6 +162,8 @@ class Layer(torch.nn.Module):
             options |= {"backend": state.pop("_backend_name"), "shed_price": state.pop("_network").shed_price}
             state["_options"] = options
             del state["_backend"]
+        if version < 3:
+            state["_options"] = state["_options"] | {"host_limit": HOST_LIMIT, "fused": False}
         super().__setstate__(state)
         self._build(self._options)
 
@@ -164,14 +175,16 @@ def _checked_option(name: str, value: object) -> float:
     return float(value)
 
 
-def _make_backend(name: str, system: System, smoothing: float, constraints: Constraints | None) -> Backend:
+def _make_backend(options: dict[str, Any], system: System, smoothing: float) -> Backend:
+    name, constraints = options["backend"], options["constraints"]
     if not (constraints is None or callable(constraints)):
         raise InputError(
             "constraints must be a function (generation, wind, flow) -> list of CVXPY constraints."
         )
     if name == "cvxpy":
-        if smoothing:
-            raise InputError("smoothing is not available with backend='cvxpy'. Use 'auto' or 'torch'.")
+        if smoothing or options["fused"]:
+            option = "smoothing" if smoothing else "fused"
+            raise InputError(f"{option} is not available with backend='cvxpy'. Use 'auto' or 'torch'.")
         from diffopf.backends.cvxpy.backend import CvxpyBackend
 
         backend, cpu = CvxpyBackend(constraints), torch.device("cpu")
@@ -184,7 +197,7 @@ def _make_backend(name: str, system: System, smoothing: float, constraints: Cons
         raise InputError(f"backend must be 'auto', 'torch' or 'cvxpy', but is {name!r}.")
     if constraints is not None:
         raise InputError("constraints are CVXPY constraints. Use them with backend='cvxpy'.")
-    return NativeBackend(smoothing, compiled=name == "auto")
+    return NativeBackend(smoothing, name == "auto", options["host_limit"], options["fused"])
 
 
 def _as_dispatch(system: System, arguments: Arguments, outputs: Outputs) -> Dispatch:

@@ -1,5 +1,6 @@
 """Risk-aware dispatch of one period as a torch module."""
 
+from diffopf.backends.native.placement import HOST_LIMIT
 from diffopf.checks.numbers import Numbers
 from diffopf.grid.model import Grid
 from diffopf.layer.base import Constraints, Layer, Outages
@@ -15,7 +16,7 @@ class DispatchLayer(Layer):
     Args:
         grid: from ``load_grid``. The layer keeps a copy, so later edits do not reach it.
         farms: the wind farms on it. Without any, the layer is a plain differentiable DC-OPF.
-        backend: "auto" (compiled on the CPU, "torch" elsewhere), "torch" or "cvxpy".
+        backend: "auto" (compiled on the CPU, and on a GPU as ``host_limit`` says), "torch" or "cvxpy".
         smoothing: the width in MW over which the shortfall's kinks are rounded. The exact dispatch is a
             staircase in the risk settings and prices, so learning those needs some.
         shed_price: if given, load may be shed at this price in $/MWh.
@@ -24,6 +25,9 @@ class DispatchLayer(Layer):
             (passed in that order) to a list of further convex constraints.
         outages: "all" or a boolean mask [branches]. The dispatch stays within the limits after any one of
             these branches is lost. "all" leaves out, with a warning, those whose loss splits an island.
+        host_limit: with "auto" on a GPU, working sets go to the compiled CPU kernels while they hold at most
+            this many inequalities over the batch. Larger ones are solved as by "torch".
+        fused: run the Newton steps of "torch" under ``torch.compile``, which launches fewer kernels.
     """
 
     def __init__(
@@ -37,8 +41,10 @@ class DispatchLayer(Layer):
         on_failure: str = "raise",
         constraints: Constraints | None = None,
         outages: Outages = None,
+        host_limit: float = HOST_LIMIT,
+        fused: bool = False,
     ) -> None:
-        super().__init__(grid, farms, backend, smoothing, shed_price, on_failure, constraints, outages)
+        super().__init__(grid, farms, backend, smoothing, shed_price, on_failure, constraints, outages, host_limit, fused)
 
     def forward(
         self,

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import torch
 
+from diffopf.backends.native.placement import HOST_LIMIT
 from diffopf.checks.intervals import POSITIVE
 from diffopf.checks.numbers import Numbers, as_array, require_range
 from diffopf.checks.tracing import callers_level, uncompiled, values_of
@@ -44,6 +45,8 @@ class MultiPeriodLayer(Layer):
         on_failure: str = "raise",
         constraints: Constraints | None = None,
         outages: Outages = None,
+        host_limit: float = HOST_LIMIT,
+        fused: bool = False,
     ) -> None:
         if not isinstance(storage, Storage | None):
             raise InputError(f"storage must be a Storage, but is a {type(storage).__name__}.")
@@ -52,7 +55,7 @@ class MultiPeriodLayer(Layer):
         if 1 < len(lengths) != len(weights) > 1:
             raise InputError(f"period_hours has {len(lengths)} periods, but cost_hours has {len(weights)}.")
         storage = storage or getattr(grid, "storage", None)
-        options = (backend, smoothing, shed_price, on_failure, constraints, outages)
+        options = (backend, smoothing, shed_price, on_failure, constraints, outages, host_limit, fused)
         super().__init__(grid, farms, *options, storage, lengths, weights)
         if storage is not None:
             _warn_of_overfull_start(storage, lengths[0])

@@ -83,10 +83,11 @@ class Redispatcher:
         shed_price: float,
         outages: Outages,
         on_failure: str,
+        **placement: Any,
     ) -> None:
         self.system = System(grid, farms, None, outages, None, None, None)
         self.moves = Moves(self.system.network, reach, up_premium, down_premium, shed_price)
-        self.layer = DispatchLayer(self.moves.grid, None, backend, outages=outages, on_failure="status")
+        self.layer = DispatchLayer(self.moves.grid, None, backend, outages=outages, on_failure="status", **placement)
         self.up_premium, self.down_premium, self.shed_price = up_premium, down_premium, shed_price
         self.raises = on_failure == "raise"
         self._accepted = self.system.grid

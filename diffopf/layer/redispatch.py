@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from diffopf.backends.native.placement import HOST_LIMIT
 from diffopf.checks import numbers
 from diffopf.checks.numbers import Numbers
 from diffopf.errors import InputError
@@ -17,7 +18,7 @@ from diffopf.layer.real_time import RealTime, Redispatcher
 from diffopf.layer.result import Dispatch
 from diffopf.wind.farms import WindFarms
 
-PICKLE_VERSION = 1
+PICKLE_VERSION = 2
 
 
 class RedispatchLayer(torch.nn.Module):
@@ -33,6 +34,8 @@ class RedispatchLayer(torch.nn.Module):
         shed_price: $/MWh on load shed, and on surplus that cannot be avoided.
         outages: as for ``DispatchLayer``. Without them only the normal limits hold, whatever the plan kept.
         on_failure: "raise" or "status", should a solve fail. A plan's own failed members never raise.
+        host_limit: as for ``DispatchLayer``.
+        fused: likewise.
     """
 
     def __init__(
@@ -47,6 +50,8 @@ class RedispatchLayer(torch.nn.Module):
         shed_price: float = 1000.0,
         outages: Outages = None,
         on_failure: str = "raise",
+        host_limit: float = HOST_LIMIT,
+        fused: bool = False,
     ) -> None:
         super().__init__()
         if shed_price is None:
@@ -54,8 +59,9 @@ class RedispatchLayer(torch.nn.Module):
                 f"shed_price must be a number, {OPTIONS['shed_price'].range}: real time needs one."
             )
         # The options that a plan's layer has too are checked by making one.
+        placement: dict[str, Any] = {"host_limit": host_limit, "fused": fused}
         checked = DispatchLayer(
-            grid, farms, backend, shed_price=shed_price, outages=outages, on_failure=on_failure
+            grid, farms, backend, shed_price=shed_price, outages=outages, on_failure=on_failure, **placement
         )
         given = {"reach": reach, "up_premium": up_premium, "down_premium": down_premium}
         self._options: dict[str, Any] = {
@@ -66,6 +72,7 @@ class RedispatchLayer(torch.nn.Module):
             "shed_price": float(shed_price),
             "outages": checked.outages,
             "on_failure": on_failure,
+            **placement,
         }
         self._solver = Redispatcher(**self._options)
 

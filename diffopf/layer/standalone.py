@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffopf.backends.native.placement import HOST_LIMIT
 from diffopf.checks.labels import in_farm_order
 from diffopf.checks.numbers import Numbers, as_float64
 from diffopf.checks.tracing import callers_level
@@ -36,6 +37,8 @@ def solve(
     on_failure: str = "raise",
     constraints: Constraints | None = None,
     outages: Outages = None,
+    host_limit: float = HOST_LIMIT,
+    fused: bool = False,
     mu: Numbers | None = None,
     beta: Numbers = 0.95,
     budget: Numbers | None = None,
@@ -59,6 +62,8 @@ def solve(
         "on_failure": on_failure,
         "constraints": constraints,
         "outages": outages,
+        "host_limit": host_limit,
+        "fused": fused,
     }
     dispatch = DispatchLayer(grid, farms, backend, smoothing, **options)(  # type: ignore[arg-type]
         scenarios,

@@ -238,7 +238,7 @@ def test_a_redispatch_stays_on_the_plans_device():
     plan, layer = DispatchLayer(GRID, FARMS)(SCENARIOS), RedispatchLayer(GRID, FARMS, reach=5, up_premium=2)
     there = {name: OnDevice(value) for name, value in tensors(plan).items() if torch.is_tensor(value)}
     with Recorder():  # which refuses to mix devices
-        actual = OnDevice(ACTUAL).requires_grad_()  # the stand-in cannot enter inference mode
+        actual = OnDevice(ACTUAL).requires_grad_()
         found = layer(replace(plan, **there), actual, line_limit=99.0).objective
         assert found.device == DEVICE
         found = found.cpu()
@@ -265,7 +265,7 @@ def test_a_stored_layer_opens_and_a_newer_one_is_refused():
     plan = DispatchLayer(layer.grid, layer.farms, shed_price=100.0)(saved["scenarios"])
     assert_close(layer(plan, saved["actual"]).objective, saved["objective"])
     with pytest.raises(InputError, match="newer diffopf"):
-        layer.__setstate__(layer.__getstate__() | {"_version_of_pickle": 2})
+        layer.__setstate__(layer.__getstate__() | {"_version_of_pickle": 99})
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # torch's own transforms load it

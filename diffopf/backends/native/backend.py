@@ -1,31 +1,27 @@
 """The native backend, and the choice of its kernels."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 
 import torch
 from torch import Tensor
 
-from diffopf.backends.native import kernels as torch_kernels
 from diffopf.backends.native import working_sets
+from diffopf.backends.native.placement import HOST_LIMIT, DeviceKernels, compiled_kernels
 from diffopf.backends.native.working_sets import Kernels
 from diffopf.backends.problem import Problem, Solution
-
-
-@cache
-def _compiled_kernels() -> Kernels:
-    from diffopf.backends.native.compiled import kernels  # Numba is slow to import
-
-    return kernels
 
 
 @dataclass(frozen=True)
 class NativeBackend:
     smoothing: float
     compiled: bool
+    host_limit: float = HOST_LIMIT
+    fused: bool = False
 
     def kernels(self, device: torch.device) -> Kernels:
-        return _compiled_kernels() if self.compiled and device.type == "cpu" else torch_kernels
+        if self.compiled and device.type == "cpu":
+            return compiled_kernels()
+        return DeviceKernels(self.host_limit if self.compiled else None, self.fused)
 
     def solve(self, problem: Problem) -> Solution:
         kernels = self.kernels(problem.tail.device)

@@ -24,7 +24,7 @@ from diffopf.backends.problem import concatenate, select
 _LEAVING_SHARE = 0.15
 
 
-def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
+def solve(problem: Subproblem, settings: Settings, fused: bool = False) -> tuple[Iterate, Outcome]:
     point, outcome = _converge(problem, settings)
     if settings.final_step:
         _finish(problem, point, outcome.converged, settings)

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.backends import limits, progress
+from diffopf.backends import limits, memory, progress
 from diffopf.backends.first_order import off_graph
 from diffopf.backends.native import derivative, rows
 from diffopf.backends.native.iterate import Iterate, Outcome, blocks
@@ -45,7 +45,7 @@ _CLEAR_VIOLATION = 1e-4
 
 
 class Kernels(Protocol):
-    """A module with the functions of ``kernels.py``."""
+    """Whatever has the functions of ``kernels.py``."""
 
     def solve(self, problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]: ...
 
@@ -183,7 +183,7 @@ def _within_memory(problem: Problem, group: _Group, size: int) -> list[_Group]:
         return [group]
     hinges = size * (problem.depth.shape[1] + 1) * problem.scenarios.shape[2]
     numbers = _NUMBERS_PER_HINGE * (hinges + problem.horizon.size) + rows.numbers_for(problem, group.watched)
-    fit = max(1, KERNEL_BYTES // (8 * numbers))
+    fit = max(1, memory.bound_on(problem.tail.device, KERNEL_BYTES) // (8 * numbers))
     return [group] if fit >= count else [select(group, slice(at, at + fit)) for at in range(0, count, fit)]
 
 

@@ -1,0 +1,59 @@
+"""Running the Newton step under ``torch.compile``, in as few compiled variants as can be."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, lru_cache
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from diffopf.backends.native.matrices import Dense
+from diffopf.backends.native.subproblem import Subproblem
+
+Constants = TypeVar("Constants", bound=tuple)
+Result = TypeVar("Result")
+
+# A budget, smoothing, tiers, a second try and each axis of length 1 need variants. Torch's own limit is 8.
+_MOST_VARIANTS = 64
+
+
+@cache
+def compiled(step: Callable[..., Result]) -> Callable[..., Result]:
+    """One graph serves all sizes. Beyond the limit on variants, torch warns and runs ``step`` as it is."""
+    graph = torch.compile(step, dynamic=True)
+
+    def run(*given: Any) -> Result:
+        # Otherwise two axes that happen to be equally long would get a variant of their own.
+        with (
+            torch._dynamo.config.patch(cache_size_limit=_MOST_VARIANTS),
+            torch.fx.experimental._config.patch(use_duck_shape=False),
+        ):
+            return graph(*given)
+
+    return run
+
+
+def uniform(problem: Subproblem) -> Subproblem:
+    """A copy that the compiler cannot tell from others by strides, autograd's marks or its scales."""
+
+    def plain(record: Any) -> Any:
+        tensors = {name: value for name, value in vars(record).items() if isinstance(value, Tensor)}
+        return replace(record, **{name: value.new_empty(value.shape).copy_(value) for name, value in tensors.items()})
+
+    shared = problem.shared
+    assert isinstance(shared.rows.matrix, Dense)
+    rows = replace(shared.rows, matrix=plain(shared.rows.matrix))
+    scales = as_tensors(shared.scales, problem.rhs.device)
+    return replace(plain(problem), shared=replace(shared, rows=rows, scales=scales))
+
+
+@lru_cache
+def as_tensors(constants: Constants, device: torch.device) -> Constants:
+    """A named tuple's numbers as inputs of the graph. Its switches stay, since they choose a branch."""
+    return type(constants)(
+        *(
+            value if isinstance(value, bool) else torch.full((), value, dtype=torch.float64, device=device)
+            for value in constants
+        )
+    )
