@@ -55,6 +55,9 @@ class OnDevice(torch.Tensor):
     def tolist(self):
         return self.cpu().tolist()
 
+    def __format__(self, spec):
+        return format(self.cpu(), spec)
+
 
 class _Uploads(TorchFunctionMode):
     """Torch drops the values of lists and arrays that it puts on "meta", so they go by way of the host."""
@@ -65,6 +68,8 @@ class _Uploads(TorchFunctionMode):
             return torch.tensor(args[1], **{"dtype": args[0].dtype, "device": "cpu", **kwargs}).to(DEVICE)
         if name in ("tensor", "as_tensor") and kwargs.get("device") == DEVICE and not torch.is_tensor(args[0]):
             return func(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        if name == "unravel_index" and isinstance(args[0], OnDevice):
+            return tuple(part.to(DEVICE) for part in func(args[0].cpu(), *args[1:], **kwargs))
         if name in ("__getitem__", "__setitem__") and isinstance(args[0], OnDevice):
             index = tuple(
                 torch.tensor(part, device="cpu").to(DEVICE) if isinstance(part, list | np.ndarray) else part
