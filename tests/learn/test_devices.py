@@ -7,6 +7,7 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from numpy.testing import assert_allclose
 from support.learn_studies import REDISPATCH, small_study, weights
@@ -91,10 +92,11 @@ def test_a_policy_follows_its_forecaster(study, tuned, place, tmp_path):
     torch.testing.assert_close(tensors, expected, atol=1e-4, rtol=1e-5)
 
 
-def test_training(study, tuned, place):
+def test_training(study, tuned, place, monkeypatch):
     device, context = place
     options = {"cost_epochs": 1, "headroom": True, "score": "crps", **BRIEF}
     # Lightning has no accelerator for the stand-in.
+    monkeypatch.setattr(CPUAccelerator, "setup_device", lambda *_: None)
     stand_in = {"trainer_options": {"accelerator": "cpu", "strategy": SingleDeviceStrategy(DEVICE)}}
     with context:
         found = learn.train(study, tuned, **options, **(stand_in if device == DEVICE else {"device": device}))
