@@ -1,11 +1,13 @@
 """Mehrotra's predictor-corrector method on a batch, in plain torch operations on the tensors' device."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from diffopf.backends import progress
+from diffopf.backends.native import fusion
 from diffopf.backends.native.iterate import (
     Iterate,
     Outcome,
@@ -15,6 +17,7 @@ from diffopf.backends.native.iterate import (
     start,
     widest_scales,
 )
+from diffopf.backends.native.matrices import Dense
 from diffopf.backends.native.newton import NewtonSystem
 from diffopf.backends.native.settings import ACCURATE, REFINED, REFINEMENTS, SETTLED, Settings
 from diffopf.backends.native.subproblem import Subproblem
@@ -22,51 +25,61 @@ from diffopf.backends.problem import concatenate, select
 
 # Finished members leave the batch once they are this share of it; leaving costs a copy of the rest.
 _LEAVING_SHARE = 0.15
+# To count the members that still run, the host must wait for the device, which then runs out of work.
+STEPS_PER_WAIT = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """How far each member has come."""
+
+    stationarity: Tensor  # this and the next two are its ``Residuals``
+    rows: Tensor
+    budget: Tensor
+    gap: Tensor  # [B]
+    sizes: Tensor  # [B, 3], as in ``Outcome``
+    acceptable: Tensor  # [B] bool
+    running: Tensor  # [B] bool; once False it stays so, and the member stays exactly where it is
+    steps: Tensor  # [B]
+    idle: Tensor  # [B] steps since the error last halved
+    halved_error: Tensor  # [B], what it was then
 
 
 def solve(problem: Subproblem, settings: Settings, fused: bool = False) -> tuple[Iterate, Outcome]:
-    point, outcome = _converge(problem, settings)
+    # Sparse rows are factorized on the host, so their step is no single graph.
+    if fused and isinstance(problem.shared.rows.matrix, Dense):
+        with torch.inference_mode(False), torch.no_grad():
+            inputs = fusion.uniform(problem), fusion.as_tensors(settings, problem.rhs.device)
+            point, outcome = _converge(*inputs, fusion.compiled(newton_step))
+    else:
+        point, outcome = _converge(problem, settings, newton_step)
     if settings.final_step:
         _finish(problem, point, outcome.converged, settings)
     return point, outcome
 
 
-def _converge(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
-    """The host waits for the device once in each step, to count the members that are still running."""
+def _converge(problem: Subproblem, settings: Settings, step: Callable[..., Standing]) -> tuple[Iterate, Outcome]:
     weights = barrier_weights(problem, settings)
     point = start(problem, weights, settings)
     members = torch.arange(len(point.x), device=point.x.device)
-    steps = idle = torch.zeros_like(members)
-    running = torch.ones_like(members, dtype=torch.bool)
-    halved_error = torch.full_like(point.mu, torch.inf)
+    everyone, none = torch.ones_like(members, dtype=torch.bool), torch.zeros_like(members)
+    standing = _judge(problem, point, weights, everyone, none, none, torch.full_like(point.mu, torch.inf), settings)
+    waits_anyway = members.is_cpu or not isinstance(problem.shared.rows.matrix, Dense)
     finished: list[tuple[Tensor, Iterate, Outcome]] = []
     while True:
-        residual = _residuals(problem, point)
-        gap = (point.slack[:, None] @ point.dual[..., None])[:, 0, 0]
-        sizes, error, diverged = _measure(problem, point, residual, gap, weights.sum(1), settings)
-        acceptable = (error <= settings.stall_allowance) & ~diverged
-        halved = error < halved_error / 2
-        halved_error, idle = torch.where(halved, error, halved_error), (idle + 1) * ~halved
-        stalled = acceptable & (idle >= settings.stall_steps)
-        running = running & (error > 1) & ~stalled & ~diverged & (steps < settings.max_steps)
-
-        remaining = int(running.sum())
+        for _ in range(1 if waits_anyway else STEPS_PER_WAIT):
+            standing = step(problem, point, weights, standing, settings)
+            progress.tick()
+        remaining = int(standing.running.sum())
         if remaining <= (1 - _LEAVING_SHARE) * len(members):
-            order = running.to(torch.int8).argsort(descending=True, stable=True)
+            order = standing.running.to(torch.int8).argsort(descending=True, stable=True)
             stay, leave = order[:remaining], order[remaining:]
-            outcome = Outcome(acceptable, steps, sizes)
+            outcome = Outcome(standing.acceptable, standing.steps, standing.sizes)
             finished.append((members[leave], select(point, leave), select(outcome, leave)))
             if remaining == 0:
                 break
-            problem, point = select(problem, stay), select(point, stay)
-            residual = Residuals(*(part[stay] for part in residual))
-            members, steps, idle, running, halved_error, weights, gap = (
-                part[stay] for part in (members, steps, idle, running, halved_error, weights, gap)
-            )
-
-        running = _advance(problem, point, residual, gap, weights, running, settings)
-        steps = steps + running
-        progress.tick()
+            problem, point, standing = select(problem, stay), select(point, stay), select(standing, stay)
+            members, weights = members[stay], weights[stay]
 
     order = torch.cat([part[0] for part in finished]).argsort()
     points, outcomes = (
@@ -74,6 +87,34 @@ def _converge(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome
         concatenate([part[2] for part in finished]),
     )
     return select(points, order), select(outcomes, order)
+
+
+def newton_step(problem: Subproblem, point: Iterate, weights: Tensor, last: Standing, settings: Settings) -> Standing:
+    """Move ``point`` in place, and judge it. With dense rows this reads no value, so it traces as one graph."""
+    residual = Residuals(last.stationarity, last.rows, last.budget)
+    moved = _advance(problem, point, residual, last.gap, weights, last.running, settings)
+    return _judge(problem, point, weights, moved, last.steps + moved, last.idle, last.halved_error, settings)
+
+
+def _judge(
+    problem: Subproblem,
+    point: Iterate,
+    weights: Tensor,
+    running: Tensor,
+    steps: Tensor,
+    idle: Tensor,
+    halved_error: Tensor,
+    settings: Settings,
+) -> Standing:
+    residual = _residuals(problem, point)
+    gap = (point.slack[:, None] @ point.dual[..., None]).sum((1, 2))  # a view would need a compiled variant
+    sizes, error, diverged = _measure(problem, point, residual, gap, weights.sum(1), settings)
+    acceptable = (error <= settings.stall_allowance) & ~diverged
+    halved = error < halved_error / 2
+    halved_error, idle = torch.where(halved, error, halved_error), (idle + 1) * ~halved
+    stalled = acceptable & (idle >= settings.stall_steps)
+    running = running & (error > 1) & ~stalled & ~diverged & (steps < settings.max_steps)
+    return Standing(*residual, gap, sizes, acceptable, running, steps, idle, halved_error)
 
 
 def _advance(

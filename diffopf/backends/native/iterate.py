@@ -102,7 +102,7 @@ def start(problem: Subproblem, weights: Tensor, settings: Settings) -> Iterate:
     shared = problem.shared
     power, price = widest_scales(problem)
     if not settings.wide_start:
-        power = torch.full_like(power, shared.scales.power)
+        power = torch.zeros_like(power) + shared.scales.power  # a tensor where the step is fused
         price = (settings.least_price_share * price).clamp(min=shared.scales.price)
     gap = power * price
     width = problem.upper - problem.lower

@@ -16,6 +16,8 @@ so a scenario adds diag(slope^2 e) + h j j' to the matrix of (p, eta). Every ter
 cancels. What remains is the *network block* (``network_block.py``), in which a budget is one more row.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -100,12 +102,12 @@ class NewtonSystem:
         problem, ratio = self.problem, self.ratio
         g, slack, dual = (blocks(problem, flat) for flat in (change, step.slack, step.dual))
         slack.lower.copy_(step.x)
-        torch.neg(step.x, out=slack.upper)
-        torch.mul((g.lower - step.x) / ratio.lower, self.free, out=dual.lower)
-        torch.mul((g.upper + step.x) / ratio.upper, self.free, out=dual.upper)
+        _into(slack.upper, torch.neg, step.x)
+        _into(dual.lower, torch.mul, (g.lower - step.x) / ratio.lower, self.free)
+        _into(dual.upper, torch.mul, (g.upper + step.x) / ratio.upper, self.free)
 
         dual.c.copy_(push)
-        torch.neg(dual.c, out=dual.d)
+        _into(dual.d, torch.neg, dual.c)
         total = dual.c
         if problem.shared.has_budget:
             d_mu, give = step.mu[:, None], self.total_give
@@ -115,14 +117,22 @@ class NewtonSystem:
                 self.h * (problem.excess_cost * (self.soft_c + give) + give * problem.mean_cost) * d_mu
             )
             total = dual.c + problem.mean_cost * d_mu
-        torch.addcmul(g.c, ratio.c, dual.c, value=-1, out=slack.c)
-        torch.addcmul(g.d, ratio.d, dual.d, value=-1, out=slack.d)
+        _into(slack.c, torch.addcmul, g.c, ratio.c, dual.c, value=-1)
+        _into(slack.d, torch.addcmul, g.d, ratio.d, dual.d, value=-1)
 
         total = total[:, None, None]
         owed = problem.slope * step.x[:, None, problem.wind, None]
-        torch.addcmul(pull.addcmul_(self.e, owed), self.alpha, total, out=dual.a)
-        torch.sub(total, dual.a, out=dual.b)
-        torch.addcmul(drift.addcmul_(self.alpha, owed), self.give, total, value=-1, out=slack.b)
-        torch.sub(slack.b, owed, out=slack.a)
+        _into(dual.a, torch.addcmul, pull.addcmul_(self.e, owed), self.alpha, total)
+        _into(dual.b, torch.sub, total, dual.a)
+        _into(slack.b, torch.addcmul, drift.addcmul_(self.alpha, owed), self.give, total, value=-1)
+        _into(slack.a, torch.sub, slack.b, owed)
         if self.softness:
             slack.a.addcmul_(self.softness[0], dual.a)
+
+
+def _into(view: Tensor, operation: Callable[..., Tensor], *operands: Tensor, **options: float) -> None:
+    """``out=`` saves a pass over memory, but cannot be traced on a view. The compiler saves it anyway."""
+    if torch.compiler.is_compiling():
+        view.copy_(operation(*operands, **options))
+    else:
+        operation(*operands, **options, out=view)
