@@ -11,7 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import torch
-from bench import against_layers, against_solvers, pglib, scaling, scigrid, security, start_up
+from bench import against_layers, against_solvers, gpu, pglib, scaling, scigrid, security, start_up
 from bench.run import Run, milliseconds, print_table, times
 
 import diffopf
@@ -37,6 +37,8 @@ PARTS = {
         scaling.scenarios,
         scaling.periods,
         scaling.buses,
+        gpu.launches,
+        gpu.devices,
         start_up.start_up,
         start_up.compiling,
     )

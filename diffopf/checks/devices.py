@@ -24,7 +24,9 @@ def checked_device(device: Device, default: torch.device = HOST) -> torch.device
     if chosen.type == "cuda":
         if not 0 <= (chosen.index or 0) < (count := torch.cuda.device_count()):
             found = f"only {count}, numbered from 0" if count else "none"
-            raise InputError(f"The device {device} is a GPU, but torch {torch.__version__} finds {found}. Use cpu.")
+            raise InputError(
+                f"The device {device} is a GPU, but torch {torch.__version__} finds {found}. Use cpu."
+            )
         return chosen
     try:
         torch.ones(1, dtype=torch.float64, device=chosen).cpu()

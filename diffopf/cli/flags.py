@@ -54,7 +54,9 @@ def add_operation_arguments(group: argparse._ActionsContainer) -> list[argparse.
 
 
 def add_device_argument(group: argparse._ActionsContainer) -> argparse.Action:
-    return group.add_argument("--device", help="where to compute: cpu (the default), cuda, or one such as cuda:1")
+    return group.add_argument(
+        "--device", help="where to compute: cpu (the default), cuda, or one such as cuda:1"
+    )
 
 
 def with_operation(study: "Study", args: argparse.Namespace) -> "Study":

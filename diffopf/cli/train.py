@@ -51,7 +51,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--patience", type=int, metavar="N", help="stop after N epochs without progress (default 5)")
     add("--smoothing", type=finite, metavar="MW", help="the layer's while training (default 0)")
     add = parser.add_argument_group("hardware").add_argument
-    add("--accelerator", choices=("cpu", "cuda"), help="like --device; with --devices alone, cuda where there is one")
+    add(
+        "--accelerator",
+        choices=("cpu", "cuda"),
+        help="like --device; with --devices alone, cuda where there is one",
+    )
     add("--devices", type=int, metavar="N", help="GPUs or CPU processes on each machine (default 1)")
     add("--nodes", type=int, dest="num_nodes", metavar="N", help="machines (default 1)")
 

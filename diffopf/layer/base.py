@@ -190,7 +190,9 @@ def _make_backend(options: dict[str, Any], system: System, smoothing: float) -> 
         backend, cpu = CvxpyBackend(constraints), torch.device("cpu")
         if constraints is not None and system.period_hours is None:  # otherwise the periods are not known yet
             backend.check(
-                pose(system, system.horizon(cpu, 1, False), {"beta": torch.zeros(1, device=cpu).double()}).problem
+                pose(
+                    system, system.horizon(cpu, 1, False), {"beta": torch.zeros(1, device=cpu).double()}
+                ).problem
             )
         return backend
     if name not in ("auto", "torch"):

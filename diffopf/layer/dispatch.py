@@ -44,7 +44,9 @@ class DispatchLayer(Layer):
         host_limit: float = HOST_LIMIT,
         fused: bool = False,
     ) -> None:
-        super().__init__(grid, farms, backend, smoothing, shed_price, on_failure, constraints, outages, host_limit, fused)
+        super().__init__(
+            grid, farms, backend, smoothing, shed_price, on_failure, constraints, outages, host_limit, fused
+        )
 
     def forward(
         self,

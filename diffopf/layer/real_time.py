@@ -87,7 +87,9 @@ class Redispatcher:
     ) -> None:
         self.system = System(grid, farms, None, outages, None, None, None)
         self.moves = Moves(self.system.network, reach, up_premium, down_premium, shed_price)
-        self.layer = DispatchLayer(self.moves.grid, None, backend, outages=outages, on_failure="status", **placement)
+        self.layer = DispatchLayer(
+            self.moves.grid, None, backend, outages=outages, on_failure="status", **placement
+        )
         self.up_premium, self.down_premium, self.shed_price = up_premium, down_premium, shed_price
         self.raises = on_failure == "raise"
         self._accepted = self.system.grid

@@ -57,14 +57,19 @@ def timer(
     backend: str = "auto",
     smoothing: float = 0.0,
     backward: bool = True,
+    layer: dict[str, Any] | None = None,
     **options: Any,
 ) -> Callable[[], float]:
-    """A function that takes a turn, and gives the wall seconds for each problem in its median call."""
+    """A function that takes a turn, and gives the wall seconds for each problem in its median call.
+
+    ``layer`` holds further options of the layer, and ``options`` the arguments of its call.
+    """
     work = replace(work, scenarios=work.scenarios.to(device), load=work.load.to(device))
     options = {
         name: torch.as_tensor(value, dtype=torch.float64).to(device) for name, value in options.items()
     }
-    call = partial(work.solve, work.layer(backend=backend, smoothing=smoothing), device, backward, **options)
+    made = work.layer(backend=backend, smoothing=smoothing, **layer or {})
+    call = partial(work.solve, made, device, backward, **options)
     call()
 
     def turn() -> float:

@@ -57,7 +57,13 @@ def test_tuning(study, paths, tuned, place):
 
 def test_tuning_without_history(place):
     study, (device, context) = diffopf.load_study("ieee30"), place
-    options = {"parameters": "mu", "options": {"mu": 0.7}, "scenario_count": 20, "steps": 1, "progress": False}
+    options = {
+        "parameters": "mu",
+        "options": {"mu": 0.7},
+        "scenario_count": 20,
+        "steps": 1,
+        "progress": False,
+    }
     with context:
         found = learn.tune(study, device=device, **options)
     assert found.options["mu"] > 0.7

@@ -66,7 +66,11 @@ class _Uploads(TorchFunctionMode):
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
         if name == "new_tensor" and isinstance(args[0], OnDevice):
             return torch.tensor(args[1], **{"dtype": args[0].dtype, "device": "cpu", **kwargs}).to(DEVICE)
-        if name in ("tensor", "as_tensor") and kwargs.get("device") == DEVICE and not torch.is_tensor(args[0]):
+        if (
+            name in ("tensor", "as_tensor")
+            and kwargs.get("device") == DEVICE
+            and not torch.is_tensor(args[0])
+        ):
             return func(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
         if name == "unravel_index" and isinstance(args[0], OnDevice):
             return tuple(part.to(DEVICE) for part in func(args[0].cpu(), *args[1:], **kwargs))

@@ -1,4 +1,4 @@
-"""Running the Newton step under ``torch.compile``, in as few compiled variants as can be."""
+"""Running the Newton step under ``torch.compile``, in few variants and with few kernels."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from diffopf.backends.native.matrices import Dense
 from diffopf.backends.native.subproblem import Subproblem
@@ -39,7 +40,9 @@ def uniform(problem: Subproblem) -> Subproblem:
 
     def plain(record: Any) -> Any:
         tensors = {name: value for name, value in vars(record).items() if isinstance(value, Tensor)}
-        return replace(record, **{name: value.new_empty(value.shape).copy_(value) for name, value in tensors.items()})
+        return replace(
+            record, **{name: value.new_empty(value.shape).copy_(value) for name, value in tensors.items()}
+        )
 
     shared = problem.shared
     assert isinstance(shared.rows.matrix, Dense)
@@ -57,3 +60,30 @@ def as_tensors(constants: Constants, device: torch.device) -> Constants:
             for value in constants
         )
     )
+
+
+# Each of the following has one form that is quick as it is, and one that the compiler can trace and fuse.
+
+
+def into(view: Tensor, operation: Callable[..., Tensor], *operands: Tensor, **options: float) -> None:
+    if torch.compiler.is_compiling():
+        view.copy_(operation(*operands, **options))
+    else:
+        operation(*operands, **options, out=view)
+
+
+def beside(left: Tensor, right: Tensor) -> Tensor:
+    """Joined along the last axis."""
+    if torch.compiler.is_compiling():
+        return pad(left, (0, right.shape[-1])) + pad(right, (left.shape[-1], 0))
+    return torch.cat([left, right], -1)
+
+
+def on_diagonal(matrix: Tensor, change: Callable[[Tensor], Tensor]) -> Tensor:
+    """``matrix`` [B, n, n], which may be overwritten, with each entry of its diagonal changed."""
+    if torch.compiler.is_compiling():
+        place = torch.arange(matrix.shape[1], device=matrix.device)
+        return torch.where(place[:, None] == place, change(matrix), matrix)
+    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    diagonal.copy_(change(diagonal))
+    return matrix

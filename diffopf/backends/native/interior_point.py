@@ -58,12 +58,16 @@ def solve(problem: Subproblem, settings: Settings, fused: bool = False) -> tuple
     return point, outcome
 
 
-def _converge(problem: Subproblem, settings: Settings, step: Callable[..., Standing]) -> tuple[Iterate, Outcome]:
+def _converge(
+    problem: Subproblem, settings: Settings, step: Callable[..., Standing]
+) -> tuple[Iterate, Outcome]:
     weights = barrier_weights(problem, settings)
     point = start(problem, weights, settings)
     members = torch.arange(len(point.x), device=point.x.device)
     everyone, none = torch.ones_like(members, dtype=torch.bool), torch.zeros_like(members)
-    standing = _judge(problem, point, weights, everyone, none, none, torch.full_like(point.mu, torch.inf), settings)
+    standing = _judge(
+        problem, point, weights, everyone, none, none, torch.full_like(point.mu, torch.inf), settings
+    )
     waits_anyway = members.is_cpu or not isinstance(problem.shared.rows.matrix, Dense)
     finished: list[tuple[Tensor, Iterate, Outcome]] = []
     while True:
@@ -89,7 +93,9 @@ def _converge(problem: Subproblem, settings: Settings, step: Callable[..., Stand
     return select(points, order), select(outcomes, order)
 
 
-def newton_step(problem: Subproblem, point: Iterate, weights: Tensor, last: Standing, settings: Settings) -> Standing:
+def newton_step(
+    problem: Subproblem, point: Iterate, weights: Tensor, last: Standing, settings: Settings
+) -> Standing:
     """Move ``point`` in place, and judge it. With dense rows this reads no value, so it traces as one graph."""
     residual = Residuals(last.stationarity, last.rows, last.budget)
     moved = _advance(problem, point, residual, last.gap, weights, last.running, settings)

@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from diffopf.backends.native.fusion import beside, on_diagonal
 from diffopf.backends.native.matrices import Dense
 from diffopf.backends.native.settings import Settings
 from diffopf.backends.native.subproblem import Subproblem
@@ -49,8 +50,7 @@ class DenseBlock:
         self.units, self.dense = slice(first_farm), slice(first_farm, None)
         self.free, self.on, self.unit_rows = free[:, self.dense], row_on.double(), matrix[:, self.units]
 
-        wind_matrix = (self.j * self.h[:, None]) @ self.j.mT
-        wind_matrix.diagonal(dim1=1, dim2=2).add_(diagonal[:, self.dense])
+        wind_matrix = (self.j * self.h[:, None]) @ self.j.mT + diagonal[:, self.dense].diag_embed()
         self.wind_factor, wind_ok = _cholesky(
             wind_matrix * self.free[:, None] * self.free[..., None], settings
         )
@@ -60,7 +60,7 @@ class DenseBlock:
         row_matrix = row_matrix * self.on[:, None] * self.on[..., None]
         coupling = matrix[:, self.dense].T * self.on[:, None]
         if budget is not None:
-            coupling = torch.cat([coupling, budget[:, :-1, None]], 2)
+            coupling = beside(coupling, budget[:, :-1, None])
             row_matrix = torch.nn.functional.pad(row_matrix, (0, 1, 0, 1))
             row_matrix[:, -1, -1] = budget[:, -1]
         self.coupling = _forward(self.wind_factor, coupling * self.free[..., None])  # [B, K + 1, rows]
@@ -79,7 +79,7 @@ class DenseBlock:
         dense = _backward(self.wind_factor, half.baddbmm(self.coupling, duals, alpha=-1))
         units = (on_units - duals[:, :rows, 0] @ self.unit_rows) * self.unit_inverse
         return (
-            torch.cat([units, dense[..., 0]], 1),
+            beside(units, dense[..., 0]),
             duals[..., 0],
             self.h * (gamma + (dense.mT @ self.j)[:, 0]),
         )
@@ -87,8 +87,8 @@ class DenseBlock:
 
 def _cholesky(matrix: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
     """Factorize in spite of rounding and of the empty rows that fixed variables and ignored limits leave."""
-    diagonal = matrix.diagonal(dim1=1, dim2=2)
-    diagonal.mul_(1 + settings.pivot_lift * (8 + diagonal.shape[1])).add_(diagonal == 0)
+    size = matrix.shape[1]
+    matrix = on_diagonal(matrix, lambda pivot: pivot * (1 + settings.pivot_lift * (8 + size)) + (pivot == 0))
     factor, info = torch.linalg.cholesky_ex(matrix)
     return factor, info == 0
 

@@ -16,11 +16,10 @@ so a scenario adds diag(slope^2 e) + h j j' to the matrix of (p, eta). Every ter
 cancels. What remains is the *network block* (``network_block.py``), in which a budget is one more row.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
+from diffopf.backends.native.fusion import beside, into
 from diffopf.backends.native.iterate import Iterate, Residuals, blocks, over_tiers, priced_sum
 from diffopf.backends.native.network_block import Reduced, factorize, times
 from diffopf.backends.native.settings import Settings
@@ -72,7 +71,7 @@ class NewtonSystem:
         column[:, :-1] += times(self.j[:, :-1], mean)
         column[:, -1] += problem.eta_cost
         spread = self.soft_c * (r_d * excess**2 + give * mean**2) + r_d * give * (excess + mean) ** 2
-        return torch.cat([column, (self.h * spread).sum(1, keepdim=True)], 1)
+        return beside(column, (self.h * spread).sum(1, keepdim=True))
 
     def solve(self, residual: Residuals, change: Tensor) -> Iterate:
         """The step that cancels ``residual``, where ``change`` [B, inequalities] is g."""
@@ -89,7 +88,7 @@ class NewtonSystem:
         row_force = residual.rows
         if shared.has_budget:
             settled = problem.excess_cost * g.d + problem.mean_cost * total_drift + self.b * self.h * gamma
-            row_force = torch.cat([row_force, (residual.budget + settled.sum(1))[:, None]], 1)
+            row_force = beside(row_force, (residual.budget + settled.sum(1))[:, None])
         dx, duals, push = self.block.solve(force, row_force, gamma)
 
         dy, d_mu = (duals[:, :-1], duals[:, -1]) if shared.has_budget else (duals, 0 * residual.budget)
@@ -102,12 +101,12 @@ class NewtonSystem:
         problem, ratio = self.problem, self.ratio
         g, slack, dual = (blocks(problem, flat) for flat in (change, step.slack, step.dual))
         slack.lower.copy_(step.x)
-        _into(slack.upper, torch.neg, step.x)
-        _into(dual.lower, torch.mul, (g.lower - step.x) / ratio.lower, self.free)
-        _into(dual.upper, torch.mul, (g.upper + step.x) / ratio.upper, self.free)
+        into(slack.upper, torch.neg, step.x)
+        into(dual.lower, torch.mul, (g.lower - step.x) / ratio.lower, self.free)
+        into(dual.upper, torch.mul, (g.upper + step.x) / ratio.upper, self.free)
 
         dual.c.copy_(push)
-        _into(dual.d, torch.neg, dual.c)
+        into(dual.d, torch.neg, dual.c)
         total = dual.c
         if problem.shared.has_budget:
             d_mu, give = step.mu[:, None], self.total_give
@@ -117,22 +116,14 @@ class NewtonSystem:
                 self.h * (problem.excess_cost * (self.soft_c + give) + give * problem.mean_cost) * d_mu
             )
             total = dual.c + problem.mean_cost * d_mu
-        _into(slack.c, torch.addcmul, g.c, ratio.c, dual.c, value=-1)
-        _into(slack.d, torch.addcmul, g.d, ratio.d, dual.d, value=-1)
+        into(slack.c, torch.addcmul, g.c, ratio.c, dual.c, value=-1)
+        into(slack.d, torch.addcmul, g.d, ratio.d, dual.d, value=-1)
 
         total = total[:, None, None]
         owed = problem.slope * step.x[:, None, problem.wind, None]
-        _into(dual.a, torch.addcmul, pull.addcmul_(self.e, owed), self.alpha, total)
-        _into(dual.b, torch.sub, total, dual.a)
-        _into(slack.b, torch.addcmul, drift.addcmul_(self.alpha, owed), self.give, total, value=-1)
-        _into(slack.a, torch.sub, slack.b, owed)
+        into(dual.a, torch.addcmul, pull.addcmul_(self.e, owed), self.alpha, total)
+        into(dual.b, torch.sub, total, dual.a)
+        into(slack.b, torch.addcmul, drift.addcmul_(self.alpha, owed), self.give, total, value=-1)
+        into(slack.a, torch.sub, slack.b, owed)
         if self.softness:
             slack.a.addcmul_(self.softness[0], dual.a)
-
-
-def _into(view: Tensor, operation: Callable[..., Tensor], *operands: Tensor, **options: float) -> None:
-    """``out=`` saves a pass over memory, but cannot be traced on a view. The compiler saves it anyway."""
-    if torch.compiler.is_compiling():
-        view.copy_(operation(*operands, **options))
-    else:
-        operation(*operands, **options, out=view)

@@ -67,7 +67,13 @@ class Policy(nn.Module):
 
     @torch.no_grad()
     def dispatch(
-        self, study: Study, times: Time | Times, *, joined: bool = False, on_failure: str = "raise", device: Device = None
+        self,
+        study: Study,
+        times: Time | Times,
+        *,
+        joined: bool = False,
+        on_failure: str = "raise",
+        device: Device = None,
     ) -> Dispatch:
         """The exact dispatch of each of ``times``, as one batch. No actual wind is needed.
 

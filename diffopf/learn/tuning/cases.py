@@ -63,7 +63,9 @@ class Cases:
         return costs[solved > 0]
 
 
-def sampled_cases(study: Study, count: int | None, seed: int, device: torch.device) -> tuple[Parts, Cases, Cases]:
+def sampled_cases(
+    study: Study, count: int | None, seed: int, device: torch.device
+) -> tuple[Parts, Cases, Cases]:
     """For a study without history: the start, the cases to fit, and the cases to judge by."""
     arguments = {name: value for name, value in study.arguments(count).items() if name not in study.options}
     scenarios = arguments.pop("scenarios")
@@ -83,7 +85,12 @@ def sampled_cases(study: Study, count: int | None, seed: int, device: torch.devi
 
 
 def past_cases(
-    history: History, policy: Policy | None, count: int | None, subset: str, measure: str, device: torch.device
+    history: History,
+    policy: Policy | None,
+    count: int | None,
+    subset: str,
+    measure: str,
+    device: torch.device,
 ) -> tuple[Parts, Cases, Cases]:
     """The same from history: the hours of ``subset`` are fitted, and those of validation judge."""
     study = history.study
