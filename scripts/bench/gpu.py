@@ -16,6 +16,7 @@ from bench.timing import side_by_side, timer
 from diffopf.backends.native import interior_point, kernels
 from diffopf.backends.native.settings import ACCURATE
 from diffopf.backends.native.subproblem import Subproblem
+from diffopf.layer.transforms import moved
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 from support.stand_in_device import DEVICE, Recorder
@@ -68,15 +69,6 @@ def _last_subproblem(work: workloads.Workload, smoothing: float = 0.0, **options
     return solve.call_args.args[0]
 
 
-def _placed(problem: Subproblem, device: str | torch.device) -> Subproblem:
-    tensors = {
-        name: value.to(device).clone() for name, value in vars(problem).items() if torch.is_tensor(value)
-    }
-    rows = problem.shared.rows
-    rows = replace(rows, matrix=type(rows.matrix)(rows.matrix.entries.to(device)))
-    return replace(problem, shared=replace(problem.shared, rows=rows), **tensors)
-
-
 def _step_counts(run: Run, problem: Subproblem) -> list[str]:
     step, counts = interior_point.newton_step, []
 
@@ -87,11 +79,11 @@ def _step_counts(run: Run, problem: Subproblem) -> list[str]:
         return standing
 
     with Recorder():
-        there = _placed(problem, DEVICE)
+        there = moved(problem, DEVICE)
     with patch.object(interior_point, "newton_step", counted), Recorder() as record:
         interior_point.solve(there, ACCURATE)
     with _scheduled() as fused:
-        point, outcome = interior_point.solve(_placed(problem, run.device), ACCURATE, fused=True)
+        point, outcome = interior_point.solve(moved(problem, torch.device(run.device)), ACCURATE, fused=True)
     error = (point.x.cpu() - interior_point.solve(problem, ACCURATE)[0].x)[:, :-1].abs().max()
     if not (outcome.converged.all() and error <= _AGREEMENT_MW):
         run.fault(f"launches: the fused solve is {error:.2g} MW off, or did not converge.")

@@ -1,7 +1,6 @@
 """Learning on another device, and under another default device, gives the CPU's answers."""
 
 import copy
-from contextlib import nullcontext
 from dataclasses import replace
 
 import pandas as pd
@@ -11,7 +10,7 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from numpy.testing import assert_allclose
 from support.learn_studies import REDISPATCH, small_study, weights
-from support.stand_in_device import DEVICE, Recorder
+from support.stand_in_device import DEVICE
 
 import diffopf
 from diffopf import InputError, learn
@@ -21,13 +20,6 @@ from diffopf.learn.training import loop
 BRIEF = {"hours": 4, "progress": False}
 EVERYTHING = {"parameters": ("mu", "beta", "price", "headroom"), "hourly": True, "steps": 1, **BRIEF}
 EVERYTHING |= {"options": {"mu": 0.3}, "period": "validation", "learning_rate": 1.0}  # so that one step gains
-
-
-@pytest.fixture(params=["stand-in", "default", pytest.param("cuda", marks=pytest.mark.cuda)])
-def place(request):
-    """A device, and the context to use it in. A stray tensor on the default device "meta" has no values."""
-    places = {"stand-in": (DEVICE, Recorder()), "default": (torch.device("cpu"), torch.device("meta"))}
-    return places.get(request.param) or (torch.device("cuda"), nullcontext())
 
 
 @pytest.fixture(scope="module")

@@ -4,15 +4,18 @@ Unlike plain meta tensors they can drive data-dependent loops, so a whole solve 
 counted, mixing in a host tensor raises as CUDA would, and each point where a GPU would wait is recorded.
 """
 
+from functools import cache
+from unittest.mock import patch
+
 import numpy as np
 import torch
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 aten = torch.ops.aten
 DEVICE = torch.device("meta")
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 NO_KERNEL = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view"}
+UNRAVEL = torch.unravel_index
 WAITING = {"_local_scalar_dense", "nonzero", "_unique2", "masked_select", "equal", "_linalg_check_errors"}
 
 
@@ -55,32 +58,41 @@ class OnDevice(torch.Tensor):
     def tolist(self):
         return self.cpu().tolist()
 
+    def new_tensor(self, values):
+        return torch.tensor(values, dtype=self.dtype, device=DEVICE)
+
+    def __getitem__(self, index):
+        return super().__getitem__(_uploaded(index))
+
+    def __setitem__(self, index, value):
+        super().__setitem__(_uploaded(index), value)
+
     def __format__(self, spec):
         return format(self.cpu(), spec)
 
 
-class _Uploads(TorchFunctionMode):
-    """Torch drops the values of lists and arrays that it puts on "meta", so they go by way of the host."""
+def _by_way_of_host(function):
+    """Torch drops the values of lists and arrays that it puts on "meta"."""
 
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
-        if name == "new_tensor" and isinstance(args[0], OnDevice):
-            return torch.tensor(args[1], **{"dtype": args[0].dtype, "device": "cpu", **kwargs}).to(DEVICE)
-        if (
-            name in ("tensor", "as_tensor")
-            and kwargs.get("device") == DEVICE
-            and not torch.is_tensor(args[0])
-        ):
-            return func(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
-        if name == "unravel_index" and isinstance(args[0], OnDevice):
-            return tuple(part.to(DEVICE) for part in func(args[0].cpu(), *args[1:], **kwargs))
-        if name in ("__getitem__", "__setitem__") and isinstance(args[0], OnDevice):
-            index = tuple(
-                torch.tensor(part, device="cpu").to(DEVICE) if isinstance(part, list | np.ndarray) else part
-                for part in (args[1] if isinstance(args[1], tuple) else (args[1],))
-            )
-            args = args[0], index, *args[2:]
-        return func(*args, **kwargs)
+    def make(values, *args, **options):
+        if function is UNRAVEL and isinstance(values, OnDevice):
+            return tuple(part.to(DEVICE) for part in function(values.cpu(), *args, **options))
+        if options.get("device") == DEVICE and not torch.is_tensor(values):
+            return function(values, *args, **options | {"device": "cpu"}).to(DEVICE)
+        return function(values, *args, **options)
+
+    return make
+
+
+def _uploaded(index):
+    if isinstance(index, tuple):
+        return tuple(map(_uploaded, index))
+    return torch.tensor(index, device=DEVICE) if isinstance(index, list | np.ndarray) else index
+
+
+@cache
+def _is_composite(func):
+    return func.has_kernel_for_dispatch_key(COMPOSITE)
 
 
 class Recorder(TorchDispatchMode):
@@ -90,22 +102,25 @@ class Recorder(TorchDispatchMode):
         self.operations = self.waits = self.largest_download = self.host_operations = self.largest_tensor = 0
 
     def __enter__(self):
-        self.uploads = _Uploads().__enter__()
+        names = ("tensor", "as_tensor", "unravel_index")
+        self.uploads = patch.multiple(
+            torch, **{name: _by_way_of_host(getattr(torch, name)) for name in names}
+        )
+        self.uploads.start()
         return super().__enter__()
 
     def __exit__(self, *error):
-        self.uploads.__exit__(*error)
+        self.uploads.stop()
         return super().__exit__(*error)
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        with torch._C.DisableTorchFunction():
-            if func.has_kernel_for_dispatch_key(COMPOSITE):  # in inference mode these arrive whole
-                super().__enter__()
-                try:
-                    return func._op_dk(COMPOSITE, *args, **kwargs or {})
-                finally:
-                    super().__exit__(None, None, None)
+        if not _is_composite(func):
             return self._run(func, args, dict(kwargs or {}))
+        super().__enter__()  # in inference mode such an operation arrives whole
+        try:
+            return func._op_dk(COMPOSITE, *args, **kwargs or {})
+        finally:
+            super().__exit__(None, None, None)
 
     def _run(self, func, args, kwargs):
         name = func.overloadpacket.__name__

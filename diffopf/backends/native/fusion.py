@@ -15,7 +15,9 @@ from diffopf.backends.native.subproblem import Subproblem
 Constants = TypeVar("Constants", bound=tuple)
 Result = TypeVar("Result")
 
-# A budget, smoothing, tiers, a second try and each axis of length 1 need variants. Torch's own limit is 8.
+# An axis of length 1 would need a variant of its own, and each takes minutes to compile.
+LEAST_SIZE = 2
+# A budget, smoothing, tiers, prices by scenario and a second try do need them. Torch's own limit is 8.
 _MOST_VARIANTS = 64
 
 
@@ -36,19 +38,19 @@ def compiled(step: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def uniform(problem: Subproblem) -> Subproblem:
-    """A copy that the compiler cannot tell from others by strides, autograd's marks or its scales."""
+    """A copy that the compiler cannot tell from others by strides, autograd's marks or its scales.
 
-    def plain(record: Any) -> Any:
-        tensors = {name: value for name, value in vars(record).items() if isinstance(value, Tensor)}
-        return replace(
-            record, **{name: value.new_empty(value.shape).copy_(value) for name, value in tensors.items()}
-        )
-
-    shared = problem.shared
+    A lone member is doubled, and a lone row gets a second that is switched off.
+    """
+    shared, (batch, count) = problem.shared, problem.rhs.shape
     assert isinstance(shared.rows.matrix, Dense)
-    rows = replace(shared.rows, matrix=plain(shared.rows.matrix))
+    extra = max(0, LEAST_SIZE - count)
+    tensors = {name: value for name, value in vars(problem).items() if isinstance(value, Tensor)}
+    tensors |= {name: pad(tensors[name], (0, extra)) for name in ("rhs", "row_on")}
+    copies = {name: v.new_empty(max(batch, LEAST_SIZE), *v.shape[1:]).copy_(v) for name, v in tensors.items()}
+    rows = replace(shared.rows, matrix=Dense(pad(shared.rows.matrix.entries, (0, 0, 0, extra)).contiguous()))
     scales = as_tensors(shared.scales, problem.rhs.device)
-    return replace(plain(problem), shared=replace(shared, rows=rows, scales=scales))
+    return replace(problem, shared=replace(shared, rows=rows, scales=scales), **copies)
 
 
 @lru_cache

@@ -1,7 +1,7 @@
 """Mehrotra's predictor-corrector method on a batch, in plain torch operations on the tensors' device."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -50,7 +50,12 @@ def solve(problem: Subproblem, settings: Settings, fused: bool = False) -> tuple
     if fused and isinstance(problem.shared.rows.matrix, Dense):
         with torch.inference_mode(False), torch.no_grad():
             inputs = fusion.uniform(problem), fusion.as_tensors(settings, problem.rhs.device)
-            point, outcome = _converge(*inputs, fusion.compiled(newton_step))
+            point, outcome = _converge(*inputs, fusion.compiled(newton_step), fusion.LEAST_SIZE)
+        own = slice(len(problem.rhs))
+        point, outcome = (
+            select(replace(point, y=point.y[:, : problem.rhs.shape[1]]), own),
+            select(outcome, own),
+        )
     else:
         point, outcome = _converge(problem, settings, newton_step)
     if settings.final_step:
@@ -59,7 +64,7 @@ def solve(problem: Subproblem, settings: Settings, fused: bool = False) -> tuple
 
 
 def _converge(
-    problem: Subproblem, settings: Settings, step: Callable[..., Standing]
+    problem: Subproblem, settings: Settings, step: Callable[..., Standing], fewest: int = 1
 ) -> tuple[Iterate, Outcome]:
     weights = barrier_weights(problem, settings)
     point = start(problem, weights, settings)
@@ -75,6 +80,7 @@ def _converge(
             standing = step(problem, point, weights, standing, settings)
             progress.tick()
         remaining = int(standing.running.sum())
+        remaining = remaining and max(remaining, fewest)
         if remaining <= (1 - _LEAVING_SHARE) * len(members):
             order = standing.running.to(torch.int8).argsort(descending=True, stable=True)
             stay, leave = order[:remaining], order[remaining:]
