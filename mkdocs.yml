@@ -17,6 +17,7 @@ nav:
       - security.md
       - redispatch.md
       - pytorch.md
+      - gpu.md
   - Learning:
       - tuning.md
       - training.md

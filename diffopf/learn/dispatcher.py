@@ -171,8 +171,8 @@ def measured(study: Study, hours: Hours, measure: str) -> Hours:
         # An infeasible hour is so for every policy, and is left out where that policy is solved.
         if (failed := ~outcome.ok & (outcome.status != Status.INFEASIBLE)).any():
             raise SolverError(
-                f"Perfect foresight found no dispatch for {chunk.time[failed.cpu().numpy()][0]}, so it has no "
-                "regret. Look for extreme numbers in its input, or use tail_of='cost'."
+                f"Perfect foresight found no dispatch for {chunk.time[failed.cpu().numpy()][0]}, so it has "
+                "no regret. Look for extreme numbers in its input, or use tail_of='cost'."
             )
         least.append(outcome.cost)
     return replace(hours, floor=torch.cat(least))

@@ -24,12 +24,13 @@ from support.stand_in_device import DEVICE, Recorder
 MOST_LAUNCHES, LEAST_STEPS_PER_WAIT = 100, 4
 _AGREEMENT_MW = 1e-6
 _COUNTING = (
-    "A launch is a torch operation that computes or copies, so no view or allocation. A wait is a copy to or from "
-    "the host, or an operation whose result the host needs. Both are counted on the tests' stand-in device."
+    "A launch is a torch operation that computes or copies, so no view or allocation. A wait is a copy "
+    "to or from the host, or an operation whose result the host needs. "
+    "Both are counted on the tests' stand-in device."
 )
 _COUNTING_FUSED = (
-    "Fused launches are the loops and library calls that Inductor schedules for {}. A library call, such as a "
-    "factorization, counts once, though it may start several kernels. Waits are those of a whole solve."
+    "Fused launches are the loops and library calls that Inductor schedules for {}. A library call, such as "
+    "a factorization, counts once, though it may start several kernels. Waits are those of a whole solve."
 )
 
 

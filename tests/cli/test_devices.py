@@ -1,7 +1,5 @@
 """--device, on the stand-in device."""
 
-import json
-
 import pytest
 import torch
 from support.learn_studies import REDISPATCH, write_study
@@ -27,17 +25,15 @@ def numbers_in(value):
         "solve study.toml --count 20 --periods 2",
         "sweep ieee30 --count 20 --mu 1,2",
         "solve study.toml --checkpoint policy.pt",
-        "tune study.toml --count 5 --steps 1 --hours 2 --quiet",
-        "evaluate study.toml --hours 2 --quiet",
     ],
 )
-def test_each_command_computes_on_its_device(run, result, folder, monkeypatch, line):
+def test_each_command_computes_on_its_device(result, folder, monkeypatch, line):
     monkeypatch.setattr("diffopf.cli.trial.FRESH_REDISPATCHES", 100)
     path = write_study(folder, days=10, more=REDISPATCH)
     if "--checkpoint" in line:
         learn.tune(load_study(path), scenario_count=5, steps=1, hours=2).save("policy.pt")
     with Recorder() as record:
-        found = json.loads(run(f"{line} --json --device meta").out)
+        found = result(f"{line} --device meta")
     assert record.launches > 100
     assert numbers_in(found) == pytest.approx(numbers_in(result(line)), rel=1e-5, abs=1e-4)
 

@@ -102,7 +102,7 @@ def _converge(
 def newton_step(
     problem: Subproblem, point: Iterate, weights: Tensor, last: Standing, settings: Settings
 ) -> Standing:
-    """Move ``point`` in place, and judge it. With dense rows this reads no value, so it traces as one graph."""
+    """Move ``point`` in place, and judge it. With dense rows this reads no value, so it is one graph."""
     residual = Residuals(last.stationarity, last.rows, last.budget)
     moved = _advance(problem, point, residual, last.gap, weights, last.running, settings)
     return _judge(problem, point, weights, moved, last.steps + moved, last.idle, last.halved_error, settings)
