@@ -35,7 +35,7 @@ class Fitter:
     """Finished fits are kept in ``folder``, so the same command resumes. No other reuses them."""
 
     study: Study
-    split: tuple[str, str]
+    split: tuple[str, str] | str
     hours: int | None
     folder: Path
     seed: int = 0

@@ -19,6 +19,17 @@ FOR_TAIL = [{"learning_rate": rate, "batch_size": size} for rate in (0.003, 0.01
 FOR_HOURLY = [{"learning_rate": rate, "batch_size": size} for rate in (0.2, 0.6) for size in (256, 1024)]
 
 
+def best_of(
+    fit: Fitter, name: str, candidates: list[Any], policies: list[learn.Policy], aim: str
+) -> tuple[Any, learn.Policy]:
+    """The candidate whose policy has the least ``aim`` on the validation days, and that policy."""
+    named = dict(zip(map(str, candidates), policies, strict=True))
+    backtest = learn.evaluate(fit.study, named, period="validation", hours=fit.hours, progress=False)
+    losses = backtest.table[aim][list(named)]
+    print(f"{name}, {aim}\n{losses.to_string()}", flush=True)
+    return candidates[losses.argmin()], policies[losses.argmin()]
+
+
 def search(fit: Fitter) -> Settings:
     found = {}
 
@@ -30,15 +41,12 @@ def search(fit: Fitter) -> Settings:
         how: Callable[..., learn.Policy] = fit.train,
         **fixed: Any,
     ) -> learn.Policy:
-        policies = {
-            str(candidate): how(f"{name}-{number}", model, **fixed, **candidate)
+        policies = [
+            how(f"{name}-{number}", model, **fixed, **candidate)
             for number, candidate in enumerate(candidates)
-        }
-        table = learn.evaluate(fit.study, policies, period="validation", hours=fit.hours).table
-        losses = table[aim][list(policies)]
-        print(f"{name}, {aim}\n{losses.to_string()}", flush=True)
-        found[name] = candidates[losses.argmin()]
-        return policies[losses.idxmin()]
+        ]
+        found[name], policy = best_of(fit, name, candidates, policies, aim)
+        return policy
 
     mse = best("point", "point", FOR_SCORE, "rmse", **ON_SCORE)
     paper = best("scenarios", "scenarios", FOR_SCORE, "crps", **ON_SCORE).with_options(mu=1, beta=0.95)
