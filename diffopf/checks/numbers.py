@@ -44,9 +44,9 @@ def as_float64(name: str, value: Any, device: torch.device) -> Tensor:
         )
     if isinstance(value, float | int) and not isinstance(value, bool):
         return torch.full((), value, dtype=torch.float64, device=device)
-    short = without_repeats(value) if isinstance(value, np.ndarray) else value
-    tensor = torch.from_numpy(as_array(name, short)).to(device)
-    return tensor if short is value else tensor.expand(value.shape)
+    array = without_repeats(value) if isinstance(value, np.ndarray) else value
+    tensor = torch.from_numpy(as_array(name, array)).to(device)
+    return tensor if array is value else tensor.expand(value.shape)
 
 
 def without_repeats(value: Array, axes: int | None = None) -> Array:

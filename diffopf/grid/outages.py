@@ -57,7 +57,7 @@ def branch_label(grid: Grid, row: int) -> str:
 
 
 def _named(grid: Grid, mask: Bools) -> str:
-    return listed(branch_label(grid, row) for row in np.flatnonzero(mask))
+    return listed(branch_label(grid, row) for row in np.flatnonzero(mask).tolist())
 
 
 def _bridges(grid: Grid, carries: Bools) -> Bools:

@@ -222,10 +222,12 @@ def _as_dispatch(system: System, arguments: Arguments, outputs: Outputs) -> Disp
         arguments.tensors,
         outputs.overall["generation_cost"] + outputs.overall["shed_cost"],
     )
+    inputs = {name: value.clone() for name, value in tensors.items() if name not in _NOT_KEPT}
     settlement = Settlement(
         shaped(outputs.by_period["wind"], *fields["wind"].shape, dtype=torch.float64),
         committed_cost.reshape(batch),
-        *(tensors[name].clone() if name in tensors else None for name in ("price", "tier_price")),
+        inputs["price"].clone() if "price" in inputs else None,
+        inputs["tier_price"].clone() if "tier_price" in inputs else None,
         priced_by_scenario="scenario_price" in tensors,
     )
     hours = [
@@ -237,7 +239,7 @@ def _as_dispatch(system: System, arguments: Arguments, outputs: Outputs) -> Disp
         grid=system.grid,
         farms=system.farms,
         _settlement=settlement,
-        inputs={name: value.clone() for name, value in tensors.items() if name not in _NOT_KEPT},
+        inputs=inputs,
         outages=BindingOutages(**pairs) if pairs else None,
         period_hours=hours[0],
         cost_hours=hours[1],

@@ -174,10 +174,10 @@ def _shortfalls(system: System, horizon: Horizon, given: Given) -> list[Tensor]:
         )
     price = given.get("scenario_price", price[:, None] if price.ndim == 3 else price[None, None])
     surcharge = surcharge.transpose(1, 2) if surcharge.ndim == 4 else surcharge[:, None]
-    return [
-        part.expand(*part.shape[:-2], horizon.periods, -1).flatten(-2).expand(batch, -1, -1)
-        for part in (scenarios, price, surcharge, depth[:, None])
-    ]
+    parts = [scenarios, price, surcharge, depth[:, None]]
+    if horizon.periods > 1:
+        parts = [part.expand(*part.shape[:-2], horizon.periods, -1) for part in parts]
+    return [part.flatten(-2).expand(batch, -1, -1) for part in parts]
 
 
 def _inflow(horizon: Horizon, given: Given) -> Tensor | None:

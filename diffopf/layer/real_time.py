@@ -18,7 +18,6 @@ from diffopf.grid.network import DeviceNetwork
 from diffopf.grid.offers import Offers
 from diffopf.layer import failures
 from diffopf.layer.arguments import check_arguments
-from diffopf.layer.base import Outages
 from diffopf.layer.causes import Cause
 from diffopf.layer.dispatch import DispatchLayer
 from diffopf.layer.moves import Moves, Situation
@@ -81,7 +80,7 @@ class Redispatcher:
         up_premium: Floats,
         down_premium: Floats,
         shed_price: float,
-        outages: Outages,
+        outages: Bools | None,
         on_failure: str,
         **placement: Any,
     ) -> None:

@@ -102,5 +102,6 @@ class Dispatch(Solved):
             money, wind = "$", f"{committed.item():,.2f} MWh in {len(self.period_hours)} periods"
         return (
             f"Dispatch({Status(int(self.status)).name.lower()}, "
-            f"objective {self.objective.item():,.2f} {money}, wind {wind}, CVaR {self.cvar.item():,.2f} {money})"
+            f"objective {self.objective.item():,.2f} {money}, wind {wind}, "
+            f"CVaR {self.cvar.item():,.2f} {money})"
         )

@@ -7,6 +7,7 @@ bus has a balance, and every row is sparse. So x starts with any states, the lim
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -57,6 +58,9 @@ class Rows:
         return slice(self.limit_rows.stop, None)
 
 
+_WITHOUT_LIMITS: WeakKeyDictionary[Horizon, Rows] = WeakKeyDictionary()
+
+
 def _needs_states(problem: Problem, flows: float) -> bool:
     """Whether this many limited flows for each member are quicker with states than as PTDF rows."""
     host, rows = problem.horizon.network.host, flows / problem.horizon.periods
@@ -98,9 +102,12 @@ def rows_for(problem: Problem, watched: Tensor) -> tuple[Rows, Tensor | None]:
     That is None where all members must take all: a sparse matrix has one pattern.
     """
     horizon, own = problem.horizon, None
-    if watched.shape[1] == 0:
-        keys = watched.flatten()
-    elif len(watched) == 1:
+    if watched.shape[1] == 0 and not horizon.has_periods and problem.soft is None:
+        if horizon not in _WITHOUT_LIMITS:
+            with torch.inference_mode(False):  # they may serve a later training step
+                _WITHOUT_LIMITS[horizon] = _on_device(problem, Limits.of(problem, watched.new_empty(0)))
+        return _WITHOUT_LIMITS[horizon], None
+    if len(watched) == 1:
         keys = pad(watched, (1, 0)).unique()[1:]
     else:
         keys, position = pad(watched, (1, 0)).unique(return_inverse=True)

@@ -47,7 +47,7 @@ def _prepare(problem: Subproblem) -> tuple[Batch, Any, tuple[np.ndarray, ...], i
         dense, sparse, work = as_array(matrix.entries), None, rows * rows * variables // 40
     else:
         sparse = sparse_rows(shared.rows, farms, scenarios)
-        dense, work = np.zeros((0, variables)), len(sparse.pattern.columns.index)
+        dense, work = np.zeros((0, variables)), len(sparse.pattern.columns.indices)
     batch = Batch(
         matrix=dense,
         row_on=as_array(problem.row_on),

@@ -25,7 +25,7 @@ class Compressed(NamedTuple):
     """Row or column k has the entries ``start[k]`` to ``start[k + 1]``."""
 
     start: Positions
-    index: Positions
+    indices: Positions
 
 
 class Pattern(NamedTuple):
@@ -87,18 +87,18 @@ def factorize(
     total = 0.0
     for k in range(len(row)):
         for at in range(below.start[k], below.start[k + 1]):
-            row[below.index[at]] = entries[at]
+            row[below.indices[at]] = entries[at]
         _eliminate(pattern, lower, filled, row, k)
         pivot, size = diagonal[k], 0.0
         for at in range(rows.start[k], rows.start[k + 1]):
-            j = rows.index[at]
+            j = rows.indices[at]
             value = inverse[j] * row[j] + across[j] * row[partner[j]]
             lower[filled[j]] = value
             filled[j] += 1
             pivot -= value * row[j]
             size += abs(value * row[j])
         for at in range(rows.start[k], rows.start[k + 1]):
-            row[rows.index[at]] = 0.0
+            row[rows.indices[at]] = 0.0
         total += size
 
         # Rounding must not turn a pivot's sign.
@@ -125,7 +125,7 @@ def factorize(
 @inlined
 def _eliminate(pattern: Pattern, lower: Floats, filled: Positions, row: Floats, k: int) -> None:
     """Solve for row k with the filled part of L. Nested columns share one pass over their common rows."""
-    start, index, in_row = pattern.columns.start, pattern.columns.index, pattern.rows.index
+    start, index, in_row = pattern.columns.start, pattern.columns.indices, pattern.rows.indices
     at, end = np.int64(pattern.rows.start[k]), np.int64(pattern.rows.start[k + 1])
     while at < end:
         j = np.int64(in_row[at])
@@ -199,7 +199,12 @@ def solve(
 
 @loop
 def _substitute(pattern: Pattern, factor: Factor, values: Floats) -> None:
-    start, index, lower, partner = pattern.columns.start, pattern.columns.index, factor.lower, pattern.partner
+    start, index, lower, partner = (
+        pattern.columns.start,
+        pattern.columns.indices,
+        factor.lower,
+        pattern.partner,
+    )
     inverse, across = factor.vectors[1], factor.vectors[2]
     for k in range(len(values)):
         value = values[k]
@@ -222,7 +227,7 @@ def _substitute(pattern: Pattern, factor: Factor, values: Floats) -> None:
 def _residual(pattern: Pattern, factor: Factor, right_side: Floats, answer: Floats, error: Floats) -> None:
     start, index, entries, diagonal = (
         pattern.below.start,
-        pattern.below.index,
+        pattern.below.indices,
         factor.entries,
         factor.vectors[0],
     )
@@ -258,7 +263,7 @@ def find_structure(below: Compressed, partner: Positions) -> tuple[Compressed, C
             visited[own] = k
             # Row k of L is the union of the paths from its entries up the elimination tree.
             for at in range(below.start[k], below.start[k + 1]):
-                j = min(np.int64(below.index[at]), partner[below.index[at]])
+                j = min(np.int64(below.indices[at]), partner[below.indices[at]])
                 while visited[j] != k:
                     visited[j] = k
                     for column in range(j, partner[j] + 1):

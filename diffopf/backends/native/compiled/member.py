@@ -170,7 +170,7 @@ def _(rows: Any) -> Any:
 
     def sparse(rows: Any) -> Any:
         nodes, entries = len(rows.pattern.node), rows.pattern.entries
-        factor = Factor(entries.copy(), vector(len(rows.pattern.columns.index)), table(3, nodes))
+        factor = Factor(entries.copy(), vector(len(rows.pattern.columns.indices)), table(3, nodes))
         return SparseBlock(rows, factor, allocate_workspace(nodes))
 
     return (lambda rows: None) if rows == numba.none else sparse

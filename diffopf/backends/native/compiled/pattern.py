@@ -92,7 +92,7 @@ def _nested(columns: Compressed, partner: Positions) -> Positions:
     """A column's rows are among those of its parent in the elimination tree, so counts tell if all are."""
     column, count = np.arange(len(partner)), np.diff(columns.start.astype(np.int64))
     is_first = partner > column
-    has_next_as_parent = np.append(columns.index, 0)[columns.start[:-1]] == column + 1
+    has_next_as_parent = np.append(columns.indices, 0)[columns.start[:-1]] == column + 1
     joins = is_first[:-1] | (has_next_as_parent[:-1] & (count[:-1] == count[1:] + 1 + is_first[1:]))
     return np.pad(joins[:-2] & joins[1:-1] & joins[2:], (0, 3)).astype(np.uint32)
 

@@ -64,19 +64,22 @@ class SparseBlock:
         )
         self._factors = (
             np.tile(pattern.entries, (self._batch, 1)),
-            np.empty((self._batch, len(pattern.columns.index))),
+            np.empty((self._batch, len(pattern.columns.indices))),
             np.zeros((self._batch, 3, len(pattern.node))),
         )
         budget_row = np.zeros((self._batch, dense + 1)) if budget is None else as_array(budget)
         reduced, done = (*map(as_array, (diagonal, j, h)), budget_row), np.empty(self._batch, np.bool_)
-        work = len(pattern.columns.index)
+        work = len(pattern.columns.indices)
         _factorize_members(self._batch, work, pattern, self._factors, reduced, self._tuning, done)
         self.factorized = torch.from_numpy(done).to(j.device)
 
     def solve(self, force: Tensor, row_force: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rows = row_force.shape[1]
         duals = np.pad(as_array(row_force), [(0, 0), (0, int(not self._has_budget))])
-        step, work = (as_array(force).copy(), duals, as_array(gamma).copy()), len(self._pattern.columns.index)
+        step, work = (
+            (as_array(force).copy(), duals, as_array(gamma).copy()),
+            len(self._pattern.columns.indices),
+        )
         _solve_members(self._batch, work, self._pattern, self._factors, step, self._tuning)
         x, y, push = (torch.from_numpy(part).to(force.device) for part in step)
         return x, y[:, :rows], push
