@@ -13,7 +13,7 @@ from diffopf.checks import numbers
 from diffopf.checks.labels import in_farm_order
 from diffopf.checks.numbers import Numbers
 from diffopf.errors import InputError
-from diffopf.grid.model import Floats, Grid
+from diffopf.grid.model import Bools, Floats, Grid
 from diffopf.grid.network import DeviceNetwork
 from diffopf.grid.offers import Offers
 from diffopf.layer import failures

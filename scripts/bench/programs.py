@@ -1,6 +1,7 @@
 """A sparse quadratic program, as solvers take it without CVXPY."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -83,11 +84,14 @@ def of_variables(
 def joined(parts: list[Program]) -> Program:
     """Side by side, with nothing between them."""
     vectors = ("linear", "curvature", "lower", "upper", "row_lower", "row_upper")
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in vectors
+    }
     return replace(
         parts[0],
         constant=sum(part.constant for part in parts),
         rows=sparse.block_diag([part.rows for part in parts], format="csr"),
-        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in vectors},
+        **joined,
     )
 
 

@@ -38,7 +38,7 @@ class Workload:
     def members(self, first: int, last: int) -> "Workload":
         return replace(self, scenarios=self.scenarios[first:last], load=self.load[first:last])
 
-    def layer(self, **options: Any) -> torch.nn.Module:
+    def layer(self, **options: Any) -> diffopf.DispatchLayer | diffopf.MultiPeriodLayer:
         kind = diffopf.MultiPeriodLayer if self.has_periods else diffopf.DispatchLayer
         with warnings.catch_warnings(action="ignore", category=diffopf.DiffopfWarning):
             return kind(self.grid, self.farms, shed_price=self.shed_price, **options)

@@ -102,7 +102,8 @@ def rows_for(problem: Problem, watched: Tensor) -> tuple[Rows, Tensor | None]:
     That is None where all members must take all: a sparse matrix has one pattern.
     """
     horizon, own = problem.horizon, None
-    if watched.shape[1] == 0 and not horizon.has_periods and problem.soft is None:
+    is_bare = watched.shape[1] == 0 and not horizon.has_periods and problem.soft is None
+    if is_bare and not _needs_states(problem, 0):
         if horizon not in _WITHOUT_LIMITS:
             with torch.inference_mode(False):  # they may serve a later training step
                 _WITHOUT_LIMITS[horizon] = _on_device(problem, Limits.of(problem, watched.new_empty(0)))

@@ -152,4 +152,4 @@ def _supervise(work: Callable[[], None], team: int, control: np.ndarray) -> None
 
 
 def as_array(tensor: torch.Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True))
+    return np.ascontiguousarray(tensor.numpy(force=tensor.requires_grad or not tensor.is_cpu))
