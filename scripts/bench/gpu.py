@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import torch
@@ -64,16 +65,17 @@ def _recorded(work: workloads.Workload, **options: str) -> Recorder:
     return record
 
 
-def _last_subproblem(work: workloads.Workload, smoothing: float = 0.0, **options: float) -> Subproblem:
+def _last_subproblem(work: workloads.Workload, smoothing: float = 0.0, **options: Any) -> Subproblem:
     with patch.object(kernels, "solve", wraps=kernels.solve) as solve:
         work.solve(work.layer(backend="torch", smoothing=smoothing), **options)
     return solve.call_args.args[0]
 
 
 def _step_counts(run: Run, problem: Subproblem) -> list[str]:
-    step, counts = interior_point.newton_step, []
+    step = interior_point.newton_step
+    counts: list[int] = []
 
-    def counted(*given: object) -> object:
+    def counted(*given: Any) -> object:
         before = record.launches
         standing = step(*given)
         counts.append(record.launches - before)
@@ -121,7 +123,7 @@ def devices(run: Run) -> None:
     if run.device == "cpu":
         print("\nThe part devices needs --device cuda.")
         return
-    placements = {
+    placements: dict[str, dict[str, Any]] = {
         "GPU": {},
         "`host_limit=inf`": {"host_limit": torch.inf},
         "`host_limit=0`": {"host_limit": 0},

@@ -30,7 +30,7 @@ def compiled(step: Callable[..., Result]) -> Callable[..., Result]:
         # Otherwise two axes that happen to be equally long would get a variant of their own.
         with (
             torch._dynamo.config.patch(cache_size_limit=_MOST_VARIANTS),
-            torch.fx.experimental._config.patch(use_duck_shape=False),
+            torch.fx.experimental._config.patch(use_duck_shape=False),  # type: ignore[attr-defined]
         ):
             return graph(*given)
 
@@ -56,7 +56,8 @@ def uniform(problem: Subproblem) -> Subproblem:
 @lru_cache
 def as_tensors(constants: Constants, device: torch.device) -> Constants:
     """A named tuple's numbers as inputs of the graph. Its switches stay, since they choose a branch."""
-    return type(constants)(
+    kind: Any = type(constants)
+    return kind(
         *(
             value if isinstance(value, bool) else torch.full((), value, dtype=torch.float64, device=device)
             for value in constants
