@@ -72,7 +72,9 @@ def diagnose(
     alone = select(problem, slice(member, member + 1))
     if alone.is_large and (cause := causes.of_cut_off_bus(alone, _CLEAR_SHARE * alone.scales.power)):
         return Finding(Status.INFEASIBLE, cause)
-    curvature = torch.full_like(alone.linear, TIE_BREAK * alone.scales.price / alone.scales.power)
+    # Over all that a source could give, its tie-break must stay far below the price of a violation.
+    largest = torch.maximum(alone.lower.abs(), alone.upper.abs()).minimum(alone.load.abs().sum())
+    curvature = TIE_BREAK * alone.scales.price / largest.clamp(min=alone.scales.power)
     costless = replace(
         alone, linear=0 * alone.linear, curvature=curvature, budget=None, mu=torch.ones_like(alone.tail)
     )
@@ -139,9 +141,8 @@ def _violation(rule: Rule, problem: Problem, search: Backend) -> Cause | None:
     solution = search.solve(replace(problem, soft=rule))
     if solution.status != Status.OPTIMAL:
         return None
-    tolerance = max(TOLERANCE_MW, _TOLERANCE_SHARE * problem.scales.power) + 10 * float(
-        solution.residuals[0, 0]
-    )
+    rounding = 10 * float(solution.residuals[0, 0]) + 1e-13 * float(problem.load.abs().sum())
+    tolerance = max(TOLERANCE_MW, _TOLERANCE_SHARE * problem.scales.power) + rounding
     return causes.of_violation(rule, problem, solution, tolerance)
 
 

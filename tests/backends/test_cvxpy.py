@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from support.cases import random_problem
 from support.secure_cases import assert_gradients_match, assert_matches_oracle, random_day
 
-from diffopf.backends.cvxpy import backend, shortfalls
+import diffopf
+from diffopf.backends.cvxpy import backend, conic, shortfalls
 
 
 @pytest.mark.parametrize(
@@ -51,3 +53,14 @@ def test_users_constraints_have_an_axis_of_periods():
     out = case.layer("cvxpy", constraints=rules)(**case.call)
     assert_matches_oracle(out, case.given(p_max=p_max, capacity=[25, 3]))
     assert out.objective > case.expected.objective + 1
+
+
+def test_equal_bounds_reach_clarabel_as_equations(monkeypatch):
+    """As inequalities their duals grow without need, and Clarabel's tolerances with them."""
+    problem, duals = random_problem("congested", 0), []
+    run = conic._run_clarabel
+    monkeypatch.setattr(conic, "_run_clarabel", lambda *given: duals.append(run(*given)) or duals[-1])
+    bounds = {"p_min": [20.0, 0, 0, 0, 0], "p_max": [20.0, 0, 90, 90, 90], "line_limit": 1e3}
+    found, expected = (diffopf.solve(problem.grid, backend=name, **bounds) for name in ("cvxpy", "auto"))
+    assert found.objective.item() == pytest.approx(expected.objective.item(), rel=1e-9)
+    assert np.abs(duals[0][3]).max() < 1.01 * expected.lmp.max()

@@ -58,6 +58,8 @@ class CvxpyBackend:
                 done = ~going_on
                 final = self._differentiable(select(problem, done), select(answer, done), select(bound, done))
                 status = final.status.masked_fill(incomplete[done], Status.FAILED)
+                if self._constraints is None:  # then only the search for a cause may blame the problem
+                    status = status.masked_fill(status == Status.INFEASIBLE, Status.FAILED)
                 finished.append((members[done], replace(final, status=status, iterations=steps[done])))
                 if done.all():
                     return in_member_order(finished)

@@ -14,11 +14,12 @@ from scipy import sparse
 from diffopf.backends.cvxpy.optimality import ConeProgram
 from diffopf.backends.problem import Status
 from diffopf.errors import InputError
-from diffopf.grid.model import Floats
+from diffopf.grid.model import Floats, Ints
 
 # Clarabel can overshoot the best point it passed, mostly with second-order cones. Then it is asked for less.
 _TOLERANCES = (1e-12, 1e-10, 1e-9, 1e-8)
 _POLISHING_STEPS, _POLISHED, _LOST = 12, 1e-12, 1e4
+_ACCEPTED_GAP, _LARGEST_PRICE = 1e-7, 1e4
 _STATUSES = {
     "Solved": Status.OPTIMAL,
     "AlmostSolved": Status.OPTIMAL,
@@ -57,8 +58,6 @@ class ClarabelSolver(SolverInterface):
                 "constraints must be linear, convex quadratic or second-order cones, "
                 "but they need an exponential, power or semidefinite cone. Approximate them piecewise."
             )
-        self._cones = [clarabel.ZeroConeT(dims.zero), clarabel.NonnegativeConeT(dims.nonneg)]
-        self._cones += [clarabel.SecondOrderConeT(size) for size in dims.soc]
         self._constraint_layout = context.reduced_A.problem_data_index
         self._hessian_layout = context.reduced_P.problem_data_index
 
@@ -81,21 +80,18 @@ class ClarabelSolver(SolverInterface):
         return x, z, optimum
 
     def _optimize(self, program: ConeProgram) -> tuple[Status, int, _Optimum | None]:
-        upper = sparse.triu(program.hessian, format="csc")
         for tolerance in _TOLERANCES:
-            answer = clarabel.DefaultSolver(
-                upper, program.linear, program.matrix, program.bound, self._cones, _settings(tolerance)
-            ).solve()
-            status = _STATUSES.get(str(answer.status), Status.FAILED)
+            status, iterations, x, z, s = _run_clarabel(program, tolerance)
             if status in (Status.INFEASIBLE, Status.UNBOUNDED):
-                return status, answer.iterations, None
-            x, z, s = (np.array(part) for part in (answer.x, answer.z, answer.s))
+                return status, iterations, None
             if np.isfinite(z - s).all() and (polished := _polish(program, x, z - s)):
                 x, v = polished
-                return Status.OPTIMAL, answer.iterations, _Optimum(program, x, program.dual(v), v)
-            if status == Status.OPTIMAL and not program.dims.soc:
-                return status, answer.iterations, _Optimum(program, x, z, z - s)
-        return Status.FAILED, answer.iterations, None
+                return Status.OPTIMAL, iterations, _Optimum(program, x, program.dual(v), v)
+            # Clarabel measures its gap against its own duals, which may have grown without need.
+            is_closed = abs(s @ z) <= _ACCEPTED_GAP * (1 + np.abs(program.linear) @ np.abs(x))
+            if status == Status.OPTIMAL and not program.dims.soc and is_closed:
+                return status, iterations, _Optimum(program, x, z, z - s)
+        return Status.FAILED, iterations, None
 
     def derivative_numpy(
         self, dprimal: Floats, ddual: Floats, saved_state: _Optimum | None
@@ -107,6 +103,44 @@ class ClarabelSolver(SolverInterface):
         on_x, on_rows = program.adjoint(v, dprimal, ddual)
         on_x, columns = np.append(on_x, 0.0), np.repeat(np.arange(shape[1]), np.diff(starts))
         return None, -on_x, z[rows] * on_x[columns] + on_rows[rows] * np.append(x, 1.0)[columns]
+
+
+def _run_clarabel(program: ConeProgram, tolerance: float) -> tuple[Status, int, Floats, Floats, Floats]:
+    """The status, the steps, x, z and s.
+
+    Two bounds that meet leave no interior: their duals grow until Clarabel's relative tolerances mean little.
+    So it gets each such pair as one equation.
+    """
+    matrix, dims = program.matrix.tocsr(), program.dims
+    upper, lower = _meeting_bounds(matrix, program.bound, dims)
+    others = np.setdiff1d(np.arange(len(program.bound)), np.r_[upper, lower])
+    rows = np.r_[upper, others]
+    cones = [
+        clarabel.ZeroConeT(len(upper) + dims.zero),
+        clarabel.NonnegativeConeT(dims.nonneg - 2 * len(upper)),
+    ]
+    cones += [clarabel.SecondOrderConeT(size) for size in dims.soc]
+    # Huge prices times huge loads would pass for a proof of infeasibility.
+    money = max(1.0, np.abs(program.linear).max() / _LARGEST_PRICE)
+    hessian, linear = sparse.triu(program.hessian, format="csc") / money, program.linear / money
+    answer = clarabel.DefaultSolver(
+        hessian, linear, matrix[rows].tocsc(), program.bound[rows], cones, _settings(tolerance)
+    ).solve()
+    z, s = np.zeros((2, len(program.bound)))
+    z[rows], s[rows] = money * np.array(answer.z), answer.s
+    z[upper], z[lower] = z[upper].clip(min=0), -z[upper].clip(max=0)
+    return _STATUSES.get(str(answer.status), Status.FAILED), answer.iterations, np.array(answer.x), z, s
+
+
+def _meeting_bounds(matrix: sparse.csr_array, bound: Floats, dims: Any) -> tuple[Ints, Ints]:
+    """The rows x_j <= b and -x_j <= -b, pair by pair."""
+    rows = dims.zero + np.flatnonzero(np.diff(matrix.indptr)[dims.zero : dims.zero + dims.nonneg] == 1)
+    row_of = np.full((2, matrix.shape[1]), -1)
+    for side, sign in enumerate((1, -1)):
+        chosen = rows[matrix.data[matrix.indptr[rows]] == sign]
+        row_of[side, matrix.indices[matrix.indptr[chosen]]] = chosen
+    upper, lower = row_of[:, (row_of >= 0).all(0) & (bound[row_of].sum(0) == 0)]
+    return upper, lower
 
 
 def _polish(program: ConeProgram, x: Floats, v: Floats) -> tuple[Floats, Floats] | None:
