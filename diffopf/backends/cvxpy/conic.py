@@ -19,7 +19,7 @@ from diffopf.grid.model import Floats, Ints
 # Clarabel can overshoot the best point it passed, mostly with second-order cones. Then it is asked for less.
 _TOLERANCES = (1e-12, 1e-10, 1e-9, 1e-8)
 _POLISHING_STEPS, _POLISHED, _LOST = 12, 1e-12, 1e4
-_ACCEPTED_GAP, _LARGEST_PRICE = 1e-7, 1e4
+_ACCEPTED_GAP, _LARGEST_PRICE = 1e-7, 1e6
 _STATUSES = {
     "Solved": Status.OPTIMAL,
     "AlmostSolved": Status.OPTIMAL,
