@@ -118,7 +118,8 @@ def _unnamed_probability(section: Section, used: list[str]) -> str | None:
 
 
 def _refuse_cells(section: Section, frame: pd.DataFrame, faulty: pd.DataFrame, problem: str) -> None:
-    for row, column in np.argwhere(faulty.to_numpy())[:1]:
+    if faulty.to_numpy().any():
+        row, column = np.argwhere(faulty.to_numpy())[0]
         word = "row" if "period_column" in section else "scenario"
         section.refuse(f"{section.file()}: {frame.columns[column]!r} of {word} {row + 1} {problem}.")
 

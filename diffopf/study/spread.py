@@ -122,7 +122,8 @@ def require_ordered_limits(units: Generators, given: dict[str, Floats], times: T
     if "p_min" not in given and "p_max" not in given:
         return
     least, most = np.broadcast_arrays(given.get("p_min", units.p_min), given.get("p_max", units.p_max))
-    for period, row in np.argwhere(units.in_service & (least > most) & ~np.isclose(least, most, 1e-9, 0))[:1]:
+    if (crossed := units.in_service & (least > most) & ~np.isclose(least, most, 1e-9, 0)).any():
+        period, row = np.argwhere(crossed)[0]
         raise InputError(
             f"At {list(times)[period]}, generator {row + 1} must give {least[period, row]:g} MW but can "
             f"give only {most[period, row]:g} MW. Correct the study's [p_max], or give it a lower [p_min]."

@@ -155,7 +155,7 @@ def test_the_overload_that_is_named_is_the_least(seed, monkeypatch):
     monkeypatch.setattr(causes, "_of_overloads", lambda _, __, excess, ___: totals.append(excess.sum()) or "")
     for as_sparse in (False, True):
         monkeypatch.setattr(
-            rows, "_needs_states", lambda _, flows, as_sparse=as_sparse: as_sparse and flows > 0
+            rows, "_needs_states", lambda _, flows, *__, sparse=as_sparse: sparse and flows > 0
         )
         with pytest.raises(InfeasibleError):
             diffopf.solve(grid)

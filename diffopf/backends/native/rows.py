@@ -7,7 +7,6 @@ bus has a balance, and every row is sparse. So x starts with any states, the lim
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -26,8 +25,8 @@ from diffopf.grid.power_flow import selection
 # Multiplications in a step with PTDF rows that take as long as one bus or branch of the power flow does.
 # Over several periods those rows are stored sparsely, which makes each multiplication dearer.
 WORK_PER_ELEMENT, WORK_PER_ELEMENT_OVER_TIME = 2500, 100
-# Making one entry of a PTDF row, in the same unit. A batch shares that work.
-WORK_OF_PTDF = 18
+# What a broken limit will cost in PTDF rows for each bus or branch. A batch shares that work.
+WORK_OF_PTDF = 55
 # Below this many multiplications a step, a dense matrix is quicker than setting up a sparse one.
 LEAST_SPARSE_WORK = 1_000_000
 # The share of the broken limits that will have to be watched in the end.
@@ -58,27 +57,20 @@ class Rows:
         return slice(self.limit_rows.stop, None)
 
 
-_WITHOUT_LIMITS: WeakKeyDictionary[Horizon, Rows] = WeakKeyDictionary()
-
-
-def _needs_states(problem: Problem, flows: float) -> bool:
+def _needs_states(problem: Problem, flows: float, new_flows: float = 0) -> bool:
     """Whether this many limited flows for each member are quicker with states than as PTDF rows."""
     host, rows = problem.horizon.network.host, flows / problem.horizon.periods
     work, elements = rows * rows * host.unit_count, host.bus_count + host.branch_count
     if problem.horizon.periods > 1:
         return work > WORK_PER_ELEMENT_OVER_TIME * elements
-    work += WORK_OF_PTDF * rows * elements / len(problem.tail)
+    work += WORK_OF_PTDF * new_flows * elements / len(problem.tail)
     return work > max(WORK_PER_ELEMENT * elements, LEAST_SPARSE_WORK)
 
 
 def with_all_lines_if_many(problem: Problem, watched: Tensor, broken: Tensor) -> Tensor:
     """With states, a line's row costs so little that all of them are cheaper than one more round."""
-    if problem.reading_max is None:
-        return watched
-    if not _needs_states(problem, max(watched.shape[1], LASTING_SHARE * int(broken.max()))):
-        return watched
-    expected = flow_count(problem, watched).maximum((LASTING_SHARE * broken).long())
-    if not _needs_states(problem, int(expected.max())):
+    flows, most = torch.stack([flow_count(problem, watched).max(), broken.max()]).tolist()
+    if problem.reading_max is None or not _needs_states(problem, max(flows, LASTING_SHARE * most), most):
         return watched
     everyones, others = line_keys(problem), watched * (watched > problem.reading_max.shape[1])
     ramps = ramp_keys(problem)
@@ -101,32 +93,41 @@ def rows_for(problem: Problem, watched: Tensor) -> tuple[Rows, Tensor | None]:
 
     That is None where all members must take all: a sparse matrix has one pattern.
     """
-    horizon, own = problem.horizon, None
-    is_bare = watched.shape[1] == 0 and not horizon.has_periods and problem.soft is None
-    if is_bare and not _needs_states(problem, 0):
-        if horizon not in _WITHOUT_LIMITS:
-            with torch.inference_mode(False):  # they may serve a later training step
-                _WITHOUT_LIMITS[horizon] = _on_device(problem, Limits.of(problem, watched.new_empty(0)))
-        return _WITHOUT_LIMITS[horizon], None
-    if len(watched) == 1:
+    own = None
+    if watched.shape[1] == 0:
+        keys = watched.flatten()
+    elif len(watched) == 1:
         keys = pad(watched, (1, 0)).unique()[1:]
     else:
         keys, position = pad(watched, (1, 0)).unique(return_inverse=True)
         own = watched.new_zeros(len(watched), len(keys), dtype=torch.bool).scatter_(1, position, True)
         keys, own = keys[1:], own[:, 1:]
-    limits = Limits.of(problem, keys)
-    with_states = _needs_states(problem, limits.flow_count)
-    if with_states and own is not None and horizon.periods == 1:
+    with_states = _needs_states(problem, len(keys)) and _needs_states(problem, int(flow_count(problem, keys)))
+    if with_states and own is not None and problem.horizon.periods == 1:
         with_states = _needs_states(problem, int(own.sum(1).max()))
-    is_plain = (
-        horizon.periods == 1 and problem.inflow is None and problem.soft is None and not len(limits.ramps)
-    )
-    rows = (
-        _on_device(problem, limits)
-        if is_plain and not with_states
-        else _on_host(problem, limits, with_states)
-    )
+    if problem.soft is not None or (len(keys) and not with_states):
+        rows = _made(problem, keys, with_states)
+    else:
+        kept = _recurring(problem.horizon)
+        rows = kept.get((with_states, len(keys) > 0))
+        if rows is None or (len(keys) and not rows.limits.keys.equal(keys)):
+            with torch.inference_mode(False):  # they may serve a later training step
+                rows = kept[with_states, len(keys) > 0] = _made(problem, keys.clone(), with_states)
     return rows, own if isinstance(rows.matrix, Dense) else None
+
+
+@once
+def _recurring(_: Horizon) -> dict[tuple[bool, bool], Rows]:
+    """Most calls start with no limit, and a congested grid ends with all lines. Those rows are kept."""
+    return {}
+
+
+def _made(problem: Problem, keys: Tensor, with_states: bool) -> Rows:
+    limits = Limits.of(problem, keys)
+    is_plain = problem.horizon.periods == 1 and problem.inflow is None and problem.soft is None
+    if is_plain and not with_states and len(limits.ramps) == 0:
+        return _on_device(problem, limits)
+    return _on_host(problem, limits, with_states)
 
 
 def _on_device(problem: Problem, limits: Limits) -> Rows:
