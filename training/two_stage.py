@@ -46,7 +46,8 @@ class TwoStage:
         units, links, at = grid.generators, grid.dc_lines, np.eye(len(grid.load))
         owner, width, slope = _segments(grid)
         count, stages = len(units.bus), scenario_count + 1
-        parts = {  # each has the MW that it puts in at the buses, its upper bound and its price
+        # Each has the MW that it puts in at the buses, its upper bound and its price.
+        parts: dict[str, tuple[Floats, Floats | float, Floats | float]] = {
             "segments": (at[:, units.bus[owner]], width, slope),
             "wind": (1.0 * (grid.buses.number[:, None] == farms.bus), farms.capacity, 0.0),
             "hvdc": (at[:, links.to_bus] - at[:, links.from_bus], links.p_max, 0.0),
