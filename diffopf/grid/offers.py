@@ -23,6 +23,8 @@ LEVEL_TIE_BREAK = 1e-10
 WEAR = 1e-6
 # Beyond this many typical powers, a range counts as one typical power in its tie-break.
 WIDEST_RANGE = 20
+# Files give free sources a cost of up to this many $/MWh, which says nothing of the prices to expect.
+_TOKEN_PRICE = 0.05
 # The kind of a generator that stands for shedding or dumping. It says nothing of typical sizes and prices.
 PENALTY = "(penalty)"
 
@@ -104,5 +106,6 @@ class Segments:
         free = np.flatnonzero((lower < upper)[: self.kinds.dc_lines.stop])
         width = np.minimum(upper[free] - lower[free], demand)
         marginal = np.abs(linear[free] + curvature[free] * np.clip(width / 2, lower[free], upper[free]))
-        price = float(np.median(marginal[marginal > 0])) if marginal.any() else 1.0
+        priced = marginal[marginal > (_TOKEN_PRICE if (marginal > _TOKEN_PRICE).any() else 0)]
+        price = float(np.median(priced)) if len(priced) else 1.0
         return Scales(float(width.mean()) if len(width) else demand, price, total)

@@ -1,5 +1,7 @@
 """DC power flow from one sparse factorization."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -72,7 +74,9 @@ class PowerFlow:
     def _factorize(self) -> None:
         size = self.system.shape[0]
         try:
-            self._factor = splu(self.system, permc_spec="MMD_AT_PLUS_A") if size else None
+            # Without being told of the symmetry, SuperLU takes tens of times as long on a large grid.
+            symmetric: dict[str, Any] = {"diag_pivot_thresh": 0.01, "options": {"SymmetricMode": True}}
+            self._factor = splu(self.system, permc_spec="MMD_AT_PLUS_A", **symmetric) if size else None
             probe = np.cos(np.arange(size))
             singular = not np.allclose(self._solve(self.system @ probe), probe, rtol=0, atol=1e-4)
         except RuntimeError:
