@@ -131,6 +131,9 @@ def test_statuses(is_day, in_each_form):
     call["load"][1, ..., 6], call["load"][2, ..., 2] = 95, 190
     call["p_min"][4, 3], call["p_max"][4, 4], call["linear_cost"][4, 3] = -np.inf, np.inf, 25
     call |= {name: call[name][:, None] for name in ("p_min", "p_max", "linear_cost") if is_day}
-    layer = case.layer(on_failure="status")
-    for status in in_each_form(lambda: layer(**case.call | call).status.tolist(), is_day):
+
+    def statuses():  # a layer keeps its first rows, so each form needs a new one
+        return case.layer(on_failure="status")(**case.call | call).status.tolist()
+
+    for status in in_each_form(statuses, is_day):
         assert status == [diffopf.Status.OPTIMAL, *[diffopf.Status.INFEASIBLE] * 3, diffopf.Status.UNBOUNDED]

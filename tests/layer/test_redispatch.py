@@ -50,7 +50,7 @@ def tensors(result):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("premiums", [False, True])
-def test_cost_matches_an_independent_statement(backend, premiums, record_property):
+def test_cost_matches_an_independent_statement(backend, premiums):
     seed = BACKENDS.index(backend)
     grid, farms, scenarios = varied_problem(seed)
     rng, setup, units = np.random.default_rng(seed), terms(grid, seed, premiums), grid.generators
@@ -78,7 +78,6 @@ def test_cost_matches_an_independent_statement(backend, premiums, record_propert
         redispatch(grid, farms, plan.generation.numpy(), wind, **setup, **costs, **call).objective
         for wind, call in zip(actual, own, strict=True)
     ]
-    record_property("error", np.abs(real.objective.numpy() / expected - 1).max())
     assert_allclose(real.objective, expected, rtol=1e-8)
 
 
@@ -102,7 +101,7 @@ def test_periods_are_independent_and_storage_keeps_its_plan(backend):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("premiums", [False, True])
-def test_gradients_through_both_stages(backend, premiums, record_property):
+def test_gradients_through_both_stages(backend, premiums):
     grid, farms, scenarios = varied_problem(4)
     planner = DispatchLayer(grid, farms, smoothing=1.0, shed_price=100.0)
     real_time, units = RedispatchLayer(grid, farms, backend, **terms(grid, 4, premiums)), grid.generators
@@ -131,15 +130,13 @@ def test_gradients_through_both_stages(backend, premiums, record_property):
     jacobian = torch.autograd.functional.jacobian(
         lambda *values: read(**dict(zip(inputs, values, strict=True))), tuple(inputs.values())
     )
-    generator, worst = torch.Generator().manual_seed(0), 0.0
+    generator = torch.Generator().manual_seed(0)
     for (name, value), found in zip(inputs.items(), jacobian, strict=True):
         direction = 1e-5 * value * (0.5 + torch.rand(value.shape, generator=generator, dtype=torch.float64))
         ahead, behind = (read(**inputs | {name: value + side * direction}) for side in (1, -1))
         expected, slope = (ahead - behind) / 2e-5, (found * direction).reshape(3, -1).sum(1) / 1e-5
         assert expected[:2].abs().min() > 1, name
-        worst = max(worst, float(((slope - expected).abs() / (1 + expected.abs())).max()))
         assert_close(slope, expected, rtol=1e-5, atol=1e-5, msg=lambda text, name=name: f"{name}: {text}")
-    record_property("error", worst)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
@@ -168,14 +165,13 @@ def test_the_lmp_is_the_gradient_in_load():
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("kind", ["congested", "piecewise_costs", "shedding", "near_ties", "outages"])
-def test_a_plan_made_on_the_actual_wind_is_not_moved(backend, kind, record_property):
+def test_a_plan_made_on_the_actual_wind_is_not_moved(backend, kind):
     problem = random_problem({"near_ties": "linear_costs", "outages": "plain"}.get(kind, kind), 1)
     farms, actual = diffopf.WindFarms(problem.farms.bus, 1e4), problem.scenarios[:4] * [[0], [0.5], [1], [5]]
     setup = {"shed_price": 200.0, "outages": "all" if kind == "outages" else None}
     costs = {"linear_cost": 20 + 1e-8 * np.array([0, 0, 1, 2, 5])} if kind == "near_ties" else {}
     plan = DispatchLayer(problem.grid, farms, **setup)(actual[:, None], **costs)
     real = RedispatchLayer(problem.grid, farms, backend, reach=[3, 30, 0, 8, np.inf], **setup)(plan, actual)
-    record_property("error", (real.up + real.down).max().item())
     assert_close(real.generation, plan.generation, rtol=0, atol=1e-5)
     for name in ("wind", "shed"):  # farms tie for the one, and buses for the other
         assert_close(getattr(real, name).sum(1), getattr(plan, name).sum(1), rtol=0, atol=1e-5)
