@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
-import torch
-
 import diffopf
 from bench import rounds, solvers, workloads
 from bench.against_solvers import report
@@ -45,7 +43,9 @@ def _sheds(work: Workload) -> str:
     return "no" if work.shed_price is None else "yes, on both sides"
 
 
-def _securable(work: Workload) -> tuple[Workload, torch.nn.Module, diffopf.Dispatch]:
+def _securable(
+    work: Workload,
+) -> tuple[Workload, diffopf.DispatchLayer | diffopf.MultiPeriodLayer, diffopf.Dispatch]:
     """With shedding if it needs that, and then its layer with all outages and its answer."""
     layer = work.layer(outages="all")
     try:
@@ -77,6 +77,7 @@ def large_outages(run: Run) -> None:
             entries = rounds.entries(Statement(work, layer.outages))
             limit = min(_PATIENCE_SECONDS, max(2.0, 10 * seconds))
             finishes = solvers.race(entries, float(out.objective), float(work.load.sum()), limit)
+            assert layer.outages is not None
             title = f"{case} without minimum outputs, {layer.outages.sum():,} outages, {costs} costs"
             report(run, title + ", shedding" * (work.shed_price is not None), seconds, finishes, _METHOD)
     first, memory = in_fresh_process(_first_call, replace(work, grid=own))

@@ -108,11 +108,11 @@ def rows_for(problem: Problem, watched: Tensor) -> tuple[Rows, Tensor | None]:
     if problem.soft is not None or (len(keys) and not with_states):
         rows = _made(problem, keys, with_states)
     else:
-        kept = _recurring(problem.horizon)
-        rows = kept.get((with_states, len(keys) > 0))
-        if rows is None or (len(keys) and not rows.limits.keys.equal(keys)):
+        kept, kind = _recurring(problem.horizon), (with_states, len(keys) > 0)
+        if (known := kept.get(kind)) is None or (len(keys) and not known.limits.keys.equal(keys)):
             with torch.inference_mode(False):  # they may serve a later training step
-                rows = kept[with_states, len(keys) > 0] = _made(problem, keys.clone(), with_states)
+                known = kept[kind] = _made(problem, keys.clone(), with_states)
+        rows = known
     return rows, own if isinstance(rows.matrix, Dense) else None
 
 
