@@ -132,13 +132,6 @@ def selection(columns: np.ndarray, width: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(rows), width))
 
 
-def one_sided(lower: np.ndarray, upper: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-    """The finite ones among ``lower <= x <= upper``, as ``rows @ x <= bounds``."""
-    high, low = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower))
-    rows = sparse.vstack([selection(high, len(upper)), -selection(low, len(upper))], format="csr")
-    return rows, np.concatenate([upper[high], -lower[low]])
-
-
 def _angle_limits(grid: Grid, gain: Floats) -> tuple[Floats, Floats]:
     """As bounds on each reading, where ``gain`` is its change in MW per radian across the branch."""
     branches = grid.branches

@@ -17,11 +17,11 @@ from scipy import sparse
 from torch import Tensor
 
 import diffopf
+from bench.programs import one_sided
 from bench.solvers import RIGHT_CONSTRAINTS, RIGHT_OBJECTIVE
 from bench.statements import Statement, ptdf_pays
 from bench.timing import cpu_seconds, slope_error
 from bench.workloads import Workload
-from diffopf.grid.power_flow import one_sided
 
 # Enough problems for a peer to use every core.
 PEER_BATCH = max(4, os.cpu_count() or 1)

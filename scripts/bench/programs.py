@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from diffopf.grid.model import Bools, Floats
+from diffopf.grid.power_flow import selection
 
 # In per unit, PIQP and Clarabel need as little as half of the time that they take in MW.
 _BASE_MW = 100.0
@@ -99,3 +100,10 @@ def widened(rows: sparse.sparray | Floats, width: int) -> sparse.csr_array:
     wide = sparse.csr_array(rows, copy=True)
     wide.resize(wide.shape[0], width)
     return wide
+
+
+def one_sided(lower: np.ndarray, upper: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    """The finite ones among ``lower <= x <= upper``, as ``rows @ x <= bounds``."""
+    high, low = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower))
+    rows = sparse.vstack([selection(high, len(upper)), -selection(low, len(upper))], format="csr")
+    return rows, np.concatenate([upper[high], -lower[low]])

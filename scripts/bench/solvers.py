@@ -18,10 +18,9 @@ import numpy as np
 import piqp
 from scipy import sparse
 
-from bench.programs import Program
+from bench.programs import Program, one_sided
 from bench.timing import least_cpu_seconds
 from diffopf.grid.model import Floats
-from diffopf.grid.power_flow import one_sided
 
 RIGHT_OBJECTIVE = 1e-6
 # The share of the load by which a right answer may break a constraint.
