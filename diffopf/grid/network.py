@@ -107,7 +107,7 @@ class DeviceNetwork:
         self._response = self.ptdf = None
         if sum(host.placement.shape) * len(self._at_rest) <= DENSE_RESPONSE_ENTRIES:
             response = flow.respond(np.eye(host.bus_count))
-            self._response, self._source_response = placed(response), placed(host.placement.T @ response)
+            self._response, self._placement = placed(response), placed(host.placement.T.toarray())
             self.ptdf = placed(response[:, host.bus_count :].T)  # [branches, buses]
             self._idle_response = placed(at_rest + host.fixed_injection @ response)
 
@@ -162,8 +162,9 @@ class DeviceNetwork:
             response = apply_on_host(self.injection(sources, load), flow.respond, flow.respond_transposed)
             response = response + self._at_rest
         else:
-            response = self._idle_response.addmm(load, self._response, alpha=-1)
-            response = response.addmm(sources, self._source_response)
+            response = self._idle_response.addmm(
+                load.addmm(sources, self._placement, beta=-1), self._response
+            )
         return response.split_with_sizes([self.host.bus_count, self.host.branch_count], 1)
 
     def element_output(self, units: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ def test_ctrl_c_stops_a_supervised_kernel(monkeypatch):
     """The stand-in for a kernel runs until it is told to stop. Ctrl-C comes once it has shown progress."""
     calls, never = [], threading.Event()
 
-    def endless(first, last, control):
+    def endless(members, control):
         control[jit.STEPS] += 7
         for _ in range(60_000):  # so that a fault fails the test instead of hanging it
             if control[jit.STOP]:
@@ -109,7 +109,7 @@ def test_the_solvers_kernel_obeys_a_stop_and_supervision_changes_no_result(monke
     call = jit.Cached.__call__
 
     def stopped(self, *arguments):
-        if len(arguments) > 2 and isinstance(control := arguments[2], np.ndarray) and control.shape == (2,):
+        if isinstance(control := arguments[1], np.ndarray) and control.shape == (3,):
             control[jit.STOP] = 1
         return call(self, *arguments)
 

@@ -7,69 +7,80 @@ import math
 from typing import Any
 
 from diffopf.backends.native.compiled import interior_point, ranking
-from diffopf.backends.native.compiled.jit import Kernel, sources_digest
+from diffopf.backends.native.compiled.jit import Kernel, claim, sources_digest
 from diffopf.backends.native.compiled.member import (
     Batch,
     Point,
-    allocate,
-    allocate_sparse,
+    Scratch,
+    SparseBlock,
     gather_duals,
     member_of,
     scatter_duals,
-    vector,
 )
+from diffopf.backends.native.compiled.reference import by_reference
 from diffopf.backends.native.settings import Settings
+from diffopf.grid.model import Floats, Ints
 
 
-def _compile(digest: str) -> tuple[Kernel, Kernel, Kernel]:
+def _compile(digest: int) -> tuple[Kernel, Kernel, Kernel]:
     def solve_members(
-        first: int,
-        last: int,
-        control: Any,
+        members: int,
+        control: Ints,
         batch: Batch,
-        rows: Any,
         settings: Settings,
         points: Any,
         outcome: Any,
-    ) -> str:
+        scratch: Scratch,
+        sparse: SparseBlock | None,
+    ) -> int:
         (x, y, mu, slack, dual), (converged, steps, sizes) = points, outcome
-        work, sparse = allocate(batch), allocate_sparse(rows)
-        for n in range(first, last):
-            member = member_of(batch, n, work)
-            point = Point(x[n], work.y[0, : len(member.rhs) + 1], slack[n], dual[n])
+        work, tuning = by_reference(scratch), by_reference(settings)
+        for _ in range(members):
+            n = claim(control)
+            if n >= members:
+                break
+            member = by_reference(member_of(batch, n, work))
+            point = by_reference(Point(x[n], work.y[0, : len(member.rhs) + 1], slack[n], dual[n]))
             converged[n], steps[n] = interior_point.solve(
-                member, sparse, point, work, settings, sizes[n], control
+                member, sparse, point, work, tuning, sizes[n], control
             )
             mu[n] = scatter_duals(point.y, batch.row_on[n], y[n])
         return digest
 
     def differentiate_members(
-        first: int,
-        last: int,
-        _: Any,
+        members: int,
+        control: Ints,
         batch: Batch,
-        rows: Any,
         settings: Settings,
         points: Any,
         steps: Any,
         done: Any,
-    ) -> str:
+        scratch: Scratch,
+        sparse: SparseBlock | None,
+    ) -> int:
         (x, y, mu, slack, dual), (d_x, d_y, d_mu, d_slack, d_dual) = points, steps
-        work, sparse = allocate(batch), allocate_sparse(rows)
-        for n in range(first, last):
-            member = member_of(batch, n, work)
-            point = Point(x[n], work.y[0, : len(member.rhs) + 1], slack[n], dual[n])
-            total = Point(d_x[n], work.y[1, : len(member.rhs) + 1], d_slack[n], d_dual[n])
+        work, tuning = by_reference(scratch), by_reference(settings)
+        for _ in range(members):
+            n = claim(control)
+            if n >= members:
+                break
+            member = by_reference(member_of(batch, n, work))
+            point = by_reference(Point(x[n], work.y[0, : len(member.rhs) + 1], slack[n], dual[n]))
+            total = by_reference(Point(d_x[n], work.y[1, : len(member.rhs) + 1], d_slack[n], d_dual[n]))
             gather_duals(y[n], mu[n], batch.row_on[n], point.y)
-            done[n] = interior_point.adjoint(member, sparse, point, total, work, settings)
+            done[n] = interior_point.adjoint(member, sparse, point, total, work, tuning)
             d_mu[n] = scatter_duals(total.y, batch.row_on[n], d_y[n])
         return digest
 
-    def rank_members(first: int, last: int, _: Any, losses: Any, choice: Any, results: Any) -> str:
-        (members, wind, kept), (chosen, worst) = choice, results
-        score, pool = vector(losses[0].shape[1]), vector(losses[0].shape[1])
-        for n in range(first, last):
-            ranking.score_scenarios(losses, members[n], wind[n], score)
+    def rank_members(
+        members: int, control: Ints, losses: Any, choice: Any, results: Any, score: Floats, pool: Floats
+    ) -> int:
+        (rows, wind, kept), (chosen, worst) = choice, results
+        for _ in range(members):
+            n = claim(control)
+            if n >= members:
+                break
+            ranking.score_scenarios(losses, rows[n], wind[n], score)
             for i in range(kept.shape[1]):
                 chosen[n, i] = kept[n, i]
                 score[kept[n, i]] = -math.inf

@@ -4,13 +4,14 @@ import math
 
 from diffopf.backends.native.compiled import newton
 from diffopf.backends.native.compiled.algebra import add_scaled, dot, fill
-from diffopf.backends.native.compiled.jit import STEPS, STOP, larger, loop
+from diffopf.backends.native.compiled.jit import STEPS, STOP, inlined, larger, loop
 from diffopf.backends.native.compiled.member import Member, Point, Scratch, SparseBlock, box, hinge, tail
+from diffopf.backends.native.compiled.reference import by_reference
 from diffopf.backends.native.settings import IDLE_DUAL, REFINED, REFINEMENTS, SETTLED, Settings
 from diffopf.grid.model import Floats, Ints
 
 
-@loop
+@inlined
 def solve(
     member: Member,
     sparse: SparseBlock | None,
@@ -21,7 +22,7 @@ def solve(
     control: Ints,
 ) -> tuple[bool, int]:
     """Leaves the solution in ``point`` and its residuals in ``sizes``. Returns convergence and the steps."""
-    step = Point(work.step.x, work.step.y[: len(point.y)], work.step.slack, work.step.dual)
+    step = by_reference(Point(work.step.x, work.step.y[: len(point.y)], work.step.slack, work.step.dual))
     widest = max(member.power_scale, _largest(member.rhs)), max(member.price_scale, _largest(member.linear))
     typical = member.power_scale, max(member.price_scale, settings.least_price_share * widest[1])
     power, price = widest if settings.wide_start else typical
@@ -74,12 +75,12 @@ def solve(
         control[STEPS] += 1
 
 
-@loop
+@inlined
 def adjoint(
     member: Member, sparse: SparseBlock | None, point: Point, total: Point, work: Scratch, settings: Settings
 ) -> bool:
     """Leaves the step in ``total``. Returns whether the matrix at ``point`` could be factorized."""
-    step = Point(work.step.x, work.step.y[: len(point.y)], work.step.slack, work.step.dual)
+    step = by_reference(Point(work.step.x, work.step.y[: len(point.y)], work.step.slack, work.step.dual))
     for values in (total.x, total.y, total.slack, total.dual, work.change):
         fill(values, 0.0)
     if not newton.factorize(member, sparse, point, work, settings):

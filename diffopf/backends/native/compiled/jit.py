@@ -3,7 +3,7 @@
 import hashlib
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from pathlib import Path
@@ -24,19 +24,18 @@ from diffopf.errors import DiffopfWarning
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 # Below this many numbers, handing work to another thread costs more than it saves.
 _LEAST_WORK_PER_THREAD = 20_000
-_SLICES_PER_THREAD = 8
 # From about a tenth of a second, a kernel shows progress and can be interrupted.
 SUPERVISED_WORK = 40_000_000
 _GLANCE_SECONDS = 0.2
-STOP, STEPS = 0, 1
+# The entries of a kernel's ``control``.
+STOP, STEPS, CLAIMED = range(3)
 
-_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-allocating: Any = numba.njit(**_INNER)
-# Loops only borrow their arrays. Counting references to them would take a third of a step's time.
-# So a loop may return an array to another loop only: any other caller would release it once too often.
-loop: Any = numba.njit(**(_INNER | {"_nrt": False}))
+# Loops only borrow their arrays, and make none. Counting references would take a third of a step's time.
+_BORROWING = _OPTIONS | {"_nrt": False}
+_INNER = _BORROWING | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+loop: Any = numba.njit(**_INNER)
 # Numba compiles a function again in each caller, all the way up. Inlining the middle ones saves those levels.
-inlined: Any = numba.njit(**_INNER, inline="always")
+inlined: Any = numba.njit(inline="always")
 
 
 def _larger(_: Any, left: Any, right: Any) -> Any:
@@ -52,15 +51,28 @@ def _larger(_: Any, left: Any, right: Any) -> Any:
     return numba.float64(numba.float64, numba.float64), generate
 
 
+def _claim(_: Any, control: Any) -> Any:
+    """The next member that no thread has taken. Past the last one, it keeps counting."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        entries = context.make_array(control)(context, builder, arguments[0]).data
+        place, one = (context.get_constant(numba.int64, value) for value in (CLAIMED, 1))
+        return builder.atomic_rmw("add", builder.gep(entries, [place]), one, "monotonic")
+
+    return numba.int64(control), generate
+
+
 larger: Any = intrinsic(_larger)
+claim: Any = intrinsic(_claim)
 
 
 @cache
-def sources_digest() -> str:
+def sources_digest() -> int:
     """Numba's cache misses changes to a called function's file, but not to a value that a closure holds."""
     folder = Path(__file__).parent
     sources = [*sorted(folder.glob("*.py")), folder.parent / "settings.py"]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.exists())).hexdigest()
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.exists())).digest()
+    return int.from_bytes(digest[:7])
 
 
 class _Announcement(event.Listener):
@@ -78,12 +90,13 @@ class _Announcement(event.Listener):
 class Cached:
     """A function that runs without the GIL, and is compiled on its first call unless it is in the cache."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], allocates: bool = False) -> None:
         self._prepared: set[tuple[bool, ...]] = set()
+        self._options = (_OPTIONS if allocates else _BORROWING) | {"nogil": True, "no_cfunc_wrapper": True}
         try:
-            self._compiled = numba.njit(**_OPTIONS, nogil=True, cache=True)(function)
+            self._compiled = numba.njit(**self._options, cache=True)(function)
         except RuntimeError:  # no writable folder for the cache
-            self._compiled = numba.njit(**_OPTIONS, nogil=True)(function)
+            self._compiled = numba.njit(**self._options)(function)
 
     def prepare(self, *arguments: Any) -> None:
         if (kinds := tuple(argument is None for argument in arguments)) in self._prepared:
@@ -100,7 +113,7 @@ class Cached:
                 stacklevel=2,
             )
             if types not in self._compiled.overloads:
-                self._compiled = numba.njit(**_OPTIONS, nogil=True)(self._compiled.py_func)
+                self._compiled = numba.njit(**self._options)(self._compiled.py_func)
         self._prepared.add(kinds)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -109,7 +122,7 @@ class Cached:
 
 
 class Kernel:
-    """A function ``(first, last, control, *arrays)`` that handles the members in that range.
+    """A function ``(members, control, *arrays, *scratch)`` that handles the members it can ``claim``.
 
     It may count its steps in ``control[STEPS]``, and should end soon once ``control[STOP]`` is set.
     """
@@ -117,23 +130,25 @@ class Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = Cached(function)
 
-    def __call__(self, members: int, work_per_member: int, *arguments: Any) -> None:
-        control, work = np.zeros(2, np.int64), members * work_per_member
+    def __call__(
+        self, members: int, work_per_member: int, *arrays: Any, scratch: Callable[[], Iterable[Any]] = tuple
+    ) -> None:
+        """``scratch`` makes the arrays that threads cannot share."""
+        control, work = np.zeros(3, np.int64), members * work_per_member
         team = min(torch.get_num_threads(), members, work // _LEAST_WORK_PER_THREAD)
         if team <= 1 and work < SUPERVISED_WORK:
-            self._function(0, members, control, *arguments)
+            self._function(members, control, *arrays, *scratch())
             return
-        self._function.prepare(0, 0, control, *arguments)
-        step = max(1, members // (max(team, 1) * _SLICES_PER_THREAD))
+        self._function.prepare(members, control, *arrays, *scratch())
 
-        def handle(first: int, last: int) -> None:
-            if not control[STOP]:
-                self._function(first, last, control, *arguments)
+        def handle() -> None:
+            if control[CLAIMED] < members:
+                self._function(members, control, *arrays, *scratch())
 
         if work < SUPERVISED_WORK:
-            threads.run(threads.in_slices(handle, members, step), team)
+            threads.run(handle, team)
         else:
-            _supervise(threads.in_slices(handle, members, step), max(team, 1), control)
+            _supervise(handle, max(team, 1), control)
 
 
 def _supervise(work: Callable[[], None], team: int, control: np.ndarray) -> None:
@@ -146,7 +161,7 @@ def _supervise(work: Callable[[], None], team: int, control: np.ndarray) -> None
                 progress.tick(steps - shown)
                 shown = steps
         finally:
-            control[STOP] = 1
+            control[STOP], control[CLAIMED] = 1, sys.maxsize // 2
     for task in tasks:
         task.result()
 

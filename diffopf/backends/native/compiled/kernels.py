@@ -1,5 +1,6 @@
 """The compiled twins of the functions in ``native/kernels.py``: tensors in, tensors out."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 from diffopf.backends.native import threads
 from diffopf.backends.native.compiled.batches import differentiate_members, rank_members, solve_members
 from diffopf.backends.native.compiled.jit import as_array
-from diffopf.backends.native.compiled.member import Batch
+from diffopf.backends.native.compiled.member import Batch, allocate
 from diffopf.backends.native.compiled.pattern import sparse_rows
 from diffopf.backends.native.iterate import Iterate, Outcome
 from diffopf.backends.native.matrices import Dense
@@ -24,22 +25,24 @@ _LEAST_SORTED_PER_THREAD = 50_000
 
 
 def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
-    batch, sparse, point, work = _prepare(problem)
+    batch, scratch, point, work = _prepare(problem)
     count = len(batch.rhs)
     outcome = np.empty(count, np.bool_), np.empty(count, np.int64), np.empty((count, 3))
-    solve_members(count, 20 * work, batch, sparse, settings, point, outcome)
+    solve_members(count, 20 * work, batch, settings, point, outcome, scratch=scratch)
     return Iterate(*map(torch.from_numpy, point)), Outcome(*map(torch.from_numpy, outcome))
 
 
 def adjoint(problem: Subproblem, point: Iterate) -> tuple[Iterate, Tensor]:
-    batch, sparse, step, work = _prepare(problem)
+    batch, scratch, step, work = _prepare(problem)
     solution, factorized = tuple(map(as_array, vars(point).values())), np.empty(len(batch.rhs), np.bool_)
-    differentiate_members(len(factorized), 2 * work, batch, sparse, ACCURATE, solution, step, factorized)
+    differentiate_members(
+        len(factorized), 2 * work, batch, ACCURATE, solution, step, factorized, scratch=scratch
+    )
     return Iterate(*map(torch.from_numpy, step)), torch.from_numpy(factorized)
 
 
 def _prepare(problem: Subproblem) -> tuple[Batch, Any, tuple[np.ndarray, ...], int]:
-    """The arrays, the sparse rows or None, room for an ``Iterate``, and about the numbers in one step."""
+    """The arrays, a maker of scratch space, room for an ``Iterate``, and about the numbers in one step."""
     shared, (count, tiers, farms, scenarios) = problem.shared, problem.threshold.shape
     variables, rows, matrix = problem.lower.shape[1], problem.rhs.shape[1], shared.rows.matrix
     inequalities = 2 * (variables + scenarios + tiers * farms * scenarios)
@@ -70,7 +73,12 @@ def _prepare(problem: Subproblem) -> tuple[Batch, Any, tuple[np.ndarray, ...], i
         price_scale=shared.scales.price,
     )
     shapes = (variables,), (rows,), (), (inequalities,), (inequalities,)
-    return batch, sparse, tuple(np.empty((count, *shape)) for shape in shapes), inequalities + work
+    return (
+        batch,
+        partial(allocate, batch, sparse),
+        tuple(np.empty((count, *shape)) for shape in shapes),
+        inequalities + work,
+    )
 
 
 def rank_scenarios(
@@ -78,7 +86,14 @@ def rank_scenarios(
 ) -> tuple[Tensor, Tensor]:
     count, losses = wind.shape[0], _losses(problem)
     results = np.empty((count, size), np.int64), np.empty(count)
-    rank_members(count, losses[0][0].size // 8, losses, tuple(map(as_array, (members, wind, kept))), results)
+    rank_members(
+        count,
+        losses[0][0].size // 8,
+        losses,
+        tuple(map(as_array, (members, wind, kept))),
+        results,
+        scratch=partial(np.empty, (2, losses[0].shape[1])),
+    )
     return torch.from_numpy(results[0]), torch.from_numpy(results[1])
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from diffopf.backends.native.compiled.jit import allocating, inlined, larger, loop
+from diffopf.backends.native.compiled.jit import inlined, larger, loop
 from diffopf.backends.native.settings import Settings
 from diffopf.grid.model import Floats
 
@@ -62,7 +62,6 @@ class Workspace(NamedTuple):
     filled: Positions  # [nodes]
 
 
-@allocating
 def allocate_workspace(nodes: int) -> Workspace:
     return Workspace(np.zeros((3, nodes)), np.zeros(nodes, np.uint32))
 
@@ -250,7 +249,7 @@ def _size(pattern: Pattern, factor: Factor, values: Floats, compliance_unit: flo
     return largest
 
 
-@allocating
+@inlined
 def find_structure(below: Compressed, partner: Positions) -> tuple[Compressed, Compressed]:
     """L by columns and by rows. Both columns of a 2 x 2 pivot get the same rows."""
     nodes = len(partner)

@@ -1,13 +1,10 @@
 """One member's subproblem, point and scratch space, as Numba sees them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
-from numba.extending import overload
 
-from diffopf.backends.native.compiled.algebra import fill
-from diffopf.backends.native.compiled.jit import allocating, inlined, loop
+from diffopf.backends.native.compiled.jit import inlined, loop
 from diffopf.backends.native.compiled.ldl import Factor, SparseRows, Workspace, allocate_workspace
 from diffopf.grid.model import Bools, Floats
 
@@ -108,72 +105,49 @@ class Scratch(NamedTuple):
     soft: Floats  # [2, S]
 
 
-@allocating
-def vector(size: int) -> Floats:
-    return np.zeros(size)
-
-
-@allocating
-def table(rows: int, columns: int) -> Floats:
-    return np.zeros((rows, columns))
-
-
-@inlined
-def allocate(batch: Batch) -> Scratch:
+def allocate(batch: Batch, sparse: SparseRows | None) -> tuple[Scratch, SparseBlock | None]:
     variables, rows, farms = batch.lower.shape[1], batch.rhs.shape[1], batch.farms
     _, hinges, count = batch.threshold.shape
     inequalities = 2 * (variables + count + hinges * count)
-    dense, duals = (farms + 1, rows + 1) if len(batch.matrix) else (0, 0)
+    dense, duals = (farms + 1, rows + 1) if sparse is None else (0, 0)
+    zeros = np.zeros
     scratch = Scratch(
-        ratio=vector(inequalities),
-        inverse_slack=vector(inequalities),
-        inverse_dual=vector(inequalities),
-        stiffness=vector(2 * variables),
-        change=vector(inequalities),
-        weights=vector(inequalities),
-        e=table(hinges, count),
-        alpha=table(hinges, count),
-        rest=table(hinges, count),
-        j=table(farms + 1, count),
-        h=vector(count),
-        b=vector(count),
-        total_give=vector(count),
-        push=vector(count),
-        total=vector(count),
-        diagonal=vector(variables),
-        inverse=vector(variables),
-        budget=vector(farms + 2),
-        stationarity=vector(variables),
-        rows=vector(rows + 1),
-        wind_factor=table(dense, dense),
-        coupling=table(duals, dense),
-        row_factor=table(duals, duals),
-        ones=vector(farms + 1),
-        step=Point(vector(variables), vector(rows + 1), vector(inequalities), vector(inequalities)),
-        y=table(2, rows + 1),
-        matrix=table(len(batch.matrix), variables),
-        rhs=vector(rows),
-        slope=table(hinges, count),
-        soft=table(2, count),
+        ratio=zeros(inequalities),
+        inverse_slack=zeros(inequalities),
+        inverse_dual=zeros(inequalities),
+        stiffness=zeros(2 * variables),
+        change=zeros(inequalities),
+        weights=zeros(inequalities),
+        e=zeros((hinges, count)),
+        alpha=zeros((hinges, count)),
+        rest=zeros((hinges, count)),
+        j=zeros((farms + 1, count)),
+        h=zeros(count),
+        b=zeros(count),
+        total_give=zeros(count),
+        push=zeros(count),
+        total=zeros(count),
+        diagonal=zeros(variables),
+        inverse=zeros(variables),
+        budget=zeros(farms + 2),
+        stationarity=zeros(variables),
+        rows=zeros(rows + 1),
+        wind_factor=zeros((dense, dense)),
+        coupling=zeros((duals, dense)),
+        row_factor=zeros((duals, duals)),
+        ones=np.ones(farms + 1),
+        step=Point(zeros(variables), zeros(rows + 1), zeros(inequalities), zeros(inequalities)),
+        y=zeros((2, rows + 1)),
+        matrix=zeros(batch.matrix.shape),
+        rhs=zeros(rows),
+        slope=zeros((hinges, count)),
+        soft=zeros((2, count)),
     )
-    fill(scratch.ones, 1.0)
-    return scratch
-
-
-def allocate_sparse(rows: SparseRows | None) -> SparseBlock | None:
-    raise NotImplementedError("only the compiled forms below exist")
-
-
-@overload(allocate_sparse, strict=False)
-def _(rows: Any) -> Any:
-    """The result's type follows that of ``rows``, which lets Numba leave out the block that is not used."""
-
-    def sparse(rows: Any) -> Any:
-        nodes, entries = len(rows.pattern.node), rows.pattern.entries
-        factor = Factor(entries.copy(), vector(len(rows.pattern.columns.indices)), table(3, nodes))
-        return SparseBlock(rows, factor, allocate_workspace(nodes))
-
-    return (lambda rows: None) if rows == numba.none else sparse
+    if sparse is None:
+        return scratch, None
+    pattern, nodes = sparse.pattern, len(sparse.pattern.node)
+    factor = Factor(pattern.entries.copy(), zeros(len(pattern.columns.indices)), zeros((3, nodes)))
+    return scratch, SparseBlock(sparse, factor, allocate_workspace(nodes))
 
 
 @inlined

@@ -15,11 +15,11 @@ from diffopf.backends.native.rows import Rows
 from diffopf.grid.model import Ints
 
 
-def _compile(digest: str) -> Cached:
+def _compile(digest: int) -> Cached:
     def find_structure(below: Any, partner: Any) -> Any:
         return ldl.find_structure(below, partner), digest
 
-    return Cached(find_structure)
+    return Cached(find_structure, allocates=True)
 
 
 _find_structure = _compile(sources_digest())

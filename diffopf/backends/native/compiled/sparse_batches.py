@@ -7,19 +7,30 @@ import torch
 from torch import Tensor
 
 from diffopf.backends.native.compiled import ldl
-from diffopf.backends.native.compiled.jit import Kernel, as_array, sources_digest
-from diffopf.backends.native.compiled.ldl import Factor, Pattern, allocate_workspace
+from diffopf.backends.native.compiled.jit import Kernel, as_array, claim, sources_digest
+from diffopf.backends.native.compiled.ldl import Factor, Pattern, Workspace, allocate_workspace
 from diffopf.backends.native.compiled.pattern import sparse_rows
 from diffopf.backends.native.settings import Settings
 from diffopf.backends.native.subproblem import Shared
+from diffopf.grid.model import Ints
 
 
-def _compile(digest: str) -> tuple[Kernel, Kernel]:
+def _compile(digest: int) -> tuple[Kernel, Kernel]:
     def factorize_members(
-        first: int, last: int, _: Any, pattern: Pattern, factors: Any, reduced: Any, tuning: Any, done: Any
-    ) -> str:
-        space, (diagonal, j, h, budget) = allocate_workspace(len(pattern.node)), reduced
-        for n in range(first, last):
+        members: int,
+        control: Ints,
+        pattern: Pattern,
+        factors: Any,
+        reduced: Any,
+        tuning: Any,
+        done: Any,
+        space: Workspace,
+    ) -> int:
+        diagonal, j, h, budget = reduced
+        for _ in range(members):
+            n = claim(control)
+            if n >= members:
+                break
             factor, own = (
                 Factor(factors[0][n], factors[1][n], factors[2][n]),
                 (diagonal[n], j[n], h[n], budget[n]),
@@ -28,10 +39,19 @@ def _compile(digest: str) -> tuple[Kernel, Kernel]:
         return digest
 
     def solve_members(
-        first: int, last: int, _: Any, pattern: Pattern, factors: Any, step: Any, tuning: Any
-    ) -> str:
-        space, (x, y, push) = allocate_workspace(len(pattern.node)), step
-        for n in range(first, last):
+        members: int,
+        control: Ints,
+        pattern: Pattern,
+        factors: Any,
+        step: Any,
+        tuning: Any,
+        space: Workspace,
+    ) -> int:
+        x, y, push = step
+        for _ in range(members):
+            n = claim(control)
+            if n >= members:
+                break
             factor = Factor(factors[0][n], factors[1][n], factors[2][n])
             ldl.solve(
                 pattern, factor, space, (x[n], y[n], push[n]), tuning[0], tuning[1], tuning[1].refinements
@@ -70,8 +90,13 @@ class SparseBlock:
         budget_row = np.zeros((self._batch, dense + 1)) if budget is None else as_array(budget)
         reduced, done = (*map(as_array, (diagonal, j, h)), budget_row), np.empty(self._batch, np.bool_)
         work = len(pattern.columns.indices)
-        _factorize_members(self._batch, work, pattern, self._factors, reduced, self._tuning, done)
+        _factorize_members(
+            self._batch, work, pattern, self._factors, reduced, self._tuning, done, scratch=self._space
+        )
         self.factorized = torch.from_numpy(done).to(j.device)
+
+    def _space(self) -> list[Workspace]:
+        return [allocate_workspace(len(self._pattern.node))]
 
     def solve(self, force: Tensor, row_force: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         rows = row_force.shape[1]
@@ -80,6 +105,8 @@ class SparseBlock:
             (as_array(force).copy(), duals, as_array(gamma).copy()),
             len(self._pattern.columns.indices),
         )
-        _solve_members(self._batch, work, self._pattern, self._factors, step, self._tuning)
+        _solve_members(
+            self._batch, work, self._pattern, self._factors, step, self._tuning, scratch=self._space
+        )
         x, y, push = (torch.from_numpy(part).to(force.device) for part in step)
         return x, y[:, :rows], push
