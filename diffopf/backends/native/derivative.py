@@ -23,7 +23,7 @@ from diffopf.checks.tracing import first_order
 from diffopf.errors import SolverError
 
 Adjoint = Callable[[Subproblem, Iterate], tuple[Iterate, Tensor]]
-_DATA = tuple(field.name for field in fields(Subproblem) if field.name not in ("shared", "row_on"))
+_DATA = tuple(field.name for field in fields(Subproblem) if field.name not in ("shared", "row_on", "guess"))
 
 
 def attach(

@@ -12,14 +12,13 @@ from diffopf.backends.native.iterate import (
     Iterate,
     Outcome,
     Residuals,
-    barrier_weights,
     residuals,
-    start,
     widest_scales,
 )
 from diffopf.backends.native.matrices import Dense
 from diffopf.backends.native.newton import NewtonSystem
 from diffopf.backends.native.settings import ACCURATE, REFINED, REFINEMENTS, SETTLED, Settings
+from diffopf.backends.native.start import barrier_weights, start
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import concatenate, select
 

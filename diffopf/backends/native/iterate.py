@@ -1,4 +1,4 @@
-"""A primal-dual point of the subproblem: its layout, where it starts, and how far it is from optimal."""
+"""A primal-dual point of the subproblem: its layout, and how far it is from optimal."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from diffopf.backends.native.settings import IDLE_DUAL, Settings
 from diffopf.backends.native.subproblem import Subproblem
 
 
@@ -74,20 +73,6 @@ def risk(problem: Subproblem, point: Iterate) -> Tensor:
     return problem.eta_cost * point.x[:, -1] + scenarios.sum(1)
 
 
-def barrier_weights(problem: Subproblem, settings: Settings) -> Tensor:
-    """Each inequality's share [B, inequalities] of the target gap.
-
-    Scenarios count by their weight in the risk, as their duals do.
-    """
-    free = (problem.upper > problem.lower).double()
-    free[:, -1] = problem.eta_cost
-    total = problem.excess_cost + problem.mean_cost
-    share = (total / total.mean(1, keepdim=True)).clamp(min=settings.least_barrier_share)
-    tail = settings.tail_barrier * share * problem.excess_cost / total
-    hinge = (settings.hinge_barrier * share)[:, None, None].expand_as(problem.threshold)
-    return flatten(free, free, tail, tail, hinge, hinge)
-
-
 def widest_scales(problem: Subproblem) -> tuple[Tensor, Tensor]:
     """The largest power and the largest price [B, 1] in each member's data."""
     scales = problem.shared.scales
@@ -95,52 +80,6 @@ def widest_scales(problem: Subproblem) -> tuple[Tensor, Tensor]:
         part.abs().amax(1, keepdim=True) for part in (problem.rhs * problem.row_on, problem.linear)
     )
     return power.clamp(min=scales.power), price.clamp(min=scales.price)
-
-
-def start(problem: Subproblem, weights: Tensor, settings: Settings) -> Iterate:
-    """A point that meets every scenario equation. Newton steps keep those, so they need no residual."""
-    shared = problem.shared
-    power, price = widest_scales(problem)
-    if not settings.wide_start:
-        power = torch.zeros_like(power) + shared.scales.power  # a tensor where the step is fused
-        price = (settings.least_price_share * price).clamp(min=shared.scales.price)
-    gap = power * price
-    width = problem.upper - problem.lower
-    free = width > 0
-    margin = (width / 2).minimum(power)
-    x = torch.zeros_like(width)
-    x[:, problem.wind] = problem.threshold[:, 0].mean(2)
-    x = x.clamp(problem.lower + margin, problem.upper - margin)
-    mu = problem.mu_or_budget.clone()
-    if shared.has_budget:
-        # Small enough that the slacks below overspend the budget; from far under it, the method diverges.
-        spent = 4 * problem.threshold.shape[1:3].numel() * settings.starting_room * gap[:, 0]
-        mu = spent / mu.maximum(spent)
-
-    room = settings.starting_room * gap / mu[:, None]
-    dual_c = mu[:, None] * problem.excess_cost / 2
-    dual_a = ((dual_c + mu[:, None] * problem.mean_cost) / 2)[:, None, None].expand_as(problem.threshold)
-    owed = problem.slope * (x[:, None, problem.wind, None] - problem.threshold)
-    v = owed.relu() + 4 * room[..., None, None]
-    loss = v.sum((1, 2))
-    x[:, -1] = loss.mean(1).minimum(problem.upper[:, -1] / 2)
-    excess = loss - x[:, -1:]
-    u = excess.relu() + 2 * room
-    slack_a, slack_c = v - owed, u - excess
-    if softness := problem.softness_of_a_and_c():
-        slack_a, slack_c = slack_a + softness[0] * dual_a, slack_c + softness[1] * dual_c
-
-    box = [torch.where(free, distance, 1.0) for distance in (x - problem.lower, problem.upper - x)]
-    box_dual = [
-        torch.where(free, gap * blocks(problem, weights).lower / distance, IDLE_DUAL) for distance in box
-    ]
-    return Iterate(
-        x=x,
-        y=torch.zeros_like(problem.rhs),
-        mu=mu,
-        slack=flatten(*box, slack_c, u, slack_a, v),
-        dual=flatten(*box_dual, dual_c, dual_c, dual_a, dual_a),
-    )
 
 
 def imbalance(problem: Subproblem, point: Iterate, linear: Tensor) -> Tensor:

@@ -48,6 +48,11 @@ class Settings(NamedTuple):
     wide_start: bool = False
     # Otherwise the starting price is still at least this share of the largest.
     least_price_share: float = 0.03
+    # Near a guess: the share of the usual starting gap, the scenarios' share of that, and the least reduced
+    # cost that a source is taken to have, in typical prices. Found by trial.
+    guess_gap: float = 1e-3
+    guess_scenario_share: float = 0.2
+    least_pull: float = 0.3
     # Slacks and duals each go as far as they can, unless smoothing ties them together.
     two_lengths: bool = True
     # A step goes this share of the way to the boundary.

@@ -114,7 +114,13 @@ class Statement:
         )
 
     def subproblem(
-        self, frame: Frame, members: Tensor, kept: Tensor, edges: Tensor | None, stride: int = 1
+        self,
+        frame: Frame,
+        members: Tensor,
+        kept: Tensor,
+        edges: Tensor | None,
+        guess: Tensor | None,
+        stride: int = 1,
     ) -> Subproblem:
         """With every ``stride``-th of the ``kept`` [n, size] scenarios, standing for the others too.
 
@@ -154,7 +160,17 @@ class Statement:
             mean_cost=mean_cost,
             softness=None if self.softness is None else weights(self.softness, 1 / stands_for),
             mu_or_budget=of_members(self.mu_or_budget, members),
+            guess=None if guess is None else self._usable(guess, frame),
         )
+
+    def _usable(self, guess: Tensor, frame: Frame) -> Tensor | None:
+        """Not with a watched limit: the guess may break it, and would then cost more steps than it saves."""
+        rows = frame.shared.rows
+        if self.softness is not None or rows.sources.start > len(rows.limits.keys):
+            return None
+        if rows.sources.start == 0:
+            return guess
+        return guess.masked_fill(frame.row_on[:, rows.limit_rows].any(1, keepdim=True), 0.0)
 
 
 def _at_least(value: Tensor, floor: float) -> Tensor:

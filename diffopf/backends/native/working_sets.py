@@ -20,6 +20,7 @@ from diffopf.backends.first_order import off_graph
 from diffopf.backends.native import derivative, rows
 from diffopf.backends.native.iterate import Iterate, Outcome, blocks
 from diffopf.backends.native.settings import ACCURATE, CAUTIOUS, Settings, rough
+from diffopf.backends.native.start import guess_from
 from diffopf.backends.native.statement import Statement
 from diffopf.backends.native.subproblem import Frame, Subproblem
 from diffopf.backends.problem import (
@@ -67,11 +68,16 @@ class _Group:
     watched: Tensor  # [n, limits] keys
     steps: Tensor  # [n] Newton steps so far
     edges: Tensor | None = None  # of the folded mean, if there is one
+    guess: Tensor | None = None  # from the last solve, if there was one
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """Its scenarios, and its columns of the folded mean."""
-        return self.kept.shape[1], 0 if self.edges is None else self.edges.shape[3] - 1
+    def kind(self) -> tuple[int, int, bool]:
+        """Its scenarios, its columns of the folded mean, and whether it has a guess."""
+        return (
+            self.kept.shape[1],
+            0 if self.edges is None else self.edges.shape[3] - 1,
+            self.guess is not None,
+        )
 
 
 def solve(problem: Problem, smoothing: float, kernels: Kernels) -> Solution:
@@ -80,10 +86,10 @@ def solve(problem: Problem, smoothing: float, kernels: Kernels) -> Solution:
         waiting = _first_groups(statement, kernels)
     finished: list[tuple[Tensor, Solution]] = []
     while waiting:
-        shape = min(group.shape for group in waiting)
-        group = concatenate([group for group in waiting if group.shape == shape])
-        waiting = [group for group in waiting if group.shape != shape]
-        for part in _within_memory(problem, group, sum(shape)):
+        kind = min(group.kind for group in waiting)
+        group = concatenate([group for group in waiting if group.kind == kind])
+        waiting = [group for group in waiting if group.kind != kind]
+        for part in _within_memory(problem, group, kind[0] + kind[1]):
             solution, subproblem, point = _attempt(statement, part, kernels)
             with off_graph():
                 done, regrouped = _review(statement, part, solution, subproblem, point, kernels)
@@ -152,21 +158,22 @@ def _scouted(statement: Statement, group: _Group, size: int, kernels: Kernels) -
         nothing = members.new_empty(len(members), 0)
         return kernels.rank_scenarios(problem, members, wind, nothing, size)[0] if size else nothing
 
-    guess = of_members(problem.scenarios[:, :_GUESS_SCENARIOS].mean(1), group.members)
-    group = replace(group, kept=worst(group.members, guess))
+    mean = of_members(problem.scenarios[:, :_GUESS_SCENARIOS].mean(1), group.members)
+    group = replace(group, kept=worst(group.members, mean))
     for stride in (1,) if size < 4 * _SCOUT_SCENARIOS else (size // _SCOUT_SCENARIOS, _THINNING):
         parts = []
         for part in _within_memory(problem, group, math.ceil(size / stride)):
             members, edges = part.members, None if folding is None else folding.coarse(part.members)
             subproblem = statement.subproblem(
-                statement.frame(members, part.watched), members, part.kept, edges, stride
+                statement.frame(members, part.watched), members, part.kept, edges, part.guess, stride
             )
             point, outcome = kernels.solve(subproblem, rough(subproblem.threshold.shape[3]))
             watched, _ = _limits_to_watch(problem, part, point.x[:, subproblem.shared.rows.sources])
             if folding is not None and edges is not None:
                 edges = folding.around(members, edges, _paid(subproblem, point, edges), is_coarse=True)
             kept = worst(members, point.x[:, subproblem.wind])
-            parts.append(_Group(members, kept, watched, part.steps + outcome.steps, edges))
+            guess = guess_from(subproblem, point, outcome.converged)
+            parts.append(_Group(members, kept, watched, part.steps + outcome.steps, edges, guess))
         group = concatenate(parts)
     return group
 
@@ -190,7 +197,7 @@ def _within_memory(problem: Problem, group: _Group, size: int) -> list[_Group]:
 def _attempt(statement: Statement, group: _Group, kernels: Kernels) -> tuple[Solution, Subproblem, Iterate]:
     frame = statement.frame(group.members, group.watched)
     subproblem, stated = (
-        statement.subproblem(frame, group.members, group.kept, group.edges),
+        statement.subproblem(frame, group.members, group.kept, group.edges, group.guess),
         frame.shared.rows,
     )
     with off_graph():
@@ -222,7 +229,7 @@ def _solve_or_retry(subproblem: Subproblem, kernels: Kernels) -> tuple[Iterate, 
         return point, outcome
     failed = (~outcome.converged & ~_hopeless(subproblem, point)).nonzero()[:, 0]
     if len(failed):
-        again = kernels.solve(select(subproblem, failed), CAUTIOUS)
+        again = kernels.solve(select(replace(subproblem, guess=None), failed), CAUTIOUS)
         again[1].steps.add_(outcome.steps[failed])
         for whole, part in zip((point, outcome), again, strict=True):
             for name, value in vars(whole).items():
@@ -269,7 +276,8 @@ def _review(
         (solved & missed) * bit for missed, bit in zip(misses, (1, 2, 4), strict=True) if missed is not None
     )
     assert isinstance(needs, Tensor)
-    following, regrouped = _Group(members, group.kept, watched, solution.iterations, group.edges), []
+    guess, regrouped = guess_from(subproblem, point, solved), []
+    following = _Group(members, group.kept, watched, solution.iterations, group.edges, guess)
     for grows_tail, grows_mean in product(
         range(1 + (tail_missed is not None)), range(1 + (mean_missed is not None))
     ):

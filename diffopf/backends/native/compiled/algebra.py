@@ -13,6 +13,14 @@ def fill(values: Floats, value: float) -> None:
 
 
 @loop
+def total_of(values: Floats) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    return total
+
+
+@loop
 def dot(left: Floats, right: Floats) -> float:
     total = 0.0
     for i in range(len(left)):

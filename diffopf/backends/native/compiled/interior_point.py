@@ -3,11 +3,12 @@
 import math
 
 from diffopf.backends.native.compiled import newton
-from diffopf.backends.native.compiled.algebra import add_scaled, dot, fill
+from diffopf.backends.native.compiled.algebra import add_scaled, dot, fill, total_of
 from diffopf.backends.native.compiled.jit import STEPS, STOP, inlined, larger, loop
 from diffopf.backends.native.compiled.member import Member, Point, Scratch, SparseBlock, box, hinge, tail
 from diffopf.backends.native.compiled.reference import by_reference
-from diffopf.backends.native.settings import IDLE_DUAL, REFINED, REFINEMENTS, SETTLED, Settings
+from diffopf.backends.native.compiled.start import start
+from diffopf.backends.native.settings import REFINED, REFINEMENTS, SETTLED, Settings
 from diffopf.grid.model import Floats, Ints
 
 
@@ -27,7 +28,7 @@ def solve(
     typical = member.power_scale, max(member.price_scale, settings.least_price_share * widest[1])
     power, price = widest if settings.wide_start else typical
     two_lengths = settings.two_lengths and _largest(member.softness) == 0
-    weight = _start(member, point, work, power, price, settings)
+    weight = start(member, point, work, power, price, settings)
     halved_error, idle, steps = math.inf, 0, 0
     while True:
         _residuals(member, sparse, point, work)
@@ -135,71 +136,6 @@ def _shrinkage(inverse: Floats, change: Floats) -> float:
 
 
 @loop
-def _start(
-    member: Member, point: Point, work: Scratch, power: float, price: float, settings: Settings
-) -> float:
-    """Also fills the barrier weights, and returns their sum."""
-    variables, farms, x = len(member.lower), member.farms, point.x
-    hinges, count = member.threshold.shape
-    wind, gap = variables - farms - 1, power * price
-    for i in range(variables):
-        guess = 0.0
-        if wind <= i < variables - 1:
-            for s in range(count):
-                guess += member.threshold[i - wind, s] / count
-        margin = min((member.upper[i] - member.lower[i]) / 2, power)
-        x[i] = min(max(guess, member.lower[i] + margin), member.upper[i] - margin)
-    spent = 4 * hinges * settings.starting_room * gap
-    mu = spent / max(member.mu_or_budget, spent) if member.has_budget else member.mu_or_budget
-    fill(point.y, 0.0)
-    point.y[len(member.rhs)] = mu
-
-    room, loss = settings.starting_room * gap / mu, work.total
-    share, average = work.push, (_sum(member.excess_cost) + _sum(member.mean_cost)) / count
-    for s in range(count):
-        share[s] = max((member.excess_cost[s] + member.mean_cost[s]) / average, settings.least_barrier_share)
-    fill(loss, 0.0)
-    for index in range(hinges):
-        s_a, s_b = hinge(point.slack, variables, count, hinges, index)
-        z_a, z_b = hinge(point.dual, variables, count, hinges, index)
-        w_a, w_b = hinge(work.weights, variables, count, hinges, index)
-        slope, threshold, committed = member.slope[index], member.threshold[index], x[wind + index % farms]
-        for s in range(count):
-            owed = slope[s] * (committed - threshold[s])
-            z_a[s] = z_b[s] = mu * (member.excess_cost[s] / 2 + member.mean_cost[s]) / 2
-            w_a[s] = w_b[s] = settings.hinge_barrier * share[s]
-            s_b[s] = max(owed, 0.0) + 4 * room
-            s_a[s] = s_b[s] - owed + member.softness[s] * slope[s] * z_a[s]
-            loss[s] += s_b[s]
-    x[-1] = min(_sum(loss) / count, member.upper[-1] / 2)
-    s_c, s_d = tail(point.slack, variables, count)
-    z_c, z_d = tail(point.dual, variables, count)
-    w_c, w_d = tail(work.weights, variables, count)
-    for s in range(count):
-        z_c[s] = z_d[s] = mu * member.excess_cost[s] / 2
-        in_tail = member.excess_cost[s] / (member.excess_cost[s] + member.mean_cost[s])
-        w_c[s] = w_d[s] = settings.tail_barrier * share[s] * in_tail
-        s_d[s] = max(loss[s] - x[-1], 0.0) + 2 * room
-        s_c[s] = s_d[s] - (loss[s] - x[-1]) + member.soft_c[s] * z_c[s]
-
-    for i in range(variables):
-        free = member.upper[i] > member.lower[i]
-        for at, distance in ((i, x[i] - member.lower[i]), (variables + i, member.upper[i] - x[i])):
-            point.slack[at] = distance if free else 1.0
-            work.weights[at] = free if i < variables - 1 else member.eta_cost
-            point.dual[at] = gap * work.weights[at] / distance if free else IDLE_DUAL
-    return _sum(work.weights)
-
-
-@loop
-def _sum(values: Floats) -> float:
-    total = 0.0
-    for i in range(len(values)):
-        total += values[i]
-    return total
-
-
-@loop
 def _residuals(member: Member, sparse: SparseBlock | None, point: Point, work: Scratch) -> None:
     variables, rows, farms = len(member.lower), len(member.rhs), member.farms
     hinges, count = member.threshold.shape
@@ -222,7 +158,7 @@ def _residuals(member: Member, sparse: SparseBlock | None, point: Point, work: S
     for index in range(hinges):
         z_a, _ = hinge(point.dual, variables, count, hinges, index)
         stationarity[wind + index % farms] += dot(z_a, member.slope[index])
-    stationarity[-1] += point.y[rows] * member.eta_cost - _sum(tail(point.dual, variables, count)[0])
+    stationarity[-1] += point.y[rows] * member.eta_cost - total_of(tail(point.dual, variables, count)[0])
     for i in range(variables):
         stationarity[i] = stationarity[i] if member.upper[i] > member.lower[i] else 0.0
 

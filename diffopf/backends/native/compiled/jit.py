@@ -1,10 +1,12 @@
 """Compiling, caching and threading the loops."""
 
+import gc
 import hashlib
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -87,6 +89,18 @@ class _Announcement(event.Listener):
         pass
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The garbage collector would spend a tenth of the compile time walking over torch's objects."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class Cached:
     """A function that runs without the GIL, and is compiled on its first call unless it is in the cache."""
 
@@ -103,7 +117,7 @@ class Cached:
             return
         types = tuple(map(numba.typeof, arguments))
         try:
-            with event.install_listener("numba:compile", _Announcement()):
+            with event.install_listener("numba:compile", _Announcement()), _without_collection():
                 self._compiled.compile(types)
         except OSError as error:
             warnings.warn(

@@ -24,6 +24,7 @@ class Member(NamedTuple):
     mean_cost: Floats  # [S]
     softness: Floats  # [S]
     soft_c: Floats  # [S], softness times the mean price
+    guess: Floats
     eta_cost: float
     mu_or_budget: float
     has_budget: bool
@@ -50,6 +51,7 @@ class Batch(NamedTuple):
     mean_cost: Floats
     softness: Floats
     mu_or_budget: Floats
+    guess: Floats
     has_budget: bool
     state_count: int
     farms: int
@@ -167,6 +169,7 @@ def member_of(batch: Batch, n: int, work: Scratch) -> Member:
         mean_cost=batch.mean_cost[n],
         softness=work.soft[0],
         soft_c=work.soft[1],
+        guess=batch.guess[n],
         eta_cost=batch.eta_cost[n],
         mu_or_budget=batch.mu_or_budget[n],
         has_budget=batch.has_budget,
