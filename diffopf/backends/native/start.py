@@ -44,13 +44,9 @@ def start(problem: Subproblem, weights: Tensor, settings: Settings) -> Iterate:
     afresh = _afresh(*given)
     if problem.guess is None:
         return afresh
-    has_guess, pairs = (
-        problem.guess[:, -1] > 0,
-        zip(vars(_near_guess(*given)).values(), vars(afresh).values(), strict=True),
-    )
-    return Iterate(
-        *(near.where(has_guess if near.ndim == 1 else has_guess[:, None], far) for near, far in pairs)
-    )
+    near, helps = _near_guess(*given)
+    pairs = zip(vars(near).values(), vars(afresh).values(), strict=True)
+    return Iterate(*(one.where(helps if one.ndim == 1 else helps[:, None], other) for one, other in pairs))
 
 
 def _afresh(
@@ -83,7 +79,8 @@ def _afresh(
 
 def _near_guess(
     problem: Subproblem, weights: Blocks, power: Tensor, price: Tensor, settings: Settings
-) -> Iterate:
+) -> tuple[Iterate, Tensor]:
+    """Also returns whose guess [B] helps."""
     assert problem.guess is not None
     gap, (guessed, pull) = settings.guess_gap * power * price, problem.guess.chunk(2, 1)
     front = (problem.lower.shape[1] - guessed.shape[1], 0)
@@ -96,6 +93,10 @@ def _near_guess(
     # Below the tail, the barrier of each hinge adds to a scenario's loss.
     leaning = 1 + problem.threshold.shape[1:3].numel() * settings.hinge_barrier / settings.tail_barrier
     excess = owed.relu().sum((1, 2)) - x[:, -1:]
+    overflow = (problem.excess_cost * (mu[:, None] * excess > gap)).sum(1) - problem.eta_cost
+    steepest = mu * problem.slope.amax((1, 2, 3)) / price[:, 0]
+    helps = (settings.flattest_for_guess <= steepest) & (steepest <= settings.steepest_for_guess)
+    helps = helps & (pull[:, -1] > 0) & (overflow <= settings.most_overflow)
     dual_c, dual_d = _centred(mu[:, None] * problem.excess_cost, excess, leaning * at_tail, at_tail)
     total = (dual_c + mu[:, None] * problem.mean_cost)[:, None, None]
     dual_a, dual_b = _centred(total, owed, at_hinge, at_hinge)
@@ -103,9 +104,8 @@ def _near_guess(
     excess = v.sum((1, 2)) - x[:, -1:]
     slack_c = (at_tail / dual_c).maximum(at_tail / dual_d - excess)
     u = (at_tail / dual_d).maximum(at_tail / dual_c + excess)
-    return _with_box(
-        problem, x, mu, gap * weights.lower, [slack_c, u, slack_a, v], [dual_c, dual_d, dual_a, dual_b]
-    )
+    slacks, duals = [slack_c, u, slack_a, v], [dual_c, dual_d, dual_a, dual_b]
+    return _with_box(problem, x, mu, gap * weights.lower, slacks, duals), helps
 
 
 def _centred(total: Tensor, lead: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,10 +15,8 @@ def start(
     """Also fills the barrier weights, and returns their sum."""
     _weigh(member, work, settings)
     fill(point.y, 0.0)
-    if member.guess[-1] > 0:
-        gap = settings.guess_gap * power * price
-        _near_guess(member, point, work, gap, price, settings)
-    else:
+    gap = settings.guess_gap * power * price
+    if not (member.guess[-1] > 0 and _near_guess(member, point, work, gap, price, settings)):
         gap = power * price
         _afresh(member, point, work, gap, power, settings)
     _fill_box(member, point, work, gap)
@@ -80,7 +78,8 @@ def _afresh(
 @loop
 def _near_guess(
     member: Member, point: Point, work: Scratch, gap: float, price: float, settings: Settings
-) -> None:
+) -> bool:
+    """Returns whether the guess helps. If not, the point is left unfinished."""
     variables, farms, x, guess = len(member.lower), member.farms, point.x, member.guess
     hinges, count = member.threshold.shape
     wind, known = variables - farms - 1, len(guess) // 2
@@ -95,11 +94,17 @@ def _near_guess(
     w_c, _ = tail(work.weights, variables, count)
     s_c, s_d = tail(point.slack, variables, count)
     z_c, z_d = tail(point.dual, variables, count)
+    steepest, overflow = 0.0, -member.eta_cost
     for s in range(count):
         lead = -x[-1]
         for index in range(hinges):
             lead += member.slope[index, s] * larger(x[wind + index % farms] - member.threshold[index, s], 0.0)
+            steepest = larger(steepest, mu * member.slope[index, s])
+        overflow += member.excess_cost[s] if mu * lead > gap else 0.0
         z_c[s], z_d[s] = _centred(mu * member.excess_cost[s], lead, leaning * share * w_c[s], share * w_c[s])
+    in_range = settings.flattest_for_guess <= steepest / price <= settings.steepest_for_guess
+    if not (in_range and overflow <= settings.most_overflow):
+        return False
     fill(excess, -x[-1])
     for index in range(hinges):
         s_a, s_b = hinge(point.slack, variables, count, hinges, index)
@@ -114,6 +119,7 @@ def _near_guess(
     for s in range(count):
         above, below = share * w_c[s] / z_c[s], share * w_c[s] / z_d[s]
         s_c[s], s_d[s] = larger(above, below - excess[s]), larger(below, above + excess[s])
+    return True
 
 
 @loop
