@@ -154,7 +154,7 @@ def with_broken(
 ) -> tuple[Tensor, Tensor | None]:
     """``watched`` [n, limits] with the worst broken ones added, and how many [n] were broken, if any."""
     found, power = loadings(problem, members, sources), problem.scales.power
-    if not any(kind.excess.amax() > ROUNDING * power for kind in found.values()):
+    if not any(kind.excess.max().item() > ROUNDING * power for kind in found.values()):
         return watched, None
     keys, severity, urgency = (
         torch.cat(parts, 1)

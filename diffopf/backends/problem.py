@@ -157,7 +157,12 @@ def of_scenarios(values: Tensor, members: Tensor, kept: Tensor) -> Tensor:
 
 def select(batched: Batched, members: Any) -> Batched:
     """Index the batch axis of every tensor in a dataclass."""
-    tensors = {name: value[members] for name, value in vars(batched).items() if isinstance(value, Tensor)}
+    by_position = isinstance(members, Tensor) and members.dtype == torch.int64  # that way is quicker
+    tensors = {
+        name: value.index_select(0, members) if by_position else value[members]
+        for name, value in vars(batched).items()
+        if isinstance(value, Tensor)
+    }
     return replace(batched, **tensors)  # type: ignore[type-var]
 
 

@@ -210,7 +210,7 @@ def _as_dispatch(system: System, arguments: Arguments, outputs: Outputs) -> Disp
 
     def shaped(flat: Tensor, *shape: int, dtype: torch.dtype = arguments.dtype) -> Tensor:
         flat = flat if flat.shape == shape else flat.reshape(shape)
-        return flat.to(dtype, copy=True) if flat.is_floating_point() else flat.clone()
+        return flat.clone() if flat.dtype == dtype or not flat.dtype.is_floating_point else flat.to(dtype)
 
     fields = {
         name: shaped(value, *batch, *periods, value.shape[1]) for name, value in outputs.by_period.items()

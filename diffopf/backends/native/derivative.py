@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffopf.backends.native.iterate import Iterate, blocks, imbalance, risk
+from diffopf.backends.native.iterate import Blocks, Iterate, blocks, imbalance, risk
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import Status, select
 from diffopf.checks.tracing import first_order
@@ -33,30 +33,30 @@ def attach(
     data = [getattr(problem, name) for name in _DATA]
     if not any(datum is not None and datum.requires_grad for datum in data):
         return point.x, point.y, point.mu
-    solved = (status == Status.OPTIMAL).nonzero()[:, 0]
-    return _Implicit.apply((problem.shared, adjoint), point, problem.row_on, solved, *data)
+    return _Implicit.apply((problem.shared, adjoint), point, problem.row_on, status, *data)
 
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, constants: Any, point: Iterate, row_on: Tensor, solved: Tensor, *data: Tensor | None
+        ctx: Any, constants: Any, point: Iterate, row_on: Tensor, status: Tensor, *data: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         ctx.shared, ctx.adjoint = constants
-        ctx.save_for_backward(solved, row_on, *vars(point).values(), *data)
+        ctx.save_for_backward(status, row_on, *vars(point).values(), *data)
         return point.x.clone(), point.y.clone(), point.mu.clone()
 
     @staticmethod
     @first_order
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        solved, row_on, *saved = ctx.saved_tensors
+        status, row_on, *saved = ctx.saved_tensors
         point, data = Iterate(*saved[: -len(_DATA)]), saved[-len(_DATA) :]
         problem = Subproblem(ctx.shared, row_on, *data)
         wanted = [name for name, needed in zip(_DATA, ctx.needs_input_grad[4:], strict=True) if needed]
         with torch.no_grad():
-            if len(solved) == len(row_on):
+            if not status.any():
                 found = _gradients(problem, point, incoming, wanted, ctx.adjoint)
             else:
+                solved = (status == Status.OPTIMAL).nonzero()[:, 0]
                 found = _gradients(
                     select(problem, solved),
                     select(point, solved),
@@ -82,13 +82,10 @@ def _gradients(
             "The Newton matrix at a solution could not be factorized, so its gradient is unknown. "
             "Use backend='cvxpy' for this problem."
         )
-    slack, dual, d_slack, d_dual = (
-        blocks(problem, flat) for flat in (point.slack, point.dual, step.slack, step.dual)
-    )
-    mu, d_mu = point.mu[:, None], step.mu[:, None]
-    farms = problem.slope.shape[2]
+    d_dual, farms = blocks(problem, step.dual), problem.slope.shape[2]
 
     def of_slope() -> Tensor:
+        dual = blocks(problem, point.dual)
         wind, d_wind = (x[:, None, problem.wind, None] for x in (point.x, step.x))
         gradient = d_dual.a * (problem.threshold - wind) - dual.a * d_wind
         if problem.softness is not None:
@@ -97,8 +94,14 @@ def _gradients(
         return gradient.sum_to_size(problem.slope.shape)
 
     def of_softness() -> Tensor:
+        dual = blocks(problem, point.dual)
         through_a = (problem.slope * dual.a * d_dual.a).sum((1, 2))
         return through_a + problem.slope.sum((1, 2)) / farms * dual.c * d_dual.c
+
+    @cache
+    def of_weights() -> Blocks:
+        """Of what a slack costs for each unit of mu."""
+        return blocks(problem, -(step.mu[:, None] * point.slack + point.mu[:, None] * step.slack))
 
     @cache
     def of_fixed() -> tuple[Tensor, Tensor]:
@@ -116,8 +119,8 @@ def _gradients(
         "threshold": lambda: problem.slope * d_dual.a,
         "slope": of_slope,
         "eta_cost": lambda: -(step.mu * point.x[:, -1] + point.mu * step.x[:, -1]),
-        "excess_cost": lambda: -(d_mu * slack.d + mu * d_slack.d),
-        "mean_cost": lambda: -(d_mu * slack.b.sum((1, 2)) + mu * d_slack.b.sum((1, 2))),
+        "excess_cost": lambda: of_weights().d,
+        "mean_cost": lambda: of_weights().b.sum((1, 2)),
         "softness": of_softness,
         "mu_or_budget": lambda: step.mu if problem.shared.has_budget else of_mu - risk(problem, step),
     }

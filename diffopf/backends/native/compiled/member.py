@@ -1,5 +1,7 @@
 """One member's subproblem, point and scratch space, as Numba sees them."""
 
+import threading
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,9 @@ import numpy as np
 from diffopf.backends.native.compiled.jit import inlined, loop
 from diffopf.backends.native.compiled.ldl import Factor, SparseRows, Workspace, allocate_workspace
 from diffopf.grid.model import Bools, Floats
+
+# Scratch space is kept between calls for up to this many matrix entries and hinges.
+_MOST_KEPT = 4000
 
 
 class Member(NamedTuple):
@@ -108,12 +113,26 @@ class Scratch(NamedTuple):
 
 
 def allocate(batch: Batch, sparse: SparseRows | None) -> tuple[Scratch, SparseBlock | None]:
-    variables, rows, farms = batch.lower.shape[1], batch.rhs.shape[1], batch.farms
-    _, hinges, count = batch.threshold.shape
-    inequalities = 2 * (variables + count + hinges * count)
-    dense, duals = (farms + 1, rows + 1) if sparse is None else (0, 0)
-    zeros = np.zeros
-    scratch = Scratch(
+    sizes = batch.lower.shape[1], batch.rhs.shape[1], batch.farms, *batch.threshold.shape[1:]
+    if sparse is None:
+        is_small = batch.matrix.size + batch.farms**2 + batch.threshold[0].size <= _MOST_KEPT
+        return _kept_scratch(threading.get_ident(), sizes) if is_small else _scratch(sizes, True), None
+    pattern, nodes = sparse.pattern, len(sparse.pattern.node)
+    factor = Factor(pattern.entries.copy(), np.zeros(len(pattern.columns.indices)), np.zeros((3, nodes)))
+    return _scratch(sizes, False), SparseBlock(sparse, factor, allocate_workspace(nodes))
+
+
+@lru_cache(maxsize=32)
+def _kept_scratch(thread: int, sizes: tuple[int, ...]) -> Scratch:
+    """Making these arrays takes as long as four steps of a small problem."""
+    return _scratch(sizes, True)
+
+
+def _scratch(sizes: tuple[int, ...], is_dense: bool) -> Scratch:
+    variables, rows, farms, hinges, count = sizes
+    inequalities, zeros = 2 * (variables + count + hinges * count), np.zeros
+    dense, duals = (farms + 1, rows + 1) if is_dense else (0, 0)
+    return Scratch(
         ratio=zeros(inequalities),
         inverse_slack=zeros(inequalities),
         inverse_dual=zeros(inequalities),
@@ -140,16 +159,11 @@ def allocate(batch: Batch, sparse: SparseRows | None) -> tuple[Scratch, SparseBl
         ones=np.ones(farms + 1),
         step=Point(zeros(variables), zeros(rows + 1), zeros(inequalities), zeros(inequalities)),
         y=zeros((2, rows + 1)),
-        matrix=zeros(batch.matrix.shape),
+        matrix=zeros((rows * is_dense, variables)),
         rhs=zeros(rows),
         slope=zeros((hinges, count)),
         soft=zeros((2, count)),
     )
-    if sparse is None:
-        return scratch, None
-    pattern, nodes = sparse.pattern, len(sparse.pattern.node)
-    factor = Factor(pattern.entries.copy(), zeros(len(pattern.columns.indices)), zeros((3, nodes)))
-    return scratch, SparseBlock(sparse, factor, allocate_workspace(nodes))
 
 
 @inlined
@@ -201,11 +215,11 @@ def _spread_prices(
     for index in range(hinges):
         for s in range(count):
             own_slope[index, s] = slope[index, s * stride]
-    for s in range(count if len(softness) else 0):
-        total = 0.0
+    for s in range(count):
+        total, width = 0.0, softness[n, s] if len(softness) else 0.0
         for index in range(hinges):
             total += own_slope[index, s]
-        soft[0, s], soft[1, s] = softness[n, s], softness[n, s] * total / farms
+        soft[0, s], soft[1, s] = width, width * total / farms
 
 
 @loop
