@@ -8,6 +8,7 @@ from support.cases import random_problem
 
 import diffopf
 from diffopf.backends.native import folding
+from diffopf.backends.native.compiled import kernels
 
 
 def answers(problem, **changes):
@@ -46,3 +47,15 @@ def test_a_window_in_the_wrong_place_grows_until_it_holds_the_commitment(monkeyp
     )
     for found, wanted in zip(answers(problem, beta=0.0), expected, strict=True):
         assert_allclose(found, wanted, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 2, 128, 129, 1000])
+def test_the_compiled_sort_orders_each_farm(count):
+    rng = np.random.default_rng(count)
+    scenarios = torch.tensor(
+        rng.uniform(-20, 100, (3, 2 * count, 4)).round(1).clip(0) * [1, 1e-300, 1e300, 1]
+    )
+    scenarios[scenarios[..., 3] == 0, 0] = -0.0
+    order = kernels.sort_scenarios(strided := scenarios[:, ::2])
+    assert torch.equal(order.sort().values, torch.arange(count).expand(3, 4, -1))
+    assert torch.equal(strided.mT.gather(2, order), strided.mT.sort().values)

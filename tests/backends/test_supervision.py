@@ -1,6 +1,7 @@
 """Kernels with a full disk, on a terminal and under Ctrl-C."""
 
 import errno
+import gc
 import io
 import signal
 import sys
@@ -38,7 +39,7 @@ def test_a_cache_that_fails_gives_a_warning_and_the_answer(step, tmp_path, monke
     function = jit.Cached(doubled)
     with pytest.warns(diffopf.DiffopfWarning, match="No space left on device.*NUMBA_CACHE_DIR"):
         assert function(21) == 42
-    assert function(4) == 8
+    assert function(4) == 8 and gc.isenabled()
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -94,7 +94,7 @@ def _near_guess(
     leaning = 1 + problem.threshold.shape[1:3].numel() * settings.hinge_barrier / settings.tail_barrier
     excess = owed.relu().sum((1, 2)) - x[:, -1:]
     overflow = (problem.excess_cost * (mu[:, None] * excess > gap)).sum(1) - problem.eta_cost
-    steepest = mu * problem.slope.amax((1, 2, 3)) / price[:, 0]
+    steepest = mu * problem.slope.mean(3).amax((1, 2)) / price[:, 0]
     helps = (settings.flattest_for_guess <= steepest) & (steepest <= settings.steepest_for_guess)
     helps = helps & (pull[:, -1] > 0) & (overflow <= settings.most_overflow)
     dual_c, dual_d = _centred(mu[:, None] * problem.excess_cost, excess, leaning * at_tail, at_tail)

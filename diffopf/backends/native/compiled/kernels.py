@@ -106,12 +106,20 @@ def _losses(problem: Problem) -> tuple[Any, ...]:
 
 
 def sort_scenarios(scenarios: Tensor) -> Tensor:
-    """NumPy's sort is several times as fast as torch's."""
-    values = scenarios.numpy(force=True).transpose(0, 2, 1)
-    order, step = np.empty(values.shape, np.int64), max(1, _LEAST_SORTED_PER_THREAD // values[0].size)
+    """NumPy sorts integers several times as fast as anything finds an order.
+
+    Floats that are not negative sort as their bits do, and the last bits can carry each one's position.
+    Values that differ only there, by 2e-13 of their size at S = 1,000, may then swap places.
+    """
+    bits = scenarios.numpy(force=True).view(np.int64).transpose(0, 2, 1)
+    order, step = np.empty(bits.shape, np.int64), max(1, _LEAST_SORTED_PER_THREAD // bits[0].size)
+    position, last_bits = np.arange(bits.shape[2]), (1 << (bits.shape[2] - 1).bit_length()) - 1
 
     def sort(first: int, last: int) -> None:
-        order[first:last] = np.ascontiguousarray(values[first:last]).argsort()
+        keys = np.bitwise_and(bits[first:last], ~last_bits, out=order[first:last])
+        keys |= position
+        keys.sort()
+        keys &= last_bits
 
-    threads.run(threads.in_slices(sort, len(values), step), min(torch.get_num_threads(), len(values) // step))
+    threads.run(threads.in_slices(sort, len(bits), step), min(torch.get_num_threads(), len(bits) // step))
     return torch.from_numpy(order)

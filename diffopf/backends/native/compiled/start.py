@@ -95,11 +95,12 @@ def _near_guess(
     s_c, s_d = tail(point.slack, variables, count)
     z_c, z_d = tail(point.dual, variables, count)
     steepest, overflow = 0.0, -member.eta_cost
+    for index in range(hinges):
+        steepest = larger(steepest, mu * total_of(member.slope[index]) / count)
     for s in range(count):
         lead = -x[-1]
         for index in range(hinges):
             lead += member.slope[index, s] * larger(x[wind + index % farms] - member.threshold[index, s], 0.0)
-            steepest = larger(steepest, mu * member.slope[index, s])
         overflow += member.excess_cost[s] if mu * lead > gap else 0.0
         z_c[s], z_d[s] = _centred(mu * member.excess_cost[s], lead, leaning * share * w_c[s], share * w_c[s])
     in_range = settings.flattest_for_guess <= steepest / price <= settings.steepest_for_guess
