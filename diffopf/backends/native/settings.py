@@ -53,8 +53,8 @@ class Settings(NamedTuple):
     guess_gap: float = 1e-3
     guess_scenario_share: float = 0.2
     least_pull: float = 0.3
-    # A guess costs more steps than it saves unless mu times the steepest hinge lies between these multiples
-    # of a typical price, or if the scenarios above its eta weigh this much more than the tail.
+    # A guess saves steps only if mu times the steepest hinge lies between these multiples of a typical price,
+    # and the scenarios above its eta cost at most this much more than eta itself.
     flattest_for_guess: float = 1e-3
     steepest_for_guess: float = 4.0
     most_overflow: float = 3.0

@@ -92,8 +92,8 @@ class _Announcement(event.Listener):
 @contextmanager
 def _without_collection() -> Iterator[None]:
     """The garbage collector would spend a tenth of the compile time walking over torch's objects."""
-    was_enabled = gc.isenabled()
-    gc.disable()
+    if was_enabled := gc.isenabled():
+        gc.disable()
     try:
         yield
     finally:
