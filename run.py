@@ -23,7 +23,7 @@ def install(extra: str) -> None:
     stamp = ENVIRONMENT / f"installed-{hashlib.sha256(wanted).hexdigest()[:16]}"
     if stamp.exists():
         return
-    print(f"Installing diffopf{extra} into {ENVIRONMENT}. This happens once.", file=sys.stderr)
+    print(f"Installing diffopf{extra} into {ENVIRONMENT}. This takes a few minutes, once.", file=sys.stderr)
     if not PYTHON.exists():
         venv.create(ENVIRONMENT, with_pip=True)
     command = [

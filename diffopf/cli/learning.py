@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 
 def add_history_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("study", metavar="STUDY", help="rts-gmlc, ieee30 (tune only) or a study's .toml file")
+    parser.add_argument(
+        "study", metavar="STUDY", help="rts-gmlc, rts-gmlc-full, ieee30 (tune only) or a study's .toml file"
+    )
     group = parser.add_argument_group("history")
     split = group.add_mutually_exclusive_group()
     split.add_argument(

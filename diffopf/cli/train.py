@@ -120,7 +120,9 @@ def run(args: argparse.Namespace) -> None:
     if inputs:
         more = f" and {len(inputs) - _NAMED} more" if len(inputs) > _NAMED else ""
         print(
-            printable(f"The farm network reads each farm's own series: {', '.join(inputs[:_NAMED])}{more}.")
+            printable(
+                f"The farm network reads each farm's own series, such as {', '.join(inputs[:_NAMED])}{more}."
+            )
         )
     elif inputs is not None:
         print("The farm network is not used: no input is named after every farm.")

@@ -44,7 +44,7 @@ def try_out(problem: Problem, dispatch: Dispatch, beta: ArrayLike) -> Trial:
     trial = Trial(words, is_fresh, beta, probability, costs, fitted_mean, fresh_cvar, real_time)
     if problem.span is not None and "fixed_wind" not in call and call.get("mean_weight") != 1:
         _warn_of_optimism(dispatch, trial, len(own))
-        _warn_of_few_days(problem, scenarios, float(np.max(beta)))
+        _warn_of_few_days(problem, [own, scenarios], float(np.max(beta)))
     return trial
 
 
@@ -95,17 +95,17 @@ def _warn_of_optimism(dispatch: Dispatch, trial: Trial, count: int) -> None:
         )
 
 
-def _warn_of_few_days(problem: Problem, scenarios: Tensor, beta: float) -> None:
+def _warn_of_few_days(problem: Problem, samples: list[Tensor], beta: float) -> None:
     """A trial on a table, or on the same past days drawn again, cannot reveal that optimism."""
     assert problem.study is not None
     source = sources_of(problem.study).scenarios
     if source.table is None and source.method != "errors":
         return
     first_day = horizon_of(problem.study, **problem.when).days()[0]
-    count = len(scenarios[:, first_day].unique(dim=0))
+    count = len(torch.cat([sample[:, first_day].cpu() for sample in samples]).unique(dim=0))
     if (tail := (1 - beta) * count) < _FEW_IN_TAIL:
         remedy = (
-            "Give more paths" if source.table is not None else 'Raise similar_days or use method = "gaussian"'
+            'Give a longer history, use method = "gaussian"' if source.table is None else "Give more paths"
         )
         warnings.warn(
             f"The scenarios of this dispatch and of its total cost come from only {count:,} distinct paths, "

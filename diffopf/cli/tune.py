@@ -86,14 +86,13 @@ def run(args: argparse.Namespace) -> None:
     note = f"cost is the {gain.measure} on {judged}, in $/h, with the exact dispatch."
     if parts.headroom is not None:
         note += " The tuned policy holds headroom."
+    if is_hourly:
+        note += " The tuned cost includes the hourly offsets, and the settings do not."
     if gain.best >= gain.start:
         note += " Nothing beat the start, so it is kept."
     rows = [
         [label, *(f"{value:,.2f}" if name == "cost" else f"{value:.3f}" for name, value in values.items())]
-        for label, values in (
-            ("start", before),
-            ("tuned, before hourly offsets" if is_hourly else "tuned", after),
-        )
+        for label, values in (("start", before), ("tuned", after))
     ]
     print_table(f"Risk settings of {study.name}", ["", *before], rows, note)
     if prices:

@@ -52,7 +52,7 @@ def test_train_ends_with_what_it_achieved(run):
     judged = json.loads(run("evaluate study.toml mse --period validation --json"))["methods"]["mse"]
     assert stage["start"] > stage["best"] == pytest.approx(judged["rmse"], rel=1e-5)
     assert f"{stage['start']:.2f}  {stage['best']:.2f}" in text
-    assert "farm network reads each farm's own series: forecast north." in text
+    assert "farm network reads each farm's own series, such as forecast north." in text
 
 
 def test_the_flags_of_operation_reach_all_three_commands(run):

@@ -8,6 +8,7 @@ from support.stored import assert_same_csv, assert_same_json
 from support.study_files import FARM, HEAD, SERIES, hours, write
 
 import diffopf
+from diffopf.cli import trial
 
 # With 10 MW of sure wind, the store takes 10 MWh at 10 $/MWh and gives them back at 30: 400 + 1,200 $.
 DAY = (
@@ -159,6 +160,23 @@ def test_few_distinct_days_are_warned_of_however_often_they_are_drawn(result, fo
     for flags, count in (("", 1), ("--mean-weight 1", 0)):
         warned = result(f"solve study.toml --day 2024-03-03 --count 100 {flags}")["warnings"]
         assert sum("only 5 distinct paths, of which 0.25 are in the tail" in text for text in warned) == count
+
+
+def test_the_warning_of_few_days_counts_the_dispatchs_own_too_and_its_remedy_works(
+    result, folder, monkeypatch
+):
+    wind = hours(24 * 6, north=np.random.default_rng(0).uniform(5, 30, 24 * 6))
+    monkeypatch.setattr(trial, "_fresh_count", lambda _: 2)
+    for method, count in (("errors", 1), ("gaussian", 0)):
+        study = HEAD + FARM + SERIES + f'[scenarios]\nmethod = "{method}"\n'
+        write(folder, study, forecast=hours(24 * 6, north=15), actual=wind)
+        warned = [
+            text
+            for text in result("solve study.toml --day 2024-03-03 --count 100")["warnings"]
+            if "distinct" in text
+        ]
+        assert len(warned) == count
+        assert all("only 5 distinct" in text and 'method = "gaussian"' in text for text in warned)
 
 
 def test_the_risk_on_fresh_days_is_given_and_warned_of(result):

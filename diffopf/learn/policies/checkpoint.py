@@ -83,7 +83,10 @@ def read_tensors(path: Path) -> Any:
     try:
         data = path.read_bytes()
     except OSError as error:
-        raise InputError(f"Cannot read the checkpoint {path}: {error.strerror}.") from None
+        raise InputError(
+            f"Cannot read the checkpoint {path}: {error.strerror}. "
+            "Name a file or a run's folder that train or tune has written."
+        ) from None
     if torch.__version__ < _SAFE_TORCH:  # torch compares this as a version, not as text
         raise InputError(
             f"Reading {path} needs torch {_SAFE_TORCH} or later, since in torch {torch.__version__} a "

@@ -82,8 +82,9 @@ def claim(folder: Path, settings: dict[str, Any]) -> None:
         )
     wanted = json.loads(text)
     if differing := [key for key in wanted | found if found.get(key) != wanted.get(key)]:
+        named = ", ".join(f"{key} (the split, or its data)" if key == "hours" else key for key in differing)
         raise InputError(
-            f"{folder} holds a run that differs in: {', '.join(differing)}. "
+            f"{folder} holds a run that differs in: {named}. "
             f"Repeat its settings (see {path.name}) to resume it, or choose another folder."
         )
 
