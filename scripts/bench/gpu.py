@@ -68,7 +68,9 @@ def _recorded(work: workloads.Workload, **options: str) -> Recorder:
 def _last_subproblem(work: workloads.Workload, smoothing: float = 0.0, **options: Any) -> Subproblem:
     with patch.object(kernels, "solve", wraps=kernels.solve) as solve:
         work.solve(work.layer(backend="torch", smoothing=smoothing), **options)
-    return solve.call_args.args[0]
+    # A smoothed budget ends with an exact solve, which is not the one to count.
+    posed = [call.args[0] for call in solve.call_args_list]
+    return [problem for problem in posed if (problem.softness is not None) == bool(smoothing)][-1]
 
 
 def _step_counts(run: Run, problem: Subproblem) -> list[str]:
