@@ -39,7 +39,7 @@ def try_out(problem: Problem, dispatch: Dispatch, beta: ArrayLike) -> Trial:
     costs = (dispatch.generation_cost + dispatch.shed_cost)[..., None] + shortfall
     if study.redispatch is not None:
         costs, real_time = _redispatched(problem, dispatch, scenarios)
-    fitted_mean = mean_of(shortfall_costs(dispatch, own, price), probability)
+    fitted_mean = mean_of(shortfall_costs(dispatch, own, price) if is_fresh else shortfall, probability)
     fresh_cvar = spread_of(shortfall, beta, probability).cvar
     trial = Trial(words, is_fresh, beta, probability, costs, fitted_mean, fresh_cvar, real_time)
     if problem.span is not None and "fixed_wind" not in call and call.get("mean_weight") != 1:

@@ -53,8 +53,7 @@ class DeviceKernels:
             return False
         # Sparse rows are factorized on the host in any case, which would take transfers in every step.
         is_sparse = not isinstance(problem.shared.rows.matrix, Dense)
-        inequalities = 2 * (problem.lower.numel() + problem.excess_cost.numel() + problem.threshold.numel())
-        return is_sparse or inequalities <= self.host_limit
+        return is_sparse or len(problem.rhs) * problem.inequalities <= self.host_limit
 
 
 def _on_host(problem: Subproblem, *others: Iterate) -> list[Any]:

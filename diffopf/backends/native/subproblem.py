@@ -65,6 +65,11 @@ class Subproblem(Frame):
         """Where p lies in x."""
         return slice(-1 - self.threshold.shape[2], -1)
 
+    @property
+    def inequalities(self) -> int:
+        """Of each member."""
+        return 2 * (self.lower.shape[1] + self.threshold.shape[3] + self.threshold.shape[1:].numel())
+
     def softness_of_a_and_c(self) -> tuple[Tensor, Tensor] | None:
         if self.softness is None:
             return None

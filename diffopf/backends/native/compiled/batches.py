@@ -10,11 +10,11 @@ from diffopf.backends.native.compiled import interior_point, ranking
 from diffopf.backends.native.compiled.jit import Kernel, claim, sources_digest
 from diffopf.backends.native.compiled.member import (
     Batch,
-    Point,
     Scratch,
     SparseBlock,
     gather_duals,
     member_of,
+    point_of,
     scatter_duals,
 )
 from diffopf.backends.native.compiled.reference import by_reference
@@ -33,14 +33,14 @@ def _compile(digest: int) -> tuple[Kernel, Kernel, Kernel]:
         scratch: Scratch,
         sparse: SparseBlock | None,
     ) -> int:
-        (x, y, mu, slack, dual), (converged, steps, sizes) = points, outcome
+        (y, mu), (converged, steps, sizes) = points[1:3], outcome
         work, tuning = by_reference(scratch), by_reference(settings)
         for _ in range(members):
             n = claim(control)
             if n >= members:
                 break
-            member = by_reference(member_of(batch, n, work))
-            point = by_reference(Point(x[n], work.y[0, : len(member.rhs) + 1], slack[n], dual[n]))
+            member = member_of(batch, n, work)
+            point = point_of(points, n, member, work.y[0])
             converged[n], steps[n] = interior_point.solve(
                 member, sparse, point, work, tuning, sizes[n], control
             )
@@ -58,15 +58,15 @@ def _compile(digest: int) -> tuple[Kernel, Kernel, Kernel]:
         scratch: Scratch,
         sparse: SparseBlock | None,
     ) -> int:
-        (x, y, mu, slack, dual), (d_x, d_y, d_mu, d_slack, d_dual) = points, steps
+        (y, mu), (d_y, d_mu) = points[1:3], steps[1:3]
         work, tuning = by_reference(scratch), by_reference(settings)
         for _ in range(members):
             n = claim(control)
             if n >= members:
                 break
-            member = by_reference(member_of(batch, n, work))
-            point = by_reference(Point(x[n], work.y[0, : len(member.rhs) + 1], slack[n], dual[n]))
-            total = by_reference(Point(d_x[n], work.y[1, : len(member.rhs) + 1], d_slack[n], d_dual[n]))
+            member = member_of(batch, n, work)
+            point = point_of(points, n, member, work.y[0])
+            total = point_of(steps, n, member, work.y[1])
             gather_duals(y[n], mu[n], batch.row_on[n], point.y)
             done[n] = interior_point.adjoint(member, sparse, point, total, work, tuning)
             d_mu[n] = scatter_duals(total.y, batch.row_on[n], d_y[n])

@@ -5,8 +5,16 @@ import math
 from diffopf.backends.native.compiled import newton
 from diffopf.backends.native.compiled.algebra import add_scaled, dot, fill, total_of
 from diffopf.backends.native.compiled.jit import STEPS, STOP, inlined, larger, loop
-from diffopf.backends.native.compiled.member import Member, Point, Scratch, SparseBlock, box, hinge, tail
-from diffopf.backends.native.compiled.reference import by_reference
+from diffopf.backends.native.compiled.member import (
+    Member,
+    Point,
+    Scratch,
+    SparseBlock,
+    box,
+    hinge,
+    step_from,
+    tail,
+)
 from diffopf.backends.native.compiled.start import start
 from diffopf.backends.native.settings import REFINED, REFINEMENTS, SETTLED, Settings
 from diffopf.grid.model import Floats, Ints
@@ -23,7 +31,7 @@ def solve(
     control: Ints,
 ) -> tuple[bool, int]:
     """Leaves the solution in ``point`` and its residuals in ``sizes``. Returns convergence and the steps."""
-    step = by_reference(Point(work.step.x, work.step.y[: len(point.y)], work.step.slack, work.step.dual))
+    step = step_from(point, work)
     widest = max(member.power_scale, _largest(member.rhs)), max(member.price_scale, _largest(member.linear))
     typical = member.power_scale, max(member.price_scale, settings.least_price_share * widest[1])
     power, price = widest if settings.wide_start else typical
@@ -81,7 +89,7 @@ def adjoint(
     member: Member, sparse: SparseBlock | None, point: Point, total: Point, work: Scratch, settings: Settings
 ) -> bool:
     """Leaves the step in ``total``. Returns whether the matrix at ``point`` could be factorized."""
-    step = by_reference(Point(work.step.x, work.step.y[: len(point.y)], work.step.slack, work.step.dual))
+    step = step_from(point, work)
     for values in (total.x, total.y, total.slack, total.dual, work.change):
         fill(values, 0.0)
     if not newton.factorize(member, sparse, point, work, settings):
@@ -144,10 +152,10 @@ def _residuals(member: Member, sparse: SparseBlock | None, point: Point, work: S
     for i in range(variables):
         stationarity[i] = member.linear[i] + member.curvature[i] * point.x[i] + z_upper[i] - z_lower[i]
     if sparse is not None:
-        (start, column), entries = sparse.rows.matrix, sparse.rows.entries
+        (first, column), entries = sparse.rows.matrix, sparse.rows.entries
         for row in range(rows):
             total = -member.rhs[row]
-            for at in range(start[row], start[row + 1]):
+            for at in range(first[row], first[row + 1]):
                 stationarity[column[at]] += entries[at] * point.y[row]
                 total += entries[at] * point.x[column[at]]
             work.rows[row] = total

@@ -45,7 +45,7 @@ def _prepare(problem: Subproblem) -> tuple[Batch, Any, tuple[np.ndarray, ...], i
     """The arrays, a maker of scratch space, room for an ``Iterate``, and about the numbers in one step."""
     shared, (count, tiers, farms, scenarios) = problem.shared, problem.threshold.shape
     variables, rows, matrix = problem.lower.shape[1], problem.rhs.shape[1], shared.rows.matrix
-    inequalities = 2 * (variables + scenarios + tiers * farms * scenarios)
+    inequalities = problem.inequalities
     if isinstance(matrix, Dense):
         dense, sparse, work = as_array(matrix.entries), None, rows * rows * variables // 40
     else:

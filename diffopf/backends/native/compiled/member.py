@@ -2,12 +2,13 @@
 
 import threading
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from diffopf.backends.native.compiled.jit import inlined, loop
 from diffopf.backends.native.compiled.ldl import Factor, SparseRows, Workspace, allocate_workspace
+from diffopf.backends.native.compiled.reference import by_reference
 from diffopf.grid.model import Bools, Floats
 
 # Scratch space is kept between calls for up to this many matrix entries and hinges.
@@ -170,7 +171,7 @@ def _scratch(sizes: tuple[int, ...], is_dense: bool) -> Scratch:
 def member_of(batch: Batch, n: int, work: Scratch) -> Member:
     rows = _gather_rows(batch.matrix, batch.rhs[n], batch.row_on[n], work.matrix, work.rhs)
     _spread_prices(batch.slope[n], batch.softness, n, batch.farms, work.slope, work.soft)
-    return Member(
+    member = Member(
         matrix=work.matrix[:rows],
         rhs=work.rhs[:rows],
         linear=batch.linear[n],
@@ -192,6 +193,19 @@ def member_of(batch: Batch, n: int, work: Scratch) -> Member:
         power_scale=batch.power_scale,
         price_scale=batch.price_scale,
     )
+    return by_reference(member)
+
+
+@inlined
+def point_of(points: Any, n: int, member: Member, room_for_y: Floats) -> Point:
+    """Row n of an ``Iterate``'s arrays. Its y lies apart, since it holds the member's own rows and mu."""
+    x, slack, dual = points[0], points[3], points[4]
+    return by_reference(Point(x[n], room_for_y[: len(member.rhs) + 1], slack[n], dual[n]))
+
+
+@inlined
+def step_from(point: Point, work: Scratch) -> Point:
+    return by_reference(Point(work.step.x, work.step.y[: len(point.y)], work.step.slack, work.step.dual))
 
 
 @loop

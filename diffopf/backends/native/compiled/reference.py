@@ -52,5 +52,5 @@ def _by_reference(_: Any, record: Any) -> Any:
     return _Reference(record)(record), generate
 
 
-# The result reads like the tuple. It lies on the caller's stack, so it must never be returned.
+# The result reads like the tuple. It lies on the caller's stack, so only an inlined function may return it.
 by_reference: Any = intrinsic(_by_reference)
