@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from diffopf.layer.dispatch import DispatchLayer
     from diffopf.layer.multi_period import MultiPeriodLayer
     from diffopf.layer.redispatch import RedispatchLayer
-    from diffopf.layer.result import Dispatch
+    from diffopf.layer.results.dispatch import Dispatch
     from diffopf.layer.standalone import solve
     from diffopf.study import Study, load_study
     from diffopf.wind.farms import WindFarms
@@ -53,7 +53,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Dispatch": "layer.result",
+    "Dispatch": "layer.results.dispatch",
     "DispatchLayer": "layer.dispatch",
     "Grid": "grid.model",
     "MultiPeriodLayer": "layer.multi_period",

@@ -11,7 +11,7 @@ import pandas as pd
 from diffopf.cli.flags import flag
 from diffopf.errors import InputError
 from diffopf.io.files import check_destination, write_atomically
-from diffopf.layer import export
+from diffopf.layer.results import export
 from diffopf.report import day_tables
 from diffopf.report.outcome import Outcome
 

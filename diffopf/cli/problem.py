@@ -20,9 +20,9 @@ from diffopf.errors import DiffopfWarning, InfeasibleError, InputError, SolverEr
 from diffopf.grid.loading import load_grid
 from diffopf.grid.model import Bools, Floats, Grid
 from diffopf.grid.notices import rows
-from diffopf.layer.labelled import used
 from diffopf.layer.multi_period import MultiPeriodLayer
-from diffopf.layer.result import Dispatch
+from diffopf.layer.results.dispatch import Dispatch
+from diffopf.layer.results.labelled import used
 from diffopf.layer.standalone import solve, warn_of_overcommitment
 from diffopf.layer.transforms import moved
 from diffopf.study import Study

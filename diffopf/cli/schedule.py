@@ -11,7 +11,7 @@ from diffopf.errors import DiffopfError, InfeasibleError, InputError, SolverErro
 if TYPE_CHECKING:
     import pandas as pd
 
-    from diffopf.layer.result import Dispatch
+    from diffopf.layer.results.dispatch import Dispatch
     from diffopf.learn import Policy
     from diffopf.report.outcome import Outcome
     from diffopf.study import Study

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from diffopf.cli.problem import Problem
-    from diffopf.layer.result import Dispatch
+    from diffopf.layer.results.dispatch import Dispatch
     from diffopf.report.tables import Table
 
 FORMAT = "diffopf.sweep"
@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
     name, values = _choose(args)
 
     from diffopf.cli.problem import read_problem, warn_of_low_ratings
-    from diffopf.layer.labelled import outage_pairs
+    from diffopf.layer.results.labelled import outage_pairs
     from diffopf.report.tables import outage_table
 
     problem = read_problem(args, hint=" Without them only --load-scale can be swept.")
@@ -170,7 +170,7 @@ def _results(
     import pandas as pd
 
     from diffopf.cli.trial import try_out
-    from diffopf.layer import labelled
+    from diffopf.layer.results import labelled
     from diffopf.report.measures import binding, mean_of, spread_of
 
     def total(power: "Tensor") -> "np.ndarray":

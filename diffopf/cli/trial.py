@@ -10,7 +10,7 @@ from torch import Tensor
 from diffopf.cli.problem import Problem
 from diffopf.errors import DiffopfWarning, InfeasibleError, SolverError
 from diffopf.layer.redispatch import RedispatchLayer
-from diffopf.layer.result import Dispatch
+from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.transforms import moved
 from diffopf.report.measures import mean_of, shortfall_costs, spread_of
 from diffopf.report.outcome import RealTime, Trial

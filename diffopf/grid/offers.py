@@ -14,6 +14,8 @@ UNBOUNDED_MW = 1e8
 # A linear cost's slope rises by this share of a typical price over the source's range. Equally cheap sources
 # then share pro rata, which makes the dispatch unique and so gives it a derivative.
 TIE_BREAK = 1e-8
+# The same for a farm, over a typical power.
+FARM_TIE_BREAK = 1e-8
 # A lossless HVDC line is tied whenever nothing is congested, so its flow is pinned more firmly.
 DC_LINE_TIE_BREAK = 1e-6
 # A level counts in every period, and all of those together must stay below the wear.

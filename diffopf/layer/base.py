@@ -18,14 +18,14 @@ from diffopf.errors import InputError
 from diffopf.grid.model import Bools, Floats, Grid
 from diffopf.grid.outages import choose_outages
 from diffopf.grid.storage import Storage
-from diffopf.layer.arguments import Arguments, check_arguments
+from diffopf.layer.call.arguments import Arguments, check_arguments
+from diffopf.layer.call.posing import pose
+from diffopf.layer.call.solving import Solver
+from diffopf.layer.call.system import System
 from diffopf.layer.parameters import OPTIONS
-from diffopf.layer.posing import pose
-from diffopf.layer.readout import Outputs
-from diffopf.layer.result import Dispatch
-from diffopf.layer.solved import BindingOutages, Settlement
-from diffopf.layer.solving import Solver
-from diffopf.layer.system import System
+from diffopf.layer.results.dispatch import Dispatch
+from diffopf.layer.results.readout import Outputs
+from diffopf.layer.results.solved import BindingOutages, Settlement
 from diffopf.layer.transforms import transformable
 from diffopf.wind.farms import WindFarms
 

@@ -4,7 +4,7 @@ from diffopf.backends.native.placement import HOST_LIMIT
 from diffopf.checks.numbers import Numbers
 from diffopf.grid.model import Grid
 from diffopf.layer.base import Constraints, Layer, Outages
-from diffopf.layer.result import Dispatch
+from diffopf.layer.results.dispatch import Dispatch
 from diffopf.wind.farms import WindFarms
 
 

@@ -13,7 +13,7 @@ from diffopf.errors import DiffopfWarning, InputError
 from diffopf.grid.model import Floats, Grid
 from diffopf.grid.storage import Storage
 from diffopf.layer.base import Constraints, Layer, Outages
-from diffopf.layer.result import Dispatch
+from diffopf.layer.results.dispatch import Dispatch
 from diffopf.wind.farms import WindFarms
 
 # Charging and discharging at once below this many MW is the solver's rounding.

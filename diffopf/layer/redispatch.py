@@ -14,8 +14,8 @@ from diffopf.grid.model import Floats, Grid
 from diffopf.layer.base import Outages
 from diffopf.layer.dispatch import DispatchLayer
 from diffopf.layer.parameters import OPTIONS, REAL_TIME
-from diffopf.layer.real_time import RealTime, Redispatcher
-from diffopf.layer.result import Dispatch
+from diffopf.layer.real_time.redispatcher import RealTime, Redispatcher
+from diffopf.layer.results.dispatch import Dispatch
 from diffopf.wind.farms import WindFarms
 
 PICKLE_VERSION = 2

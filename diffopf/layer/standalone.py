@@ -14,7 +14,7 @@ from diffopf.errors import DiffopfWarning
 from diffopf.grid.model import Grid
 from diffopf.layer.base import Constraints, Outages
 from diffopf.layer.dispatch import DispatchLayer
-from diffopf.layer.result import Dispatch
+from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.transforms import transformable
 from diffopf.wind.farms import WindFarms
 

@@ -18,7 +18,7 @@ from diffopf.layer.dispatch import DispatchLayer
 from diffopf.layer.multi_period import MultiPeriodLayer
 from diffopf.layer.parameters import PARAMETERS
 from diffopf.layer.redispatch import RedispatchLayer
-from diffopf.layer.result import Dispatch
+from diffopf.layer.results.dispatch import Dispatch
 from diffopf.learn.data.batches import Batch, Horizons, Hours
 from diffopf.study import Study
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import pandas as pd
 from matplotlib.axes import Axes
 
-from diffopf.layer.export import money_unit
-from diffopf.layer.labelled import used
-from diffopf.layer.result import Dispatch
+from diffopf.layer.results.dispatch import Dispatch
+from diffopf.layer.results.export import money_unit
+from diffopf.layer.results.labelled import used
 from diffopf.report import day_plots, day_tables, measures, page, plots, tables
 from diffopf.report.outcome import Outcome, Periods
 from diffopf.report.style import BLUE, GREY, RED, tidy

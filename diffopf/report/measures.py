@@ -9,8 +9,8 @@ from torch import Tensor
 
 from diffopf.checks.numbers import as_array
 from diffopf.grid.model import Bools, Floats, Grid
-from diffopf.layer.labelled import used
-from diffopf.layer.result import Dispatch
+from diffopf.layer.results.dispatch import Dispatch
+from diffopf.layer.results.labelled import used
 from diffopf.wind.risk import cvar, var
 
 # Below these a shadow price or a spare capacity is the solver's rounding.

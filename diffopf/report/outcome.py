@@ -8,8 +8,8 @@ import pandas as pd
 from torch import Tensor
 
 from diffopf.grid.model import Bools, Floats
-from diffopf.layer import labelled
-from diffopf.layer.result import Dispatch
+from diffopf.layer.results import labelled
+from diffopf.layer.results.dispatch import Dispatch
 
 
 class Wind(NamedTuple):

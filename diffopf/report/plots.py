@@ -9,8 +9,8 @@ from diffopf.checks import numbers
 from diffopf.checks.labels import in_farm_order
 from diffopf.checks.numbers import as_array
 from diffopf.errors import InputError
-from diffopf.layer.export import money_unit
-from diffopf.layer.result import Dispatch
+from diffopf.layer.results.dispatch import Dispatch
+from diffopf.layer.results.export import money_unit
 from diffopf.report import day_plots, measures
 from diffopf.report.outcome import Periods
 from diffopf.report.style import BLUE, GREY, INK, ORANGE, RED, SKY, literal, name_places, new_axes, tidy

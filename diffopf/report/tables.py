@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from diffopf.grid.model import Floats, Ints
-from diffopf.layer.export import money_unit
-from diffopf.layer.labelled import outage_pairs, used
-from diffopf.layer.result import Dispatch
+from diffopf.layer.results.dispatch import Dispatch
+from diffopf.layer.results.export import money_unit
+from diffopf.layer.results.labelled import outage_pairs, used
 from diffopf.report import measures
 from diffopf.report.outcome import Outcome, Trial
 

@@ -16,7 +16,7 @@ from support.study_files import FARM, HEAD, load, with_second_line
 import diffopf
 from diffopf import InputError
 from diffopf.io.files import write_atomically
-from diffopf.layer import export
+from diffopf.layer.results import export
 
 SCENARIOS = [[10.0], [20.0], [30.0], [34.0]]
 

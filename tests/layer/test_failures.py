@@ -15,7 +15,7 @@ from support.cases import BACKENDS, pypower_case, quadratic
 import diffopf
 from diffopf import InfeasibleError, InputError, SolverError, Status
 from diffopf.backends.native import rows, working_sets
-from diffopf.layer import causes
+from diffopf.layer.failures import causes
 
 GRID = diffopf.load_grid(
     pypower_case(

@@ -18,7 +18,7 @@ from support.cases import BACKENDS, NATIVE, random_problem
 import diffopf
 from diffopf.backends.native import threads, working_sets
 from diffopf.grid import network
-from diffopf.layer import arguments
+from diffopf.layer.call import arguments
 
 
 @pytest.fixture(scope="module")

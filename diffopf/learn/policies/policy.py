@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from diffopf.checks.devices import Device, checked_device
 from diffopf.errors import InputError
-from diffopf.layer.result import Dispatch
+from diffopf.layer.results.dispatch import Dispatch
 from diffopf.learn.data.batches import Batch, Hours, hours_of
 from diffopf.learn.data.history import History
 from diffopf.learn.data.inputs import features, warn_of_partial_days

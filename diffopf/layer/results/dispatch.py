@@ -15,8 +15,8 @@ from diffopf.checks.labels import in_farm_order
 from diffopf.checks.numbers import Numbers
 from diffopf.checks.tracing import uncompiled
 from diffopf.errors import InputError
-from diffopf.layer.arguments import require_batch_fits
-from diffopf.layer.solved import Solved
+from diffopf.layer.call.arguments import require_batch_fits
+from diffopf.layer.results.solved import Solved
 from diffopf.wind.shortfall import shortfall_cost, shortfall_terms
 
 if TYPE_CHECKING:
@@ -83,13 +83,13 @@ class Dispatch(Solved):
 
     def to_frames(self) -> dict[str, "pd.DataFrame"]:
         """The result as labelled tables."""
-        from diffopf.layer.export import to_frames  # pandas is slow to import
+        from diffopf.layer.results.export import to_frames  # pandas is slow to import
 
         return to_frames(self)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result as JSON or CSV, atomically."""
-        from diffopf.layer.export import save
+        from diffopf.layer.results.export import save
 
         save(self, path)
 

@@ -1,21 +1,16 @@
 """From a backend's solution to the tensors that users read. Autograd differentiates all of it."""
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from diffopf.backends import limits
-from diffopf.backends.first_order import off_graph
-from diffopf.backends.problem import Problem, Solution, of_scenarios
+from diffopf.backends.problem import Problem, Solution
 from diffopf.grid.offers import Offers
-from diffopf.layer.posing import Posed
-from diffopf.wind.risk import tail_measures
+from diffopf.layer.call.posing import Posed
+from diffopf.layer.results.risk import RankScenarios, measure_risk
 
-RankScenarios = Callable[[Problem, Tensor, Tensor, Tensor, int], tuple[Tensor, Tensor]]
 # Below this share of a typical price, a limit's price is what the tie-breaks and rounding leave.
 _PRICE_NOISE = 1e-6
 
@@ -26,30 +21,6 @@ class Outputs(NamedTuple):
     by_period: dict[str, Tensor]  # [B * periods, elements]
     overall: dict[str, Tensor]  # [B]
     outages: dict[str, Tensor]  # [B, pairs]
-
-
-def measure_risk(
-    problem: Problem, wind: Tensor, rounding: float, rank: RankScenarios
-) -> tuple[Tensor, Tensor, Tensor]:
-    """VaR, CVaR and the blended risk [B] of a commitment, from the scenarios' own losses."""
-    batch, count, _ = problem.scenarios.shape
-    needed = math.floor(count * (max(problem.tail.tolist(), default=1) + 2 * rounding)) + 2
-    if problem.probability is None and problem.mean_weight is None and needed < count:
-        # Only the tail joins the autograd graph.
-        members = torch.arange(batch, device=wind.device)
-        with off_graph():
-            worst, _ = rank(problem, members, wind, members.new_empty(batch, 0), needed)
-        scenarios, price = (of_scenarios(part, members, worst) for part in (problem.scenarios, problem.price))
-        problem = replace(problem, scenarios=scenarios, price=price)
-    ranked, order = problem.losses(wind).sort(descending=True, stable=True)
-    if problem.probability is None:
-        probability = ranked.new_full(ranked.shape[1:], 1 / count)
-    else:
-        probability = problem.probability.gather(1, order)
-    var, cvar = tail_measures(ranked, probability, problem.tail, rounding)
-    if problem.mean_weight is None:
-        return var, cvar, cvar
-    return var, cvar, torch.lerp(cvar, (probability * ranked).sum(1), problem.mean_weight)
 
 
 def read_out(posed: Posed, solution: Solution, rounding: float, rank: RankScenarios) -> Outputs:

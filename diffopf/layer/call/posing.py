@@ -12,9 +12,9 @@ from torch import Tensor
 from diffopf.backends.problem import Problem
 from diffopf.grid.horizon import Horizon
 from diffopf.grid.network import DeviceNetwork
-from diffopf.grid.offers import TIE_BREAK, WIDEST_RANGE, Offers, Scales, Terms
+from diffopf.grid.offers import FARM_TIE_BREAK, WIDEST_RANGE, Offers, Scales, Terms
+from diffopf.layer.call.system import System
 from diffopf.layer.parameters import RISK
-from diffopf.layer.system import System
 from diffopf.wind.shortfall import shortfall_terms
 
 Given = dict[str, Tensor]
@@ -157,7 +157,9 @@ def _farm_terms(system: System, network: DeviceNetwork, given: Given, scales: Sc
     zero = network.load.new_zeros(len(system.solved_farms))
     upper = given.get("fixed_wind", given.get("capacity"))
     upper = network.placed(system.solved_farms.capacity) if upper is None else upper
-    return Terms(given.get("fixed_wind", zero), upper, zero, zero + TIE_BREAK * scales.price / scales.power)
+    return Terms(
+        given.get("fixed_wind", zero), upper, zero, zero + FARM_TIE_BREAK * scales.price / scales.power
+    )
 
 
 def _shortfalls(system: System, horizon: Horizon, given: Given) -> list[Tensor]:

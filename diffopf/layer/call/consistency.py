@@ -7,7 +7,7 @@ from torch import Tensor
 from diffopf.checks.intervals import NOT_NEGATIVE
 from diffopf.checks.numbers import require_range
 from diffopf.errors import InputError
-from diffopf.layer.system import System
+from diffopf.layer.call.system import System
 
 # Bounds may cross by this share, which is what float32 does to equal ones.
 _ROUNDING = 1e-6

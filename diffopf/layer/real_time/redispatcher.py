@@ -16,14 +16,14 @@ from diffopf.errors import InputError
 from diffopf.grid.model import Bools, Floats, Grid
 from diffopf.grid.network import DeviceNetwork
 from diffopf.grid.offers import Offers
-from diffopf.layer import failures
-from diffopf.layer.arguments import check_arguments
-from diffopf.layer.causes import Cause
+from diffopf.layer.call.arguments import check_arguments
+from diffopf.layer.call.system import System
 from diffopf.layer.dispatch import DispatchLayer
-from diffopf.layer.moves import Moves, Situation
+from diffopf.layer.failures import search as failures
+from diffopf.layer.failures.causes import Cause
 from diffopf.layer.parameters import GRID, REAL_TIME
-from diffopf.layer.result import Dispatch
-from diffopf.layer.system import System
+from diffopf.layer.real_time.moves import Moves, Situation
+from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.transforms import transformable
 from diffopf.wind.farms import WindFarms
 

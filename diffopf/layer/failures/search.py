@@ -14,8 +14,8 @@ from torch import Tensor
 from diffopf.backends.problem import Backend, Problem, Rule, Solution, Status, select
 from diffopf.errors import DiffopfError, InfeasibleError, SolverError
 from diffopf.grid.offers import TIE_BREAK
-from diffopf.layer import causes
-from diffopf.layer.causes import Cause
+from diffopf.layer.failures import causes
+from diffopf.layer.failures.causes import Cause
 
 # Violations below this many MW, or this share of a typical power, are rounding and no cause.
 TOLERANCE_MW, _TOLERANCE_SHARE = 1e-7, 1e-8

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from diffopf.backends.problem import Backend, Problem, Solution, Status, joined
 from diffopf.backends.progress import Progress
-from diffopf.layer import failures
-from diffopf.layer.arguments import Arguments
-from diffopf.layer.posing import Posed, pose
-from diffopf.layer.readout import Outputs, measure_risk, read_out
-from diffopf.layer.system import System
+from diffopf.layer.call.arguments import Arguments
+from diffopf.layer.call.posing import Posed, pose
+from diffopf.layer.call.system import System
+from diffopf.layer.failures import search as failures
+from diffopf.layer.results.readout import Outputs, read_out
+from diffopf.layer.results.risk import measure_risk
 
 # These reach a solver only where they are broken, or not at all.
 _IDLE_LIMITS = ("line_limit", "outage_limit", "ramp_up", "ramp_down", "initial_generation", "capacity")

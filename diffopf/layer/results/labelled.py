@@ -14,7 +14,7 @@ from diffopf.backends.problem import Status
 from diffopf.errors import InputError
 from diffopf.grid.model import Floats
 from diffopf.layer.parameters import PARAMETERS
-from diffopf.layer.solved import Solved
+from diffopf.layer.results.solved import Solved
 
 _SUMMARY = ("objective", "generation_cost", "shed_cost", "var", "cvar", "multiplier")
 _EVIDENCE = ("primal_residual", "dual_residual", "gap")

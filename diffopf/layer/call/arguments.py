@@ -15,9 +15,9 @@ from diffopf.backends import memory
 from diffopf.checks import numbers
 from diffopf.checks.labels import in_bus_order, in_farm_order, in_store_order
 from diffopf.errors import InputError
-from diffopf.layer.consistency import require_consistent
+from diffopf.layer.call.consistency import require_consistent
+from diffopf.layer.call.system import System
 from diffopf.layer.parameters import DAY, GRID, PARAMETERS, RISK, WIND, conflict
-from diffopf.layer.system import System
 
 MAX_HINGES = 100_000_000  # scenarios x periods x farms x tiers, for one member
 MAX_OUTPUTS = 2_000_000_000  # members x periods x (buses + branches + cost segments)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from diffopf.io.files import check_destination, csv_text, json_text, write_atomically
-from diffopf.layer import labelled
-from diffopf.layer.solved import Solved
+from diffopf.layer.results import labelled
+from diffopf.layer.results.solved import Solved
 
 FORMAT = "diffopf.dispatch"
 SUFFIXES = (".json", ".csv")

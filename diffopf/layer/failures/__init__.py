@@ -1,0 +1,1 @@
+"""Finding out why a member of a batch has no dispatch."""

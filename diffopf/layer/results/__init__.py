@@ -1,0 +1,1 @@
+"""What a call returns: its tensors, and their tables and files."""
