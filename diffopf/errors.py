@@ -36,3 +36,7 @@ class SolverError(DiffopfError):
 
 class DiffopfWarning(UserWarning):
     """The result stands, but something about it or its input deserves a look."""
+
+
+class OnePeriodWarning(DiffopfWarning):
+    """A dispatch of one period leaves out something that a dispatch of several would use."""

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.errors import DiffopfWarning, InputError, OnePeriodWarning
 from diffopf.grid.costs import GivenCosts
 from diffopf.grid.formats import mat_file, matpower, powermodels, psse
 from diffopf.grid.formats.pandapower import reader as pandapower
@@ -16,6 +16,7 @@ from diffopf.grid.formats.pandapower.tables import json_of
 from diffopf.grid.formats.pypsa import reader as pypsa
 from diffopf.grid.formats.text import read_text
 from diffopf.grid.model import Grid
+from diffopf.grid.notices import OnePeriodNote
 from diffopf.grid.tables import build_grid
 
 if TYPE_CHECKING:
@@ -80,7 +81,8 @@ def load_grid(
     else:
         raise InputError(f"source must be a path or a PYPOWER dict, not a {type(source).__name__}")
     for note in notes:
-        warnings.warn(f"{label}: {note}", DiffopfWarning, stacklevel=2)
+        category = OnePeriodWarning if isinstance(note, OnePeriodNote) else DiffopfWarning
+        warnings.warn(f"{label}: {note}", category, stacklevel=2)
     return grid
 
 

@@ -6,6 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 
+class OnePeriodNote(str):
+    """A note that matters only to a dispatch of one period. It becomes a ``OnePeriodWarning``."""
+
+
 def listed(items: Iterable[object], most: int | None = 5) -> str:
     """The first few items, and how many more there are."""
     names = [f"{item:.15g}" if isinstance(item, float) else str(item) for item in items]

@@ -7,7 +7,7 @@ import numpy as np
 
 from diffopf.grid.formats.records import Row
 from diffopf.grid.model import Grid, Timeline
-from diffopf.grid.notices import listed
+from diffopf.grid.notices import OnePeriodNote, listed
 from diffopf.grid.storage import Storage
 
 
@@ -47,11 +47,12 @@ def with_storage(grid: Grid, elements: list[Row], notes: list[str]) -> Grid:
     )
     is_store = np.isin(np.arange(len(generators.bus)), rows)
     at_rest = {key: np.where(is_store, 0.0, getattr(generators, key))[None] for key in ("p_min", "p_max")}
-    notes.append(
+    advice = OnePeriodNote(
         f"in one period, controllable {listed(storage.name)} is a generator with no limit on its energy, as "
         "in rundcopp; --periods all, or MultiPeriodLayer with grid.timeline.arguments, uses it as a store "
         "instead. Without those arguments it counts as both"
     )
+    notes.append(advice)
     timeline = Timeline(("now",), np.ones(1), np.ones(1), at_rest)
     return replace(grid, storage=storage, timeline=timeline, quiet_storage=True)
 

@@ -20,7 +20,7 @@ from diffopf.grid.formats.pypsa.stores import read_storage
 from diffopf.grid.formats.pypsa.table import Network, share_of
 from diffopf.grid.formats.pypsa.unmodelled import note_unmodelled, refuse_unmodelled
 from diffopf.grid.model import Floats, Grid, Ints, Timeline
-from diffopf.grid.notices import listed
+from diffopf.grid.notices import OnePeriodNote, listed
 from diffopf.grid.tables import REFERENCE, build_grid
 
 if TYPE_CHECKING:
@@ -63,8 +63,10 @@ def read(source: "Path | pypsa.Network", dc_model: str, costs: GivenCosts | None
         notes.append(f"only the first {among} is read: {network.snapshot_fault}")
     elif len(hours) > 1:
         notes.append(
-            f"one period takes the first of {len(hours):,} snapshots; "
-            "--periods all, or MultiPeriodLayer with grid.timeline, uses them all"
+            OnePeriodNote(
+                f"one period takes the first of {len(hours):,} snapshots; "
+                "--periods all, or MultiPeriodLayer with grid.timeline, uses them all"
+            )
         )
     return replace(
         grid,
