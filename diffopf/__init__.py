@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from diffopf.wind.risk import cvar, var
     from diffopf.wind.tiers import Tiers
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DiffopfError",

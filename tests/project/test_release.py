@@ -1,4 +1,4 @@
-"""Programs written against 0.1.0 keep working, and the layers that it pickled open."""
+"""Programs written against the releases keep working, and the layers and results that they pickled open."""
 
 import json
 
@@ -8,7 +8,10 @@ from numpy.testing import assert_allclose
 from support.stored import FORMATS
 from support.surface import surface
 
-RELEASED = json.loads((FORMATS / "surface-0.1.0.json").read_text())
+import diffopf
+
+# Two releases bore the number 0.1.0. The second added days, outages and redispatch.
+SURFACES = ["surface-0.1.0.json", "surface-0.1.0-days.json"]
 
 
 def breaks(released, current):
@@ -30,10 +33,11 @@ def test_the_comparison_notices_breaks():
     ]
 
 
-def test_every_released_name_signature_and_flag_stands():
-    current = surface()
-    assert not RELEASED.keys() - current.keys()
-    broken = {name: list(breaks(old, current[name])) for name, old in RELEASED.items() if old}
+@pytest.mark.parametrize("release", SURFACES)
+def test_every_released_name_signature_and_flag_stands(release):
+    released, current = json.loads((FORMATS / release).read_text()), surface()
+    assert not released.keys() - current.keys()
+    broken = {name: list(breaks(old, current[name])) for name, old in released.items() if old}
     assert not {name: parameters for name, parameters in broken.items() if parameters}
 
 
@@ -48,3 +52,21 @@ def test_a_model_saved_by_the_release_gives_its_answers(backend):
     if backend == "auto":  # it sheds, and reports a failure as a status
         assert layer(saved["scenarios"], load=3 * saved["load"]).shed.sum() > 0
         assert not layer(saved["scenarios"], load=-saved["load"]).ok
+
+
+def test_results_saved_by_the_release_open_whole():
+    """A secure day with a store, and its redispatch."""
+    saved = torch.load(FORMATS / "results-v1.pt", weights_only=False)
+    plan, real, actual = saved["plan"], saved["real"], saved["actual"]
+    for part, result in {"plan": plan, "real": real, "outages": plan.outages}.items():
+        for name, expected in saved["fields"][part].items():
+            assert_allclose(getattr(result, name), expected, err_msg=f"{part}.{name}")
+    assert isinstance(plan, diffopf.Dispatch) and plan.ok and real.ok
+    assert "3 periods" in repr(plan) and "4,468.25 $" in repr(real)
+    assert_allclose(plan.realized_cost(actual), saved["realized_cost"])
+    assert plan.to_frames().keys() >= set(saved["tables"])
+
+    terms = {"reach": 10.0, "up_premium": 5.0, "down_premium": 2.0, "shed_price": 500.0}
+    again = diffopf.RedispatchLayer(plan.grid, plan.farms, **terms)(plan, actual)
+    assert type(again) is type(real)
+    assert_allclose(again.objective, real.objective, rtol=1e-6)
