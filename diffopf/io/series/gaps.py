@@ -7,7 +7,7 @@ import pandas as pd
 
 from diffopf.errors import InputError
 from diffopf.io.series.cells import Column, first, listing
-from diffopf.io.series.zones import is_near_clock_change
+from diffopf.io.series.stamps import is_near_clock_change
 
 _HOUR = pd.Timedelta(hours=1)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from datetime import tzinfo
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -53,6 +54,14 @@ class Stamps:
     def instants(self) -> np.ndarray:
         """In UTC if every row has an offset, and otherwise as the clock showed."""
         return self.wall if np.isnat(self.offset).any() else self.wall - self.offset
+
+
+def is_near_clock_change(time: pd.Timestamp) -> bool:
+    """Whether a time without a zone falls on a night when some country changes its clocks."""
+    is_weekend_night = (time.day_of_week == 6 and time.hour <= 4) or (
+        time.day_of_week == 5 and time.hour == 23
+    )
+    return time.tz is None and is_weekend_night and time.month in (3, 4, 9, 10, 11)
 
 
 def is_clock(column: Column) -> bool:

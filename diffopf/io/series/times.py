@@ -91,16 +91,13 @@ def _add_time_of_day(
         hour = replace(hour, text=pc.replace_substring_regex(hour.text, r"(?i)^(0?\d) ?[abx*]$", r"\1"))
     if hour and "minute" in parts:
         within = [hour, *(parts[part] for part in ("minute", "second") if part in parts)]
-        seconds = np.zeros(len(days.wall), np.int64)
-        for column, scale, most in zip(within, (3600, 60, 1), (24, 59, 59), strict=False):
-            values = _whole(column)
-            column.refuse(values > most, f"is more than {most}; correct it")
-            seconds += values * scale
-        # Minute 15 of the hour ending 1 is 00:15.
         is_named = words.interval_side(hour.name) == "end" and options.stamps != "start"
-        return Stamps(
-            days.wall + (seconds - 3600 * is_named).astype("timedelta64[s]"), days.offset, is_named
-        ), within
+        if is_named and _whole(hour).min() > 0:  # minute 15 of the hour ending 1 is 00:15
+            hours = add_hours(days, hour, _whole(hour), options, notes)
+        else:
+            hours = replace(days, wall=days.wall + (_up_to(24, hour) - is_named).astype("timedelta64[h]"))
+        seconds = sum(_up_to(59, column) * scale for column, scale in zip(within[1:], (60, 1), strict=False))
+        return Stamps(hours.wall + seconds * np.timedelta64(1, "s"), hours.offset, is_named), within
     if period := parts.get("period"):
         numbers = _whole(period)
         if hour and pd.MultiIndex.from_arrays([days.wall, numbers]).has_duplicates:
@@ -141,6 +138,12 @@ def _whole(column: Column) -> np.ndarray:
     is_whole = (values >= 0) & (values < 1e6) & (values == np.round(values))
     column.refuse(~is_whole, "is not a whole number, as a part of a time must be; correct it")
     return values.astype(np.int64)
+
+
+def _up_to(most: int, column: Column) -> np.ndarray:
+    values = _whole(column)
+    column.refuse(values > most, f"is more than {most}; correct it")
+    return values
 
 
 def _year(column: Column) -> np.ndarray:

@@ -11,11 +11,11 @@ from diffopf.io.series import words
 from diffopf.io.series.cells import Column, Table
 from diffopf.io.series.numbers import label_numbers
 from diffopf.io.series.options import Options
-from diffopf.io.series.stamps import Stamps, is_clock, parse_clocks, parse_stamps
+from diffopf.io.series.stamps import Stamps, is_clock, is_near_clock_change, parse_clocks, parse_stamps
 from diffopf.io.series.time_columns import TimeColumns
 from diffopf.io.series.times import Times
 from diffopf.io.series.zone_names import says_local, zones_named
-from diffopf.io.series.zones import is_near_clock_change, localize
+from diffopf.io.series.zones import localize
 
 _HOUR = np.timedelta64(1, "h")
 

@@ -89,11 +89,3 @@ def _to_utc(
                 f"{column.cite(rows[0])} occurs twice in {zone} but once in the file; took the first"
             )
     return utc
-
-
-def is_near_clock_change(time: pd.Timestamp) -> bool:
-    """Whether a time without a zone falls on a night when some country changes its clocks."""
-    is_weekend_night = (time.day_of_week == 6 and time.hour <= 4) or (
-        time.day_of_week == 5 and time.hour == 23
-    )
-    return time.tz is None and is_weekend_night and time.month in (3, 4, 9, 10, 11)

@@ -209,6 +209,48 @@ def test_numbered_hours_on_a_day_of_23_or_25(tmp_path, times, numbers, name):
     assert_times(frame, hours(times[0], len(stamps)))
 
 
+NUMBERINGS = {  # the heading, the minutes in a row, and the cells of a day's nth row
+    "half hours": ("settlement period", 30, lambda n: n + 1),
+    "quarters": ("period", 15, lambda n: n + 1),
+    "hours from 1": ("hour ending", 60, lambda n: n + 1),
+    "hours from 0": ("hour", 60, lambda n: n),
+    "periods of an hour": ("hour ending;interval", 15, lambda n: f"{n // 4 + 1};{n % 4 + 1}"),
+    "minutes of an hour": ("hour ending;minute", 30, lambda n: f"{n // 2 + 1};{n % 2 * 30}"),
+}
+
+
+@pytest.mark.parametrize("numbering", NUMBERINGS)
+@pytest.mark.parametrize(
+    ("start", "end", "change"),
+    [
+        ("2031-03-29", "2031-04-01", "forward"),
+        ("2031-03-29", "2031-03-31", "forward"),  # the short day is the last, and leaves no gap
+        ("2031-10-25", "2031-10-28", "back"),
+    ],
+)
+def test_a_day_of_23_or_25_numbered_hours_asks_for_the_zone(tmp_path, numbering, start, end, change):
+    heading, minutes, cells = NUMBERINGS[numbering]
+    times = pd.date_range(start, end, freq=f"{minutes}min", tz="Europe/London", inclusive="left")
+    places = times.to_series().groupby(times.date).cumcount()
+    stamps = [f"{time:%Y-%m-%d};{cells(place)}" for time, place in places.items()]
+    with pytest.warns(DiffopfWarning) if change == "forward" else pytest.raises(InputError) as caught:
+        read(tmp_path, stamps, f"date;{heading}")
+    message = str(caught[0].message if change == "forward" else caught.value)
+    assert f"clocks go {change}" in message
+    assert 'timezone="Europe/London"' in message
+    assert_times(read(tmp_path, stamps, f"date;{heading}", timezone="Europe/London"), times)
+
+
+def test_a_lone_short_day_asks_for_its_period_and_its_zone(tmp_path):
+    stamps = [f"2031-03-30;{n}" for n in range(1, 47)]
+    with pytest.raises(InputError, match=r"period_minutes.*timezone too if clocks change"):
+        read(tmp_path, stamps, "date;period")
+    with pytest.warns(DiffopfWarning, match="line 47.*day of 23 hours.*timezone="):
+        read(tmp_path, stamps, "date;period", period_minutes=30)
+    wednesday = [stamp.replace("03-30", "03-26") for stamp in stamps]  # a file that just stops there
+    assert len(read(tmp_path, wednesday, "date;period", period_minutes=30)) == 46
+
+
 def test_gaps_are_counted_and_not_filled(tmp_path):
     times = NIGHT.delete([3, 4, 9])
     with pytest.warns(DiffopfWarning, match=r"3 times are missing.*60 min.*13:00:00 \(line 4\) and.*16:00"):
