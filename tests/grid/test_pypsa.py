@@ -184,7 +184,7 @@ def test_pypsa_refusals(folder, tmp_path):
         ("lines", "s_max_pu", "-1", r"negative \(ab\)"),
         ("lines", "v_ang_max", "-1", "v_ang_max is negative"),
         ("transformers", "s_nom", "0", "base of its x"),
-        ("network", "_multi_invest", "1", "investment periods"),
+        ("snapshots", "period", "2030", "investment periods"),
     ],
 )
 def test_bad_values_are_named(folder, table, column, value, message):

@@ -9,7 +9,8 @@ from pytest import approx
 from support.grid_cases import assert_same_grid
 from support.references import PYPSA, load_noting, pypsa_folder, solve_periods
 
-from diffopf import InputError, load_grid
+from diffopf import InputError, load_grid, solve
+from diffopf.errors import OnePeriodWarning
 from diffopf.grid.formats.pypsa import dataset, table
 
 DAYS = [name for name, case in PYPSA.items() if len(case["flow"]) > 1]
@@ -138,6 +139,59 @@ def test_a_live_network_has_its_own_edits(pypsa):
     live.set_scenarios(["dry", "wet"])
     with pytest.raises(InputError, match="scenarios"):
         load_grid(live)
+
+
+def two_generators(pypsa):
+    live = pypsa.Network()
+    live.add("Bus", "a")
+    live.add("Load", "town", bus="a", p_set=100.0)
+    live.add("Generator", ["cheap", "dear"], bus="a", p_nom=80.0, marginal_cost=[12.0, 90.0])
+    return live
+
+
+def in_each_form(live, parent):
+    with warnings.catch_warnings(action="ignore"):
+        live.export_to_netcdf(parent / "network.nc")
+        live.export_to_csv_folder(parent / "network")
+    return live, parent / "network.nc", parent / "network"
+
+
+def test_investment_periods_are_refused_before_any_solve(tmp_path, pypsa):
+    live = two_generators(pypsa)
+    live.set_investment_periods([2030, 2040])
+    for source in in_each_form(live, tmp_path):
+        with pytest.raises(InputError, match="investment periods"):
+            load_grid(source)
+
+
+@pytest.mark.parametrize(
+    ("file", "text"),
+    [("snapshots", "period,timestep\n2030,now\n"), ("investment_periods", "period,years\n2030,10\n")],
+)
+def test_either_table_shows_investment_periods(tmp_path, file, text):
+    folder = pypsa_folder("own-type", tmp_path)
+    (folder / "network.csv").write_text("name,_multi_invest\nsolved before its periods were removed,1\n")
+    (folder / "investment_periods.csv").write_text("period,objective,years\n")  # as old versions wrote it
+    assert solve(load_grid(folder)).objective.item() == approx(PYPSA["own-type"]["objective"])
+    (folder / f"{file}.csv").write_text(text)
+    with pytest.raises(InputError, match="investment periods"):
+        load_grid(folder)
+
+
+def test_one_snapshot_keeps_its_weight(tmp_path, pypsa):
+    live = two_generators(pypsa)
+    live.snapshot_weightings.loc[:, :] = 24.0
+    for source in in_each_form(live, tmp_path):
+        with pytest.warns(OnePeriodWarning, match=r"in \$/h, but PyPSA's is for the snapshot's 24 hours"):
+            grid = load_grid(source)
+        assert solve(grid).objective.item() == approx(80 * 12 + 20 * 90)
+        assert solve_periods(grid, load=grid.load[None]).objective.item() == approx(66_240)
+
+
+def test_one_named_snapshot_is_a_timeline(tmp_path):
+    folder = pypsa_folder("own-type", tmp_path)
+    (folder / "snapshots.csv").write_text("snapshot,objective\n2031-03-01 12:00,1\n")
+    assert load_grid(folder).timeline.label == ("2031-03-01 12:00",)
 
 
 def test_bad_nc_files(tmp_path, monkeypatch, pypsa):

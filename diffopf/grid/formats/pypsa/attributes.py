@@ -65,13 +65,14 @@ DEFAULTS: dict[str, dict[str, Default]] = {
         ("s_nom", "vsc", "vscr", "phase_shift", "tap_neutral", "tap_step"), 0.0
     ),
     "snapshots": dict.fromkeys(("objective", "stores", "weightings"), 1.0),
-    "network": {"_multi_invest": False},
+    "network": {},
     "processes": {"active": True},
     "global_constraints": {},
     "scenarios": {},
+    "investment_periods": {},
 }
 COMPONENTS = tuple(DEFAULTS)[: tuple(DEFAULTS).index("line_types")]
-LABEL_TABLES = ("carriers", "sub_networks", "shapes", "investment_periods")
+LABEL_TABLES = ("carriers", "sub_networks", "shapes")
 
 _INERT = {
     "labels": "name type carrier unit location x y weight length terrain_factor",

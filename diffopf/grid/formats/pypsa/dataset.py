@@ -96,4 +96,4 @@ def _network(dataset: "xarray.Dataset") -> Network:
 
 
 def _index(component: str) -> str:
-    return component if component == "snapshots" else f"{component}_i"
+    return component if component in ("snapshots", "investment_periods") else f"{component}_i"

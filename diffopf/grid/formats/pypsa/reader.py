@@ -54,20 +54,7 @@ def read(source: "Path | pypsa.Network", dc_model: str, costs: GivenCosts | None
     storage, stored = read_storage(network, numbers, hours, notes)
     series = {"load": load, "line_limit": limit} | _usable(generators, network, keeps_costs=costs is None)
     arguments = {key: values for key, values in series.items() if (values != values[0]).any()} | stored
-    timeline = None
-    if not network.snapshot_fault and (len(hours) > 1 or storage):
-        timeline = Timeline(_labels(network), hours, cost_hours, arguments)
-
-    if network.snapshot_fault:
-        among = f"of {count:,} snapshots" if (count := network.snapshot_count) > 1 else "snapshot"
-        notes.append(f"only the first {among} is read: {network.snapshot_fault}")
-    elif len(hours) > 1:
-        notes.append(
-            OnePeriodNote(
-                f"one period takes the first of {len(hours):,} snapshots; "
-                "--periods all, or MultiPeriodLayer with grid.timeline, uses them all"
-            )
-        )
+    timeline = _timeline(network, hours, cost_hours, arguments, bool(storage), notes)
     return replace(
         grid,
         generators=replace(grid.generators, ramp_up=ramp_up, ramp_down=ramp_down, kind=kind),
@@ -182,9 +169,30 @@ def _weights(network: Network) -> tuple[Floats, Floats]:
     return np.ones(1), np.ones(1)
 
 
-def _labels(network: Network) -> tuple[str, ...]:
-    snapshots = network["snapshots"]
-    return tuple(snapshots.columns.get("snapshot", snapshots.names) or ["now"])
+def _timeline(
+    network: Network,
+    hours: Floats,
+    cost_hours: Floats,
+    arguments: dict[str, Floats],
+    has_storage: bool,
+    notes: list[str],
+) -> Timeline | None:
+    """The snapshots, with a note on what a dispatch of one period makes of them."""
+    if network.snapshot_fault:
+        among = f"of {count:,} snapshots" if (count := network.snapshot_count) > 1 else "snapshot"
+        notes.append(f"only the first {among} is read: {network.snapshot_fault}")
+        return None
+    snapshots, remedy = network["snapshots"], "--periods all, or MultiPeriodLayer with grid.timeline,"
+    labels = tuple(snapshots.columns.get("snapshot", snapshots.names) or ["now"])
+    if len(hours) > 1:
+        advice = f"one period takes the first of {len(hours):,} snapshots; {remedy} uses them all"
+        notes.append(OnePeriodNote(advice))
+    elif cost_hours[0] != 1:
+        advice = f"one period's cost is in $/h, but PyPSA's is for the snapshot's {cost_hours[0]:g} hours"
+        notes.append(OnePeriodNote(f"{advice}; {remedy} gives that total in $"))
+    elif labels[0] in ("now", "0") and hours[0] == 1 and not has_storage:
+        return None  # PyPSA's stand-in snapshot, in a network that was given no snapshots
+    return Timeline(labels, hours, cost_hours, arguments)
 
 
 def _ramps(network: Network, hours: Floats, notes: list[str]) -> tuple[Floats | None, Floats | None]:

@@ -55,7 +55,8 @@ _FOLLOWED = {
 
 
 def refuse_unmodelled(network: Network) -> None:
-    if len(network["scenarios"]) or network["network"].flag("_multi_invest").any():
+    has_two_levels = network["snapshots"].columns.keys() & {"period", "timestep"}
+    if has_two_levels or len(network["investment_periods"]) or len(network["scenarios"]):
         raise InputError("the network has scenarios or investment periods; export one of them by itself")
     if not len(network["buses"]):
         raise InputError("the network lists no bus")
