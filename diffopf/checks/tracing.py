@@ -1,11 +1,13 @@
 """Keeping code that reads the values of tensors away from ``torch.compile``, ``torch.func`` and ``vmap``.
 
-torch has no public way to ask what it has wrapped a tensor in, so its private calls are gathered here.
+torch has no public way to ask what it has wrapped a tensor in, so its private calls are gathered here. If a
+release lacks one, ordinary calls and backward passes still work, and the transforms are refused.
 """
 
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import wraps
+from functools import reduce, wraps
 from inspect import currentframe
 from itertools import takewhile
 from traceback import walk_stack
@@ -14,13 +16,39 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch._C import _are_functorch_transforms_active, _functorch
 
-from diffopf.errors import DiffopfError
+from diffopf.errors import DiffopfError, DiffopfWarning
 
 P = ParamSpec("P")
 R = TypeVar("R")
 Gradients = tuple[Tensor | None, ...]
+
+MISSING: list[str] = []
+
+
+def _private(path: str) -> Any:
+    found = reduce(lambda owner, name: getattr(owner, name, None), path.split("."), torch)
+    if found is None:
+        MISSING.append(f"torch.{path}")
+    return found
+
+
+_transforms_active = _private("_C._are_functorch_transforms_active")
+_is_wrapped = _private("_C._functorch.is_functorch_wrapped_tensor")
+_unwrapped = _private("_C._functorch.get_unwrapped")
+_is_batched = _private("_C._functorch.is_legacy_batchedtensor")
+_remove_batch_dim, _add_batch_dim = _private("_remove_batch_dim"), _private("_add_batch_dim")
+
+
+def _refusal() -> str:
+    return (
+        f"torch {torch.__version__} lacks {', '.join(MISSING)}, so diffopf does not work under torch.func, "
+        "vmap or batched gradients. Use backward() or torch.autograd.grad, or install another torch."
+    )
+
+
+if MISSING:
+    warnings.warn(_refusal(), DiffopfWarning, stacklevel=1)
 
 
 class SecondDerivativeError(DiffopfError, NotImplementedError):
@@ -30,6 +58,8 @@ class SecondDerivativeError(DiffopfError, NotImplementedError):
 
 def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
     """``torch.compiler.disable``, without the second that importing the compiler takes."""
+    if not hasattr(torch, "_disable_dynamo"):
+        return torch.compiler.disable(function)
     disabled = torch._disable_dynamo(function)  # imports the compiler when it is first called
 
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -50,13 +80,38 @@ def callers_level() -> int:
 
 def transforming() -> bool:
     """Whether the caller runs inside ``torch.func.grad``, ``vmap`` or their like."""
-    return _are_functorch_transforms_active()
+    if not MISSING:
+        return _transforms_active()
+    try:
+        _Probe.apply()
+    except RuntimeError:
+        raise DiffopfError(_refusal()) from None
+    return False
+
+
+class _Probe(torch.autograd.Function):
+    """It has no ``setup_context``, so every transform refuses it."""
+
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        pass
+
+
+def _is_mapped(gradient: Tensor) -> bool:
+    """Whether it stands for a batch of them, under ``is_grads_batched``."""
+    if not MISSING:
+        return _is_batched(gradient)
+    try:
+        gradient.untyped_storage()  # a batch has none
+    except RuntimeError:
+        raise DiffopfError(_refusal()) from None
+    return False
 
 
 def _levels(tensor: Tensor) -> Iterator[Tensor]:
     yield tensor
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
+    while not MISSING and _is_wrapped(tensor):
+        tensor = _unwrapped(tensor)
         yield tensor
 
 
@@ -82,7 +137,7 @@ def first_order(backward: Callable[..., Gradients]) -> Callable[..., Gradients]:
     @uncompiled
     @wraps(backward)
     def guarded(ctx: Any, *incoming: Tensor | None) -> Gradients:
-        mapped = [part is not None and _functorch.is_legacy_batchedtensor(part) for part in incoming]
+        mapped = [part is not None and _is_mapped(part) for part in incoming]
         if not (any(mapped) or torch.is_grad_enabled() or transforming()):
             return backward(ctx, *incoming)
         # Under torch.utils.checkpoint the saved tensors can be read only once.
@@ -98,12 +153,12 @@ def first_order(backward: Callable[..., Gradients]) -> Callable[..., Gradients]:
             return _Pullback.apply(on_plain, *incoming, *saved)
         # jacobian(vectorize=True) and is_grads_batched use an older vmap, which knows no custom rules.
         parts = [
-            torch._remove_batch_dim(part, 1, 0, 0) if part is not None and is_mapped else part
+            _remove_batch_dim(part, 1, 0, 0) if part is not None and is_mapped else part
             for part, is_mapped in zip(incoming, mapped, strict=True)
         ]
         axes = [0 if is_mapped else None for is_mapped in mapped] + [None] * len(saved)
         return tuple(
-            None if found is None else torch._add_batch_dim(found, 0, 1)
+            None if found is None else _add_batch_dim(found, 0, 1)
             for found in _row_by_row(on_plain, [*parts, *saved], axes)
         )
 

@@ -1,8 +1,10 @@
 """Running the Newton step under ``torch.compile``, in few variants and with few kernels."""
 
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cache, lru_cache
+from importlib import import_module
 from typing import Any, TypeVar
 
 import torch
@@ -17,8 +19,12 @@ Result = TypeVar("Result")
 
 # An axis of length 1 would need a variant of its own, and each takes minutes to compile.
 LEAST_SIZE = 2
-# A budget, smoothing, tiers, prices by scenario and a second try do need them. Torch's own limit is 8.
-_MOST_VARIANTS = 64
+_COMPILER_SETTINGS = (
+    # A budget, smoothing, tiers, prices by scenario and a second try do need variants. Torch allows 8.
+    ("torch._dynamo.config", "cache_size_limit", 64),
+    # Otherwise two axes that happen to be equally long would get a variant of their own.
+    ("torch.fx.experimental._config", "use_duck_shape", False),
+)
 
 
 @cache
@@ -27,11 +33,11 @@ def compiled(step: Callable[..., Result]) -> Callable[..., Result]:
     graph = torch.compile(step, dynamic=True)
 
     def run(*given: Any) -> Result:
-        # Otherwise two axes that happen to be equally long would get a variant of their own.
-        with (
-            torch._dynamo.config.patch(cache_size_limit=_MOST_VARIANTS),
-            torch.fx.experimental._config.patch(use_duck_shape=False),  # type: ignore[attr-defined]
-        ):
+        with ExitStack() as settings:
+            for module, name, value in _COMPILER_SETTINGS:
+                # They are private, and only save time, so a torch that lacks one goes without.
+                with suppress(ImportError, AttributeError, KeyError):
+                    settings.enter_context(import_module(module).patch(**{name: value}))
             return graph(*given)
 
     return run
