@@ -11,7 +11,7 @@ from support.grid_cases import dc_line
 from support.secure_cases import Case, random_day, random_hour
 
 import diffopf
-from diffopf.backends.native import rows, statement
+from diffopf.backends.native import placement, rows, statement
 from diffopf.backends.native.matrices import Sparse
 
 FIELDS = ["objective", "generation", "wind", "flow", "angle", "lmp", "line_price", "cvar", "multiplier"]
@@ -93,13 +93,19 @@ CASES = {
     "day with outages": lambda: random_day("outages", 0),
     "day of islands": lambda: islands(3),
 }
-ON_TORCH = ["budget", "day of islands"]
+WITHOUT_NUMBA = ["budget", "outages", "smoothed day", "day of islands"]
 
 
 @pytest.mark.parametrize(
-    ("backend", "name"), [*(("auto", n) for n in CASES), *(("torch", n) for n in ON_TORCH)]
+    ("backend", "name", "has_numba"),
+    [
+        *(("auto", name, True) for name in CASES),
+        ("torch", "budget", True),
+        *(("auto", name, False) for name in WITHOUT_NUMBA),
+    ],
 )
-def test_values_and_gradients(backend, name, in_each_form):
+def test_values_and_gradients(backend, name, has_numba, in_each_form, monkeypatch):
+    monkeypatch.setattr(placement.COMPILED, "working", has_numba)
     case = CASES[name]()
 
     def solved():
@@ -121,9 +127,12 @@ def test_values_and_gradients(backend, name, in_each_form):
             )
 
 
-@pytest.mark.parametrize("is_day", [False, True])
-def test_statuses(is_day, in_each_form):
+@pytest.mark.parametrize(
+    ("is_day", "has_numba"), [(False, True), (True, True), pytest.param(False, False, marks=pytest.mark.slow)]
+)
+def test_statuses(is_day, has_numba, in_each_form, monkeypatch):
     """The members are fine, short of capacity, short of lines, over their budget, and unbounded."""
+    monkeypatch.setattr(placement.COMPILED, "working", has_numba)
     case = islands(2 if is_day else None)
     call = {name: np.stack([case.call[name]] * 5) for name in ("load", "p_max")}
     call |= {"budget": np.array([99.0, 99, 99, -1, 99]), "p_min": np.zeros((5, 5)), "ramp_up": None}

@@ -64,7 +64,7 @@ def test_the_options_reach_the_kernels_of_stored_and_pickled_layers():
     assert_close(saved["real time"](plan, saved["actual"]).objective, saved["objective"])
     for layer in (saved["hour"], saved["real time"]._solver.layer):
         backend = pickle.loads(pickle.dumps(layer))._solver.backend
-        assert backend.kernels(torch.device("cuda")) == placement.DeviceKernels(123, fused=True)
+        assert backend.kernels == placement.Placement(123, fused=True)
 
 
 @pytest.mark.parametrize(

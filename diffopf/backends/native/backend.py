@@ -1,4 +1,4 @@
-"""The native backend, and the choice of its kernels."""
+"""The native backend."""
 
 from dataclasses import dataclass, replace
 
@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from diffopf.backends.native import working_sets
-from diffopf.backends.native.placement import HOST_LIMIT, DeviceKernels, compiled_kernels
-from diffopf.backends.native.working_sets import Kernels
+from diffopf.backends.native.placement import HOST_LIMIT, Placement
 from diffopf.backends.problem import Problem, Solution
 
 
@@ -18,18 +17,16 @@ class NativeBackend:
     host_limit: float = HOST_LIMIT
     fused: bool = False
 
-    def kernels(self, device: torch.device) -> Kernels:
-        if self.compiled and device.type == "cpu":
-            return compiled_kernels()
-        return DeviceKernels(self.host_limit if self.compiled else None, self.fused)
+    @property
+    def kernels(self) -> Placement:
+        return Placement(self.host_limit if self.compiled else None, self.fused)
 
     def solve(self, problem: Problem) -> Solution:
-        kernels = self.kernels(problem.tail.device)
-        solution = working_sets.solve(problem, self.smoothing, kernels)
+        solution = working_sets.solve(problem, self.smoothing, self.kernels)
         if self.smoothing and problem.budget is not None:
             # Soft constraints meet any budget at a price. Only the exact problem shows an impossible one.
             with torch.no_grad():
-                exact = working_sets.solve(problem, 0.0, kernels)
+                exact = working_sets.solve(problem, 0.0, self.kernels)
             solution = replace(solution, status=solution.status.maximum(exact.status))
         return solution
 
@@ -39,4 +36,4 @@ class NativeBackend:
     def rank_scenarios(
         self, problem: Problem, members: Tensor, wind: Tensor, kept: Tensor, size: int
     ) -> tuple[Tensor, Tensor]:
-        return self.kernels(wind.device).rank_scenarios(problem, members, wind, kept, size)
+        return self.kernels.rank_scenarios(problem, members, wind, kept, size)

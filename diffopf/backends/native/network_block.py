@@ -3,11 +3,11 @@
     diagonal dx + matrix' dy + column d mu + sum_s j_s push_s = force      push_s = h_s (gamma_s + j_s . d)
     matrix dx = -row force                column . d - self_term d mu = -the budget's row force
 
-A dense matrix is solved by eliminating the units and (p, eta), which leaves a system in the rows' duals. A
-sparse one goes whole to a sparse LDL factorization, on the host.
+Eliminating the units and (p, eta) leaves a system in the rows' duals. The torch kernels take dense rows only;
+``compiled/ldl.py`` factorizes sparse ones.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -26,24 +26,15 @@ class Reduced(NamedTuple):
     budget: Tensor | None  # [B, K + 2]: column, then self_term
 
 
-class Block(Protocol):
-    factorized: Tensor  # [B] bool
-
-    def solve(self, force: Tensor, row_force: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """dx, the duals' step with d mu last if there is a budget, and push."""
-
-
-def factorize(problem: Subproblem, reduced: Reduced, settings: Settings) -> Block:
+def factorize(problem: Subproblem, reduced: Reduced, settings: Settings) -> "DenseBlock":
     matrix = problem.shared.rows.matrix
-    if isinstance(matrix, Dense):
-        return DenseBlock(matrix.entries, problem.row_on, reduced, settings)
-    from diffopf.backends.native.compiled.sparse_batches import SparseBlock  # Numba is slow to import
-
-    diagonal = reduced.diagonal / reduced.free
-    return SparseBlock(problem.shared, diagonal, reduced.j, reduced.h, reduced.budget, settings)
+    assert isinstance(matrix, Dense)
+    return DenseBlock(matrix.entries, problem.row_on, reduced, settings)
 
 
 class DenseBlock:
+    """Where ``factorized`` [B] is False, its solutions mean nothing."""
+
     def __init__(self, matrix: Tensor, row_on: Tensor, reduced: Reduced, settings: Settings) -> None:
         diagonal, free, self.j, self.h, budget = reduced
         first_farm = matrix.shape[1] - self.j.shape[1]
@@ -68,6 +59,7 @@ class DenseBlock:
         self.factorized = wind_ok & row_ok
 
     def solve(self, force: Tensor, row_force: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """dx, the duals' step with d mu last if there is a budget, and push."""
         rows, on_units = len(self.unit_rows), force[:, self.units]
         through_units = (on_units * self.unit_inverse) @ self.unit_rows.T * self.on
         row_force = row_force + torch.nn.functional.pad(through_units, (0, row_force.shape[1] - rows))

@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from diffopf.backends.native.compiled import interior_point, ranking
-from diffopf.backends.native.compiled.jit import Kernel, claim, sources_digest
+from diffopf.backends.native.compiled.jit import Kernel, claim
 from diffopf.backends.native.compiled.member import (
     Batch,
     Scratch,
@@ -22,72 +22,66 @@ from diffopf.backends.native.settings import Settings
 from diffopf.grid.model import Floats, Ints
 
 
-def _compile(digest: int) -> tuple[Kernel, Kernel, Kernel]:
-    def solve_members(
-        members: int,
-        control: Ints,
-        batch: Batch,
-        settings: Settings,
-        points: Any,
-        outcome: Any,
-        scratch: Scratch,
-        sparse: SparseBlock | None,
-    ) -> int:
-        (y, mu), (converged, steps, sizes) = points[1:3], outcome
-        work, tuning = by_reference(scratch), by_reference(settings)
-        for _ in range(members):
-            n = claim(control)
-            if n >= members:
-                break
-            member = member_of(batch, n, work)
-            point = point_of(points, n, member, work.y[0])
-            converged[n], steps[n] = interior_point.solve(
-                member, sparse, point, work, tuning, sizes[n], control
-            )
-            mu[n] = scatter_duals(point.y, batch.row_on[n], y[n])
-        return digest
-
-    def differentiate_members(
-        members: int,
-        control: Ints,
-        batch: Batch,
-        settings: Settings,
-        points: Any,
-        steps: Any,
-        done: Any,
-        scratch: Scratch,
-        sparse: SparseBlock | None,
-    ) -> int:
-        (y, mu), (d_y, d_mu) = points[1:3], steps[1:3]
-        work, tuning = by_reference(scratch), by_reference(settings)
-        for _ in range(members):
-            n = claim(control)
-            if n >= members:
-                break
-            member = member_of(batch, n, work)
-            point = point_of(points, n, member, work.y[0])
-            total = point_of(steps, n, member, work.y[1])
-            gather_duals(y[n], mu[n], batch.row_on[n], point.y)
-            done[n] = interior_point.adjoint(member, sparse, point, total, work, tuning)
-            d_mu[n] = scatter_duals(total.y, batch.row_on[n], d_y[n])
-        return digest
-
-    def rank_members(
-        members: int, control: Ints, losses: Any, choice: Any, results: Any, score: Floats, pool: Floats
-    ) -> int:
-        (rows, wind, kept), (chosen, worst) = choice, results
-        for _ in range(members):
-            n = claim(control)
-            if n >= members:
-                break
-            ranking.score_scenarios(losses, rows[n], wind[n], score)
-            for i in range(kept.shape[1]):
-                chosen[n, i] = kept[n, i]
-                score[kept[n, i]] = -math.inf
-            worst[n] = ranking.choose_largest(score, chosen[n, kept.shape[1] :], pool)
-        return digest
-
-    return Kernel(solve_members), Kernel(differentiate_members), Kernel(rank_members)
+@Kernel
+def solve_members(
+    members: int,
+    control: Ints,
+    batch: Batch,
+    settings: Settings,
+    points: Any,
+    outcome: Any,
+    scratch: Scratch,
+    sparse: SparseBlock | None,
+) -> None:
+    (y, mu), (converged, steps, sizes) = points[1:3], outcome
+    work, tuning = by_reference(scratch), by_reference(settings)
+    for _ in range(members):
+        n = claim(control)
+        if n >= members:
+            break
+        member = member_of(batch, n, work)
+        point = point_of(points, n, member, work.y[0])
+        converged[n], steps[n] = interior_point.solve(member, sparse, point, work, tuning, sizes[n], control)
+        mu[n] = scatter_duals(point.y, batch.row_on[n], y[n])
 
 
-solve_members, differentiate_members, rank_members = _compile(sources_digest())
+@Kernel
+def differentiate_members(
+    members: int,
+    control: Ints,
+    batch: Batch,
+    settings: Settings,
+    points: Any,
+    steps: Any,
+    done: Any,
+    scratch: Scratch,
+    sparse: SparseBlock | None,
+) -> None:
+    (y, mu), (d_y, d_mu) = points[1:3], steps[1:3]
+    work, tuning = by_reference(scratch), by_reference(settings)
+    for _ in range(members):
+        n = claim(control)
+        if n >= members:
+            break
+        member = member_of(batch, n, work)
+        point = point_of(points, n, member, work.y[0])
+        total = point_of(steps, n, member, work.y[1])
+        gather_duals(y[n], mu[n], batch.row_on[n], point.y)
+        done[n] = interior_point.adjoint(member, sparse, point, total, work, tuning)
+        d_mu[n] = scatter_duals(total.y, batch.row_on[n], d_y[n])
+
+
+@Kernel
+def rank_members(
+    members: int, control: Ints, losses: Any, choice: Any, results: Any, score: Floats, pool: Floats
+) -> None:
+    (rows, wind, kept), (chosen, worst) = choice, results
+    for _ in range(members):
+        n = claim(control)
+        if n >= members:
+            break
+        ranking.score_scenarios(losses, rows[n], wind[n], score)
+        for i in range(kept.shape[1]):
+            chosen[n, i] = kept[n, i]
+            score[kept[n, i]] = -math.inf
+        worst[n] = ranking.choose_largest(score, chosen[n, kept.shape[1] :], pool)

@@ -1,29 +1,22 @@
-"""Compiling, caching and threading the loops."""
+"""How the loops are compiled, and how a batch's members are shared among threads."""
 
-import gc
-import hashlib
 import sys
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import torch
 from llvmlite import ir
-from numba.core import event
 from numba.extending import intrinsic
 
 from diffopf.backends import progress
 from diffopf.backends.native import threads
-from diffopf.errors import DiffopfWarning
+from diffopf.backends.native.compiled.cache import Cached
 
 # Sums may be reordered, which lets them vectorize. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 # Below this many numbers, handing work to another thread costs more than it saves.
 _LEAST_WORK_PER_THREAD = 20_000
 # From about a tenth of a second, a kernel shows progress and can be interrupted.
@@ -33,7 +26,7 @@ _GLANCE_SECONDS = 0.2
 STOP, STEPS, CLAIMED = range(3)
 
 # Loops only borrow their arrays, and make none. Counting references would take a third of a step's time.
-_BORROWING = _OPTIONS | {"_nrt": False}
+_BORROWING = OPTIONS | {"_nrt": False}
 _INNER = _BORROWING | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 loop: Any = numba.njit(**_INNER)
 # Numba compiles a function again in each caller, all the way up. Inlining the middle ones saves those levels.
@@ -68,73 +61,6 @@ larger: Any = intrinsic(_larger)
 claim: Any = intrinsic(_claim)
 
 
-@cache
-def sources_digest() -> int:
-    """Numba's cache misses changes to a called function's file, but not to a value that a closure holds."""
-    folder = Path(__file__).parent
-    sources = [*sorted(folder.glob("*.py")), folder.parent / "settings.py"]
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.exists())).digest()
-    return int.from_bytes(digest[:7])
-
-
-class _Announcement(event.Listener):
-    made = False
-
-    def on_start(self, _: event.Event) -> None:
-        if not _Announcement.made:
-            _Announcement.made = True
-            print("diffopf: compiling the solver for this machine. This happens once.", file=sys.stderr)
-
-    def on_end(self, _: event.Event) -> None:
-        pass
-
-
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """The garbage collector would spend a tenth of the compile time walking over torch's objects."""
-    if was_enabled := gc.isenabled():
-        gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-class Cached:
-    """A function that runs without the GIL, and is compiled on its first call unless it is in the cache."""
-
-    def __init__(self, function: Callable[..., Any], allocates: bool = False) -> None:
-        self._prepared: set[tuple[bool, ...]] = set()
-        self._options = (_OPTIONS if allocates else _BORROWING) | {"nogil": True, "no_cfunc_wrapper": True}
-        try:
-            self._compiled = numba.njit(**self._options, cache=True)(function)
-        except RuntimeError:  # no writable folder for the cache
-            self._compiled = numba.njit(**self._options)(function)
-
-    def prepare(self, *arguments: Any) -> None:
-        if (kinds := tuple(argument is None for argument in arguments)) in self._prepared:
-            return
-        types = tuple(map(numba.typeof, arguments))
-        try:
-            with event.install_listener("numba:compile", _Announcement()), _without_collection():
-                self._compiled.compile(types)
-        except OSError as error:
-            warnings.warn(
-                f"The compiled solver could not be cached ({error.strerror or error}), so the next run will "
-                "compile it again. Free some space, or name another folder in NUMBA_CACHE_DIR.",
-                DiffopfWarning,
-                stacklevel=2,
-            )
-            if types not in self._compiled.overloads:
-                self._compiled = numba.njit(**self._options)(self._compiled.py_func)
-        self._prepared.add(kinds)
-
-    def __call__(self, *arguments: Any) -> Any:
-        self.prepare(*arguments)
-        return self._compiled(*arguments)
-
-
 class Kernel:
     """A function ``(members, control, *arrays, *scratch)`` that handles the members it can ``claim``.
 
@@ -142,7 +68,7 @@ class Kernel:
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = Cached(function)
+        self._function = Cached(function, _BORROWING)
 
     def __call__(
         self, members: int, work_per_member: int, *arrays: Any, scratch: Callable[[], Iterable[Any]] = tuple
@@ -153,11 +79,11 @@ class Kernel:
         if team <= 1 and work < SUPERVISED_WORK:
             self._function(members, control, *arrays, *scratch())
             return
-        self._function.prepare(members, control, *arrays, *scratch())
+        compiled = self._function.compiled_for(members, control, *arrays, *scratch())
 
         def handle() -> None:
             if control[CLAIMED] < members:
-                self._function(members, control, *arrays, *scratch())
+                compiled(members, control, *arrays, *scratch())
 
         if work < SUPERVISED_WORK:
             threads.run(handle, team)

@@ -7,7 +7,8 @@ import qdldl
 from scipy import sparse
 
 from diffopf.backends.native.compiled import ldl
-from diffopf.backends.native.compiled.jit import Cached, sources_digest
+from diffopf.backends.native.compiled.cache import Cached
+from diffopf.backends.native.compiled.jit import OPTIONS
 from diffopf.backends.native.compiled.ldl import Compressed, Pattern, Positions, SparseRows
 from diffopf.backends.native.matrices import Sparse
 from diffopf.backends.native.once import once
@@ -15,14 +16,11 @@ from diffopf.backends.native.rows import Rows
 from diffopf.grid.model import Ints
 
 
-def _compile(digest: int) -> Cached:
-    def find_structure(below: Any, partner: Any) -> Any:
-        return ldl.find_structure(below, partner), digest
-
-    return Cached(find_structure, allocates=True)
+def find_structure(below: Compressed, partner: Positions) -> Any:
+    return ldl.find_structure(below, partner)
 
 
-_find_structure = _compile(sources_digest())
+_find_structure = Cached(find_structure, OPTIONS)
 
 
 def sparse_rows(rows: Rows, farms: int, scenarios: int) -> SparseRows:
@@ -72,7 +70,7 @@ def _analyse(matrix: sparse.csr_array, states: int, farms: int, scenarios: int) 
     start = np.r_[0, np.bincount(later, minlength=len(order)).cumsum()].astype(np.uint32)
     below = Compressed(start, np.minimum(one, other)[by_row])
     entries = np.pad(matrix.data, (0, len(by_row) - len(row)))[by_row]
-    (columns, by_rows), _ = _find_structure(below, partner)
+    columns, by_rows = _find_structure(below, partner)
     sign = np.where(order < variables, 1.0, -1.0)
     return Pattern(
         node,
