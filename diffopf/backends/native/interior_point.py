@@ -15,7 +15,6 @@ from diffopf.backends.native.iterate import (
     residuals,
     widest_scales,
 )
-from diffopf.backends.native.matrices import Dense
 from diffopf.backends.native.newton import NewtonSystem
 from diffopf.backends.native.settings import ACCURATE, REFINED, REFINEMENTS, SETTLED, Settings
 from diffopf.backends.native.start import barrier_weights, start
@@ -45,8 +44,7 @@ class Standing:
 
 
 def solve(problem: Subproblem, settings: Settings, fused: bool = False) -> tuple[Iterate, Outcome]:
-    # Sparse rows are factorized on the host, so their step is no single graph.
-    if fused and isinstance(problem.shared.rows.matrix, Dense):
+    if fused:
         with torch.inference_mode(False), torch.no_grad():
             inputs = fusion.uniform(problem), fusion.as_tensors(settings, problem.rhs.device)
             point, outcome = _converge(*inputs, fusion.compiled(newton_step), fusion.LEAST_SIZE)
@@ -72,10 +70,9 @@ def _converge(
     standing = _judge(
         problem, point, weights, everyone, none, none, torch.full_like(point.mu, torch.inf), settings
     )
-    waits_anyway = members.is_cpu or not isinstance(problem.shared.rows.matrix, Dense)
     finished: list[tuple[Tensor, Iterate, Outcome]] = []
     while True:
-        for _ in range(1 if waits_anyway else STEPS_PER_WAIT):
+        for _ in range(1 if members.is_cpu else STEPS_PER_WAIT):
             standing = step(problem, point, weights, standing, settings)
             progress.tick()
         remaining = int(standing.running.sum())
@@ -101,7 +98,7 @@ def _converge(
 def newton_step(
     problem: Subproblem, point: Iterate, weights: Tensor, last: Standing, settings: Settings
 ) -> Standing:
-    """Move ``point`` in place, and judge it. With dense rows this reads no value, so it is one graph."""
+    """Move ``point`` in place, and judge it. This reads no value, so it is one graph."""
     residual = Residuals(last.stationarity, last.rows, last.budget)
     moved = _advance(problem, point, residual, last.gap, weights, last.running, settings)
     return _judge(problem, point, weights, moved, last.steps + moved, last.idle, last.halved_error, settings)
