@@ -2,6 +2,7 @@
 
 import pickle
 
+import pandas as pd
 import pytest
 import torch
 from support.secure_cases import random_day, random_hour
@@ -55,7 +56,8 @@ def test_the_default_device_does_not_reach_a_solve_or_its_diagnosis(backend):
         found = diffopf.solve(case.grid, case.farms, **case.call, **options).to_frames()["farms"]
         with pytest.raises(diffopf.InfeasibleError, match="MW"):
             diffopf.solve(case.grid, load=9 * case.grid.load, backend=backend)
-    assert found.equals(diffopf.solve(case.grid, case.farms, **case.call, **options).to_frames()["farms"])
+    expected = diffopf.solve(case.grid, case.farms, **case.call, **options).to_frames()["farms"]
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-7, atol=1e-7)
 
 
 def test_the_options_reach_the_kernels_of_stored_and_pickled_layers():

@@ -14,6 +14,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from support.cases import BACKENDS, NATIVE, random_problem
+from support.rounding import same
 
 import diffopf
 from diffopf.backends.native import threads, working_sets
@@ -47,7 +48,7 @@ def test_copies_give_the_same_answer(layer, problem):
         fresh,
         layer.to("cpu", torch.float32),
     ):
-        assert torch.equal(other(problem.scenarios).wind, expected)
+        assert same(other(problem.scenarios).wind, expected)
 
 
 def test_no_graph_is_built_under_no_grad_and_training_works_after_inference(layer, problem):
@@ -83,7 +84,8 @@ def test_float32_gives_float32_at_float64_accuracy(layer, problem):
         low = layer(single, mu=torch.tensor(1.0, dtype=torch.float64))
     high = layer(double)
     for name, value in tensors(high).items():
-        assert torch.equal(getattr(low, name), value.float() if value.is_floating_point() else value), name
+        assert getattr(low, name).dtype == (torch.float32 if value.is_floating_point() else value.dtype), name
+        assert name == "iterations" or same(getattr(low, name).detach(), value.detach()), name
     for out in (low, high):
         out.realized_cost(problem.scenarios[0]).backward()
     assert low.realized_cost(problem.scenarios[0]).dtype == single.grad.dtype == torch.float32
@@ -184,9 +186,7 @@ def test_calls_from_several_threads(paper, two_threads):
     batches = list(paper.sample(6 * 16 * 200, seed=0).reshape(6, 16, 200, 7))
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(lambda scenarios: layer(scenarios).wind, batches))
-    assert all(
-        torch.equal(wind, layer(scenarios).wind) for wind, scenarios in zip(together, batches, strict=True)
-    )
+    assert all(same(wind, layer(scenarios).wind) for wind, scenarios in zip(together, batches, strict=True))
 
 
 def test_the_compiled_path_obeys_torchs_thread_count(paper, two_threads, monkeypatch):

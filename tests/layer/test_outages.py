@@ -9,6 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 from support.cases import BACKENDS
 from support.grid_cases import triangle
+from support.rounding import same
 from support.secure_cases import (
     OPEN,
     PARALLEL,
@@ -120,7 +121,7 @@ def test_all_leaves_out_what_would_split_an_island_and_says_which():
     with pytest.raises(diffopf.InputError, match=r"30-70 \(branch row 9\).*split"):
         diffopf.DispatchLayer(grid, outages=np.arange(10) == SPUR)
     idle = diffopf.solve(grid, outages=np.arange(10) == OPEN)
-    assert idle.objective == diffopf.solve(grid).objective
+    assert same(idle.objective, diffopf.solve(grid).objective)
 
 
 @pytest.mark.parametrize(

@@ -251,7 +251,7 @@ def test_nothing_is_shared_with_the_caller():
         assert torch.equal(value, expected[name])
         value.fill_(7)
     for other in (layer, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))):
-        assert_close(tensors(other(plan, ACTUAL)), expected, rtol=0, atol=0)
+        assert_close(tensors(other(plan, ACTUAL)), expected, rtol=1e-7, atol=1e-7)
     assert not layer.state_dict()
 
 

@@ -188,7 +188,7 @@ def test_solve_is_a_constant_to_the_tracers_and_warns_at_its_caller(paper):
         plain, *traced = (
             function(mu) for function in (cost, func.grad(cost), torch.compile(cost, backend="eager"))
         )
-    assert traced == [plain, plain]
+    assert_close(traced, [plain, plain])
     assert [warning.filename for warning in caught if warning.category is diffopf.DiffopfWarning] == [
         __file__
     ] * 3

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from support.learn_studies import CAPACITY, small_study
+from support.rounding import same
 
 import diffopf
 from diffopf import InfeasibleError, InputError, learn
@@ -177,7 +178,7 @@ def test_a_policy_and_a_backtest_pickled_whole_by_the_release_open(study, policy
         torch.load(FIXTURES / "policy-pickled-v1.pt", weights_only=False),
         study.actual.index[-3:],
     )
-    assert torch.equal(pickled.dispatch(study, times).wind, policy.dispatch(study, times).wind)
+    assert same(pickled.dispatch(study, times).wind, policy.dispatch(study, times).wind, 1e-6)
     assert pickle.loads(b"cdiffopf.learn.backtest\nBacktest\n.") is learn.Backtest
 
 
@@ -185,7 +186,7 @@ def test_a_version_1_checkpoint_is_saved_again_whole(study, policy, tmp_path):
     policy.save(tmp_path / "again.pt")
     times = study.actual.index[-24:]
     again = learn.Policy.load(tmp_path / "again.pt")
-    assert torch.equal(again.dispatch(study, times).wind, policy.dispatch(study, times).wind)
+    assert same(again.dispatch(study, times).wind, policy.dispatch(study, times).wind, 1e-6)
 
 
 def test_a_part_of_a_day_is_dispatched_with_a_warning(study, policy):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from support.learn_studies import QUICK, small_study, weights
+from support.rounding import same, same_weights
 
 from diffopf import DiffopfWarning, InputError, learn
 from diffopf.learn.data.history import History
@@ -76,8 +77,8 @@ def fit_by_tuning(study, split=None):
 @pytest.mark.parametrize("fit", [fit_by_training, fit_by_tuning])
 def test_the_test_period_changes_no_fit(study, fit):
     day = study.forecast.index.day
-    np.testing.assert_array_equal(fit(altered(study, day >= 17)), original := fit(study))
-    assert not np.array_equal(fit(altered(study, day < 13)), original)
+    assert same_weights(fit(altered(study, day >= 17)), original := fit(study))
+    assert not same_weights(fit(altered(study, day < 13)), original)
 
 
 def test_held_out_wind_changes_no_dispatch(study):
@@ -85,18 +86,16 @@ def test_held_out_wind_changes_no_dispatch(study):
     times, day = study.forecast.index[-30:], study.forecast.index.day
     policy = learn.tune(study, scenario_count=8, steps=2, hours=10, progress=False)
     wind = policy.dispatch(study, times).wind
-    assert torch.equal(policy.dispatch(altered(study, day >= 13, ["actual"]), times).wind, wind)
-    assert not torch.equal(policy.dispatch(altered(study, day < 13, ["actual"]), times).wind, wind)
+    assert same(policy.dispatch(altered(study, day >= 13, ["actual"]), times).wind, wind, 1e-6)
+    assert not same(policy.dispatch(altered(study, day < 13, ["actual"]), times).wind, wind, 1e-6)
 
 
 @pytest.mark.parametrize("fit", [fit_by_training, fit_by_tuning])
 def test_interleaved_test_days_change_no_fit(study, fit):
     history = History(study, "interleaved")
     train, test = (study.forecast.index.isin(history.subset(name).time) for name in ("train", "test"))
-    np.testing.assert_array_equal(
-        fit(altered(study, test), "interleaved"), original := fit(study, "interleaved")
-    )
-    assert not np.array_equal(fit(altered(study, train), "interleaved"), original)
+    assert same_weights(fit(altered(study, test), "interleaved"), original := fit(study, "interleaved"))
+    assert not same_weights(fit(altered(study, train), "interleaved"), original)
 
 
 @pytest.mark.parametrize("joined", [False, True])

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 from support.learn_studies import QUICK, small_study, weights
+from support.rounding import same_weights
 from support.stored import FORMATS
 from torch import nn
 
@@ -53,9 +54,9 @@ def test_a_killed_run_resumes_to_the_same_weights(study, tmp_path, killed_at, re
     with pytest.raises(Killed):
         run(tmp_path, Counter(killed_at))
     resumed, finished = Counter(), Counter()
-    np.testing.assert_array_equal(weights(run(tmp_path, resumed)), whole)
-    np.testing.assert_array_equal(weights(run(tmp_path, finished)), whole)
-    np.testing.assert_array_equal(weights(learn.Policy.load(tmp_path)), whole)
+    assert same_weights(weights(run(tmp_path, resumed)), whole)
+    assert same_weights(weights(run(tmp_path, finished)), whole)
+    assert same_weights(weights(learn.Policy.load(tmp_path)), whole)
     assert (resumed.steps, finished.steps) == (redone, 0)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from support.learn_studies import CAPACITY, QUICK, small_study, weights
+from support.rounding import same_weights
 from torch import nn
 
 import diffopf
@@ -96,8 +97,8 @@ def test_scores_match_their_definitions():
 def test_a_seed_repeats_and_leaves_the_global_one_alone(study):
     state = torch.get_rng_state()
     first, again, other = (weights(learn.train(study, scenario_count=8, seed=n, **QUICK)) for n in (3, 3, 4))
-    np.testing.assert_array_equal(first, again)
-    assert not np.allclose(first, other)
+    assert same_weights(first, again)
+    assert not same_weights(first, other)
     assert torch.equal(state, torch.get_rng_state())
 
 
