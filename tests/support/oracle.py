@@ -22,6 +22,7 @@ def solve_ap1(
     tier_price=None,
     shed_price=None,
     constraints=None,
+    smoothing=0.0,
     tolerance=1e-10,
 ):
     """Solve on a PYPOWER dict with Clarabel. None if infeasible."""
@@ -50,6 +51,23 @@ def solve_ap1(
         cp.sum(cp.multiply(np.broadcast_to(first_price + step, scenarios.shape), amount), axis=1)
         for step, amount in zip((tier_price - tier_price[:, :1]).T, bought, strict=True)
     )
+    covering = [
+        sum(bought) >= np.ones((count, 1)) @ wind[None] - scenarios,
+        *(amount <= np.tile(width, (count, 1)) for amount, width in zip(bought, widths, strict=False)),
+        eta + excess >= loss,
+    ]
+    penalty = 0
+    if smoothing:  # as in docs/model.md, where each of ``bought`` is a hinge's paid MW
+        rates = [first_price, *np.diff(tier_price).T]
+        rates = [np.broadcast_to(rate, scenarios.shape) for rate in rates]
+        short = np.ones((count, 1)) @ wind[None] - scenarios
+        loss = sum(cp.sum(cp.multiply(*pair), axis=1) for pair in zip(rates, bought, strict=True))
+        unpaid = cp.square(cp.pos(loss - eta - excess)) / sum(rates).mean(1)
+        for rate, start, amount in zip(rates, farms.tier_start.T, bought, strict=True):
+            gap = short - np.tile(start, (count, 1)) - amount
+            unpaid += cp.sum(cp.multiply(rate, cp.square(cp.pos(gap))), axis=1)
+        weight = (1 - mean_weight) * np.minimum(probability / (1 - beta), 2) + mean_weight * probability
+        penalty, covering = (mu if budget is None else 1) * weight @ unpaid / (2 * smoothing), []
     risk = (1 - mean_weight) * (eta + probability @ excess / (1 - beta)) + mean_weight * probability @ loss
     balance = load + incidence.T @ flow == at(gen[:, 0]) @ generation + at(farms.bus) @ wind + shed
     rules = [
@@ -60,16 +78,14 @@ def solve_ap1(
         generation <= gen[:, 8],
         wind >= 0,
         wind[capped] <= farms.capacity[capped],
-        sum(bought) >= np.ones((count, 1)) @ wind[None] - scenarios,
-        *(amount <= np.tile(width, (count, 1)) for amount, width in zip(bought, widths, strict=False)),
-        eta + excess >= loss,
+        *covering,
         excess >= 0,
         eta >= 0,
         *([shed == 0] if shed_price is None else [shed >= 0, shed <= load]),
         *(constraints(generation, wind, flow) if constraints else []),
     ]
     cost = sum(_cost(curve, generation[index]) for index, curve in enumerate(case["gencost"]))
-    cost += (shed_price or 0.0) * cp.sum(shed)
+    cost += (shed_price or 0.0) * cp.sum(shed) + penalty
     if budget is not None:
         rules.append(risk <= budget)
     problem = cp.Problem(
