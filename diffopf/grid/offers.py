@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffopf.checks.kinks import at_least, positive_part
 from diffopf.grid.units import Units
 
 # Several tools write "no bound" as a huge number.
@@ -90,9 +91,9 @@ class Segments:
         lower, upper, linear, curvature = terms
         width = upper - lower
         width = torch.where((width > 0) & (width < WIDEST_RANGE * scales.power), width, scales.power)
-        added = self._share * linear.abs().clamp(min=scales.price) / width
+        added = self._share * at_least(torch.where(linear < 0, -linear, linear), scales.price) / width
         added = added * (curvature <= added)
-        nearest_zero = lower.relu() - upper.neg().relu()
+        nearest_zero = positive_part(lower) - positive_part(-upper)
         return Terms(
             lower, upper, linear - added * nearest_zero + scales.price * self._wear, curvature + added
         )

@@ -16,7 +16,8 @@ def var(losses: Numbers, beta: Numbers = 0.95, probability: Numbers | None = Non
     """The least loss that is not exceeded with probability ``beta``, over the last axis.
 
     ``losses`` is [..., S], ``beta`` [...] in [0, 1) and ``probability`` [..., S] (equal by default); leading
-    axes broadcast. At ``beta=0`` this is the smallest loss. Differentiable.
+    axes broadcast. At ``beta=0`` this is the smallest loss. Differentiable: equal losses share the gradient
+    by their probabilities.
     """
     return _measures(losses, beta, probability)[0]
 
@@ -55,19 +56,30 @@ def _measures(losses: Any, beta: Any, probability: Any) -> tuple[Tensor, Tensor]
 
 
 def tail_measures(
-    ranked: Tensor, probability: Tensor, tail: Tensor, rounding: float
+    ranked: Tensor, probability: Tensor, tail: Tensor, rounding: float, tie: float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """VaR and CVaR [...] from the largest losses [..., n] in descending order, where tail = 1 - beta.
 
-    The n losses must reach past the tail, or be all there are.
+    The n losses must reach past the tail and past any ties with its edge, or be all there are. Losses
+    within ``tie`` of each other share a gradient by their probabilities, so their order does not matter.
     """
-    cumulative, tail = probability.detach().cumsum(-1), tail.unsqueeze(-1)
+    weight, tail = probability.detach(), tail.unsqueeze(-1)
+    cumulative, values = weight.cumsum(-1), ranked.detach()
+    moves = ranked - values  # zeros that carry the gradient
+
+    def loss_at(inside: Tensor) -> tuple[Tensor, Tensor]:
+        """The first loss [..., 1] that is not ``inside``, and which [..., n] tie with it."""
+        value = values.expand_as(inside).gather(-1, inside.sum(-1, keepdim=True))
+        tied = (values - value).abs() <= tie
+        share = weight * tied
+        return value + (share * moves).sum(-1, keepdim=True) / share.sum(-1, keepdim=True), tied
+
     inside = _inside(cumulative, tail)
-    edge = ranked.gather(-1, inside.sum(-1, keepdim=True))
-    conditional = edge.addcdiv((probability * inside * (ranked - edge)).sum(-1, keepdim=True), tail)
+    edge, tied = loss_at(inside)
+    excess = torch.where(inside & ~tied, probability * (ranked - edge), 0.0).sum(-1, keepdim=True)
     # A loss that fills the tail exactly lies inside it, which makes VaR the left endpoint.
-    position = _inside(cumulative, tail + rounding).sum(-1, keepdim=True)
-    return ranked.gather(-1, position).squeeze(-1), conditional.squeeze(-1)
+    value_at_risk, _ = loss_at(_inside(cumulative, tail + rounding))
+    return value_at_risk.squeeze(-1), edge.addcdiv(excess, tail).squeeze(-1)
 
 
 def tail_weights(probability: Tensor, tail: Tensor) -> Tensor:

@@ -6,15 +6,22 @@ from torch import Tensor
 from diffopf.wind.farms import WindFarms
 
 
-def shortfall_cost(gap: Tensor, price: Tensor, surcharge: Tensor, depth: Tensor) -> Tensor:
+def shortfall_cost(
+    gap: Tensor, price: Tensor, surcharge: Tensor, depth: Tensor, rounding: float = 0.0
+) -> Tensor:
     """The cost [...] in $/h of ``gap`` [..., K], committed minus delivered MW.
 
     All of a shortfall pays ``price`` [..., K]. Its part beyond ``depth`` [..., tiers - 1, K] also pays
-    ``surcharge`` [..., tiers - 1, K], the step from one tier's price to the next.
+    ``surcharge`` [..., tiers - 1, K], the step from one tier's price to the next. A part of at most
+    ``rounding`` MW counts as none, and has no gradient.
     """
-    cost = (price * gap.relu()).sum(-1)
+
+    def paid(rate: Tensor, short: Tensor) -> Tensor:
+        return (rate * torch.where(short <= rounding, 0.0, short)).sum(-1)
+
+    cost = paid(price, gap)
     for tier in range(depth.shape[-2]):
-        cost = cost + (surcharge[..., tier, :] * (gap - depth[..., tier, :]).relu()).sum(-1)
+        cost = cost + paid(surcharge[..., tier, :], gap - depth[..., tier, :])
     return cost
 
 

@@ -44,6 +44,13 @@ def test_cvar_passes_gradcheck():
     assert torch.autograd.gradcheck(diffopf.cvar, inputs)
 
 
+def test_equal_losses_share_the_gradient_by_their_probabilities():
+    losses = torch.tensor([5.0, 9.0, 5.0, 1.0], dtype=torch.float64, requires_grad=True)
+    probability = [0.1, 0.2, 0.3, 0.4]
+    for measure, expected in (diffopf.var, [0.25, 0, 0.75, 0]), (diffopf.cvar, [0.125, 0.5, 0.375, 0]):
+        assert_allclose(torch.autograd.grad(measure(losses, 0.6, probability), losses)[0], expected)
+
+
 @pytest.mark.parametrize("given", [([], 0.5), ([1, np.nan], 0.5), ([1, 2], 1.0), ([1, 2], 0.5, [0.2, 0.2])])
 def test_bad_losses_are_refused(given):
     with pytest.raises(diffopf.InputError):
