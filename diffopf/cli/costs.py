@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from diffopf.errors import InputError
-from diffopf.grid.formats.text import read_text
+from diffopf.io.text import read_text
 
 _COST_ROW_WIDTH = 5  # the shortest gencost row that holds a parameter
 

@@ -1,4 +1,4 @@
-"""MATPOWER's tables as named columns of checked numbers."""
+"""MATPOWER's tables as named columns of checked numbers, and what becomes of a case's other fields."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -38,10 +38,35 @@ _MAY_BE_INFINITE = {"PMAX", "PMIN", "RATE_A", "ANGMIN", "ANGMAX", "BR_X"}
 _MAY_BE_INFINITE |= {"charge_rating", "discharge_rating", "thermal_rating"}
 _MAY_BE_UNSTATED = {"RATE_C", "RAMP_AGC", "RAMP_10", "RAMP_30"}  # as 0 or NaN
 
-Columns = dict[str, Floats]
+CaseTable = dict[str, Floats]
+
+TABLES = (*COLUMNS, "gencost", "dclinecost")
+
+# The first kind of extension is always part of a case; the second only counts when it is switched on.
+_REFUSED = {
+    "A": ("extra linear constraints", "with the layer's constraints="),
+    **dict.fromkeys(("N", "H", "Cw"), ("extra costs", "in gencost")),
+    "switch": ("switches", "as branches with x = 0"),
+    "bus3p": ("three-phase buses", "as ordinary buses"),
+    **dict.fromkeys(("busdc", "dcbus"), ("the buses of a DC grid", "as lines in dcline")),
+}
+_LEFT_OUT = {
+    "reserves": "reserve requirements",
+    "if": "interface limits",
+    "softlims": "soft limits",
+    "ne_branch": "candidate branches",
+    "user_constraints": "nonlinear constraints",
+    "userfcn": "callbacks",
+}
+_READ = (*TABLES, "baseMVA", "version", "genfuel")
+# What MATPOWER itself does not use, and what its solvers add to a case.
+_WITHOUT_EFFECT = (
+    *("areas", "order", "success", "et", "iterations", "f", "x", "mu", "om", "raw"),
+    *("var", "lin", "nle", "nli", "nln", "qdc", "nlc", "cost", "g", "dg", "df", "d2f"),
+)
 
 
-def read_tables(case: Mapping[str, Any], notes: list[str]) -> dict[str, Columns]:
+def read_tables(case: Mapping[str, Any], notes: list[str]) -> dict[str, CaseTable]:
     """Copies of the columns in ``COLUMNS``. One that a short table lacks is 0."""
     tables = {name: _table(case.get(name), name) for name in COLUMNS}
     for name, table in tables.items():
@@ -51,6 +76,14 @@ def read_tables(case: Mapping[str, Any], notes: list[str]) -> dict[str, Columns]
     if widths[1] <= COLUMNS["branch"]["ANGMAX"] or is_version_1(case.get("version"), *widths):
         tables["branch"] = tables["branch"][:, : LEAST_WIDTH["branch"]]
     return {name: _columns(table, name) for name, table in tables.items()}
+
+
+def table_of(name: str, columns: Mapping[str, Any]) -> Floats:
+    """MATPOWER's table with these columns, and zeros in the rest."""
+    table = np.zeros((len(next(iter(columns.values()))), max(COLUMNS[name].values()) + 1))
+    for column, values in columns.items():
+        table[:, COLUMNS[name][column]] = values
+    return table
 
 
 def is_version_1(version: object, gen_width: int, branch_width: int) -> bool:
@@ -92,8 +125,7 @@ def is_empty(table: Any) -> bool:
 
 
 def _table(given: Any, name: str) -> Floats:
-    if is_empty(given):
-        return np.zeros((0, LEAST_WIDTH[name]))
+    given = [] if is_empty(given) else given
     if isinstance(given, list | tuple) or np.ndim(given) > 0:
         check_row_count(name, np.shape(given)[0] if hasattr(given, "shape") else len(given))
     table = np.atleast_2d(real_numbers(given, name))
@@ -106,7 +138,7 @@ def _table(given: Any, name: str) -> Floats:
     return table
 
 
-def _columns(table: Floats, name: str) -> Columns:
+def _columns(table: Floats, name: str) -> CaseTable:
     columns = {
         column: table[:, index].copy() if index < table.shape[1] else np.zeros(len(table))
         for column, index in COLUMNS[name].items()
@@ -116,3 +148,26 @@ def _columns(table: Floats, name: str) -> Columns:
         if bad.any() and column not in _MAY_BE_UNSTATED:
             raise InputError(f"{rows(name, bad)}: {column} is {values[bad][0]}; put a number there")
     return columns
+
+
+def check_fields(case: Mapping[str, Any], notes: list[str]) -> None:
+    """Refuse or name every field that could change the dispatch, and is not read."""
+    given = [key for key, value in case.items() if key not in _READ and not is_empty(value)]
+    for key, (meaning, remedy) in _REFUSED.items():
+        if key in given:
+            raise InputError(
+                f"the field {key} holds {meaning}, which are not read; remove it, and state them {remedy}"
+            )
+    notes.extend(
+        f"the {_LEFT_OUT[key]} in the field {key!r} are not modelled" for key in given if key in _LEFT_OUT
+    )
+    unknown = [key for key in given if key not in (*_LEFT_OUT, *_WITHOUT_EFFECT) and not is_text(case[key])]
+    if unknown:
+        notes.append(f"the field {listed(map(repr, unknown), most=None)} is unknown, and is not read")
+
+
+def is_text(value: object) -> bool:
+    """Whether this holds nothing but labels."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind in "US" or (value.dtype.kind == "O" and all(map(is_text, value.flat)))
+    return all(map(is_text, value)) if isinstance(value, list | tuple) else isinstance(value, str)

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 from diffopf.errors import DiffopfWarning, InputError, OnePeriodWarning
 from diffopf.grid.costs import GivenCosts
-from diffopf.grid.formats import mat_file, matpower, powermodels, psse
+from diffopf.grid.formats import matpower, powermodels, psse
 from diffopf.grid.formats.pandapower import reader as pandapower
 from diffopf.grid.formats.pandapower.tables import json_of
 from diffopf.grid.formats.pypsa import reader as pypsa
-from diffopf.grid.formats.text import read_text
 from diffopf.grid.model import Grid
 from diffopf.grid.notices import OnePeriodNote
 from diffopf.grid.tables import build_grid
+from diffopf.io.text import read_text
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -57,7 +57,9 @@ def load_grid(
 
     def built(case: Mapping[str, Any], name: str) -> Grid:
         grid = build_grid(case, name, dc_model, costs, notes)
-        return case.completed(grid, notes) if isinstance(case, pandapower.Case) else grid
+        return (
+            pandapower.with_storage(grid, case.stores, notes) if isinstance(case, pandapower.Case) else grid
+        )
 
     if pypsa.is_network(source):
         grid, label = pypsa.read(source, dc_model, costs, notes), "the network"
@@ -91,7 +93,7 @@ def _read_case(path: Path, notes: list[str]) -> dict[str, Any]:
     if suffix in _REMEDIES and path.exists():
         raise InputError(_REMEDIES[suffix])
     if suffix == ".mat":
-        return mat_file.read(path)
+        return matpower.read_mat(path)
     text = read_text(path)
     if not text.strip():
         raise InputError("the file is empty")

@@ -4,16 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from diffopf.errors import InputError
-from diffopf.grid import operation
-from diffopf.grid.columns import Columns, is_empty, read_tables, real_numbers
+from diffopf.grid.columns import CaseTable, check_fields, is_empty, is_text, read_tables, real_numbers
 from diffopf.grid.costs import FREE, POLYNOMIAL, GivenCosts, convex_costs
-from diffopf.grid.fields import check_fields
 from diffopf.grid.model import Bools, Branches, Buses, DcLines, Floats, Generators, Grid, Ints
 from diffopf.grid.notices import listed, rows
+from diffopf.grid.storage import Storage
 
 REFERENCE, ISOLATED = 3, 4
 
@@ -36,12 +36,12 @@ def build_grid(
     branches = _branches(tables["branch"], base.item(), dc_model, buses, notes)
     dc_lines = _dc_lines(tables["dcline"], case.get("dclinecost"), buses, notes)
     store_bus = _bus_rows(tables["storage"]["storage_bus"], buses, "storage")
-    storage = operation.stores(tables["storage"], buses.in_service[store_bus], notes)
+    storage = _stores(tables["storage"], buses.in_service[store_bus], notes)
     _check_references(buses, branches, notes)
     return Grid(name, buses, generators, branches, dc_lines, storage)
 
 
-def _buses(bus: Columns, notes: list[str]) -> Buses:
+def _buses(bus: CaseTable, notes: list[str]) -> Buses:
     number, kind = bus["BUS_I"], bus["BUS_TYPE"]
     if (bad := (number != np.round(number)) | (np.abs(number) >= 2**53)).any():
         raise InputError(f"{rows('bus', bad)}: a bus number must be a whole number, not {number[bad][0]:g}")
@@ -80,7 +80,7 @@ def _bus_rows(labels: Floats, buses: Buses, name: str) -> Ints:
     return found.astype(np.int64)
 
 
-def _check_range(table: Columns, low: str, high: str, live: Bools, name: str) -> None:
+def _check_range(table: CaseTable, low: str, high: str, live: Bools, name: str) -> None:
     bad = live & ((table[low] > table[high]) | np.isposinf(table[low]) | np.isneginf(table[high]))
     if bad.any():
         raise InputError(
@@ -92,10 +92,8 @@ def _check_range(table: Columns, low: str, high: str, live: Bools, name: str) ->
 def _cost_rows(table: Any, count: int, name: str, owner: str) -> list[Sequence[float]]:
     """One row an element. Rows may differ in length, and a second block, for reactive power, is unused."""
     try:
-        found = [
-            real_numbers(row, name)
-            for row in (table if isinstance(table, list | tuple) else np.asarray(table))
-        ]
+        given = table if isinstance(table, list | tuple) else np.asarray(table)
+        found = [real_numbers(row, name) for row in given]
     except TypeError:
         raise InputError(f"{name} must be a table, not {table!r}") from None
     if found and all(row.ndim == 0 for row in found):
@@ -127,7 +125,7 @@ def _generator_cost_rows(gencost: Any, costs: Any, count: int) -> list[Sequence[
 
 
 def _generators(
-    gen: Columns, case: Mapping[str, Any], costs: GivenCosts | None, buses: Buses, notes: list[str]
+    gen: CaseTable, case: Mapping[str, Any], costs: GivenCosts | None, buses: Buses, notes: list[str]
 ) -> Generators:
     bus = _bus_rows(gen["GEN_BUS"], buses, "gen")
     switched_on = gen["GEN_STATUS"] > 0
@@ -137,7 +135,7 @@ def _generators(
     _check_range(gen, "PMIN", "PMAX", live, "gen")
     table = _generator_cost_rows(case.get("gencost"), costs, len(bus))
     cost = convex_costs(table, gen["PMIN"], gen["PMAX"], live, "gencost" if costs is None else "costs", notes)
-    ramp = operation.ramps(gen, live, notes)
+    ramp = _ramps(gen, live, notes)
     return Generators(
         bus=bus,
         in_service=live,
@@ -146,11 +144,11 @@ def _generators(
         cost=cost,
         ramp_up=ramp,
         ramp_down=None if ramp is None else ramp.copy(),
-        kind=operation.kinds(case.get("genfuel"), len(bus), notes),
+        kind=_kinds(case.get("genfuel"), len(bus), notes),
     )
 
 
-def _ends(table: Columns, buses: Buses, name: str) -> tuple[Ints, Ints, Bools]:
+def _ends(table: CaseTable, buses: Buses, name: str) -> tuple[Ints, Ints, Bools]:
     start, end = _bus_rows(table["F_BUS"], buses, name), _bus_rows(table["T_BUS"], buses, name)
     return start, end, (table["BR_STATUS"] > 0) & buses.in_service[start] & buses.in_service[end]
 
@@ -165,7 +163,7 @@ def _is_turned(start: Ints, end: Ints, buses: Buses) -> Bools:
     return np.isin(end * count + start, start * count + end) & (buses.number[start] > buses.number[end])
 
 
-def _branches(branch: Columns, base_mva: float, dc_model: str, buses: Buses, notes: list[str]) -> Branches:
+def _branches(branch: CaseTable, base_mva: float, dc_model: str, buses: Buses, notes: list[str]) -> Branches:
     start, end, live = _ends(branch, buses, "branch")
     if (bad := live & (branch["RATE_A"] < 0)).any():
         raise InputError(f"{rows('branch', bad)}: RATE_A is negative; give a limit in MW, or 0 for none")
@@ -191,6 +189,7 @@ def _branches(branch: Columns, base_mva: float, dc_model: str, buses: Buses, not
                 reactance *= np.where(turned, tap**2, 1.0)
             shift = np.zeros_like(x)
         susceptance = base_mva / reactance
+    has_emergency = _is_stated(branch, "branch", "RATE_C", live, notes)
     return Branches(
         from_bus=start,
         to_bus=end,
@@ -200,11 +199,11 @@ def _branches(branch: Columns, base_mva: float, dc_model: str, buses: Buses, not
         limit=np.where(branch["RATE_A"] > 0, branch["RATE_A"], np.inf),
         angle_min=np.radians(branch["ANGMIN"]),
         angle_max=np.radians(branch["ANGMAX"]),
-        emergency_limit=operation.emergency_limits(branch, live, notes),
+        emergency_limit=np.where(has_emergency, branch["RATE_C"], np.nan) if has_emergency.any() else None,
     )
 
 
-def _dc_lines(line: Columns, dclinecost: Any, buses: Buses, notes: list[str]) -> DcLines:
+def _dc_lines(line: CaseTable, dclinecost: Any, buses: Buses, notes: list[str]) -> DcLines:
     start, end, live = _ends(line, buses, "dcline")
     _check_range(line, "PMIN", "PMAX", live, "dcline")
     if (gaining := live & (line["LOSS1"] > 0) & (line["PMIN"] < 0)).any():
@@ -218,17 +217,87 @@ def _dc_lines(line: Columns, dclinecost: Any, buses: Buses, notes: list[str]) ->
     return DcLines(start, end, live, line["PMIN"], line["PMAX"], line["LOSS0"], line["LOSS1"], cost)
 
 
+def islands(count: int, start: ArrayLike, end: ArrayLike) -> Ints:
+    """A label for each of ``count`` buses, equal where lines from ``start`` to ``end`` join them."""
+    graph = coo_array((np.ones(np.size(start)), (start, end)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
 def _check_references(buses: Buses, branches: Branches, notes: list[str]) -> None:
     """MATPOWER fixes the angle of every reference bus, which constrains the flows between two of them."""
     references = np.flatnonzero(buses.is_reference)
-    if len(references) < 2:
-        return
     joins = branches.in_service & (branches.susceptance != 0)
-    edges = (np.ones(joins.sum()), (branches.from_bus[joins], branches.to_bus[joins]))
-    _, island = connected_components(coo_array(edges, shape=(len(buses.number),) * 2), directed=False)
+    island = islands(len(buses.number), branches.from_bus[joins], branches.to_bus[joins])
     spare = np.delete(references, np.unique(island[references], return_index=True)[1])
     if len(spare):
         notes.append(
             f"an island has several reference buses; only its first has a fixed angle, and bus "
             f"{listed(buses.number[spare])} is treated as an ordinary bus"
         )
+
+
+def _ramps(gen: CaseTable, live: Bools, notes: list[str]) -> Floats | None:
+    """MW per hour: twice RAMP_30, as in MOST, or else from the next longest span that is stated.
+
+    MOST holds a unit still if its RAMP_30 is 0, but nearly every case has zeros for want of data.
+    """
+    by_minute, by_10, by_30 = (
+        np.where(_is_stated(gen, "gen", column, live, notes), per_hour * gen[column], np.inf)
+        for column, per_hour in (("RAMP_AGC", 60), ("RAMP_10", 6), ("RAMP_30", 2))
+    )
+    ramp = np.select([gen["RAMP_30"] > 0, gen["RAMP_10"] > 0], [by_30, by_10], by_minute)
+    copied = np.isfinite(by_30) & (gen["RAMP_30"] == gen["RAMP_AGC"])
+    if (matters := copied & live & (gen["PMIN"] + np.where(copied, by_30, 0) < gen["PMAX"])).any():
+        notes.append(
+            f"{rows('gen', matters)}: RAMP_30 (MW in 30 minutes) repeats RAMP_AGC (MW a minute), so ramps "
+            "between periods take it as MW a minute; set RAMP_AGC to 0 if RAMP_30 is meant"
+        )
+    ramp = np.where(copied, by_minute, ramp)
+    return ramp if np.isfinite(ramp).any() else None
+
+
+def _is_stated(table: CaseTable, name: str, column: str, live: Bools, notes: list[str]) -> Bools:
+    if (negative := live & (table[column] < 0)).any():
+        notes.append(f"{rows(name, negative)}: {column} is negative, and is taken as not stated")
+    return table[column] > 0
+
+
+def _kinds(genfuel: object, count: int, notes: list[str]) -> tuple[str, ...] | None:
+    if is_empty(genfuel):
+        return None
+    labels = np.asarray(genfuel, dtype=object).ravel()
+    if len(labels) != count or not is_text(labels):
+        notes.append(f"genfuel is not read, because it is not one label for each of the {count} generators")
+        return None
+    return tuple((label.strip() if isinstance(label, str) else "") or "unknown" for label in labels)
+
+
+def _stores(table: CaseTable, bus_is_live: Bools, notes: list[str]) -> Storage | None:
+    """PowerModels' stores in service. Each starts at its ``energy``, and may end anywhere."""
+    switched_on = table["status"] != 0
+    if (stranded := switched_on & ~bus_is_live).any():
+        notes.append(f"{rows('storage', stranded)}: left out, because the bus is out of service")
+    live = switched_on & bus_is_live
+    if not live.any():
+        return None
+    store = {column: values[live] for column, values in table.items()}
+    try:
+        storage = Storage(
+            bus=store["storage_bus"],
+            power=np.minimum(store["discharge_rating"], store["thermal_rating"]),
+            charge_power=np.minimum(store["charge_rating"], store["thermal_rating"]),
+            energy=store["energy_rating"],
+            initial_energy=store["energy"],
+            charge_efficiency=store["charge_efficiency"],
+            discharge_efficiency=store["discharge_efficiency"],
+            name=[f"store {row + 1}" for row in np.flatnonzero(live)],
+        )
+    except InputError as error:  # one period can do without it
+        notes.append(f"storage is left out: {error}")
+        return None
+    notes.extend(
+        f"{rows('storage', lossy)}: the loss in {column} is not modelled"
+        for column in ("r", "p_loss")
+        if (lossy := live & (table[column] != 0)).any()
+    )
+    return storage

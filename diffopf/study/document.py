@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 from diffopf.checks.intervals import NOT_NEGATIVE, Interval
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.grid.storage import Storage
-from diffopf.io.series.decoding import decode
+from diffopf.io.text import decode
 from diffopf.layer.parameters import RISK
 
 # Version 2 only adds keys, so both are read alike. It tells an older diffopf to ask for an upgrade.

@@ -14,7 +14,7 @@ from support.references import PYPSA, load_noting, pypsa_folder
 
 from diffopf import DiffopfWarning, InputError, load_grid, solve
 from diffopf.grid.formats.pypsa import branches
-from diffopf.grid.formats.pypsa.attributes import COMPONENTS, DEFAULTS, is_inert
+from diffopf.grid.formats.pypsa.table import COMPONENTS, DEFAULTS, is_inert
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from support.references import PYPSA, load_noting, pypsa_folder, solve_periods
 
 from diffopf import InputError, load_grid, solve
 from diffopf.errors import OnePeriodWarning
-from diffopf.grid.formats.pypsa import dataset, table
+from diffopf.grid.formats.pypsa import files, table
 
 DAYS = [name for name, case in PYPSA.items() if len(case["flow"]) > 1]
 
@@ -206,6 +206,6 @@ def test_bad_nc_files(tmp_path, monkeypatch, pypsa):
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(InputError, match="not a whole NetCDF file"):
         load_grid(path)
-    monkeypatch.setattr(dataset, "find_spec", lambda name: None)
+    monkeypatch.setattr(files, "find_spec", lambda name: None)
     with pytest.raises(InputError, match=r"pip install 'diffopf\[pypsa\]'"):
         load_grid(path)

@@ -1,29 +1,33 @@
-"""MATPOWER case files.
+"""MATPOWER cases, as .m files and in MATLAB's binary format.
 
-A case file is a program. powerio reads its tables and applies plain rescalings of their columns, but passes
+A .m file is a program. powerio reads its tables and applies plain rescalings of their columns, but passes
 over most other code without a word. So each statement is vetted here first, and code that could change the
 model is refused.
 """
 
+import io
 import re
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import powerio
+from scipy.io import loadmat
 
 from diffopf.errors import InputError
 from diffopf.grid.columns import (
     COLUMNS,
     FULL_WIDTH,
     LEAST_WIDTH,
+    TABLES,
     check_row_count,
     is_version_1,
     note_unknown_columns,
 )
-from diffopf.grid.fields import TABLES
-from diffopf.grid.formats.matlab import Statement, statements
 from diffopf.grid.formats.records import parse, records_of, stores_of
 from diffopf.grid.notices import listed
+from diffopf.io.text import read_bytes
 
 _HEADER = re.compile(r"function\s*(?:\[\s*(\w+)\s*\]|(\w+))\s*=")
 _FIELD = re.compile(r"mpc\s*\.\s*(\w+)\s*(.*)", re.DOTALL)
@@ -36,9 +40,25 @@ _CONTROL = re.compile(r"(if|else|elseif|for|parfor|while|switch|case|otherwise|t
 _HARMLESS_CALL = re.compile(r"(end\w*|define_constants|clc|clear|close|format|disp|fprintf|warning)\b")
 _RUN_IT = "write the resulting numbers into the tables, or run the file in MATLAB or Octave and use savecase"
 
+_BLOCK_MARK = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)
+# A quote after a name or a bracket is a transpose, not a string.
+_NOT_CODE = re.compile(r"""[%#].*|\.\.\..*\n?|'(?<![\w\])}.']')(?:[^'\n]|'')*'|"[^"\n]*\"""")
+_OUTSIDE_BRACKETS = re.compile(r"[\[\](){};,\n]")
+_BRACKET = re.compile(r"[\[\](){}]")
+_CONTINUED = "\0"  # stands for the line break after "...", so that lines can still be counted
+
+
+class _Command(NamedTuple):
+    line: int
+    code: str  # without comments or continuations; strings keep only their words
+
+    def __str__(self) -> str:
+        code = " ".join(self.code[:200].split())
+        return f"line {self.line} ({code if len(code) <= 70 else code[:67] + '...'})"
+
 
 def read(text: str, notes: list[str]) -> dict[str, Any]:
-    code = _with_standard_name(statements(text))
+    code = _with_standard_name(_statements(text))
     vetted, edits, others, widths = _vet(code, notes)
 
     def refuse_skipped_code(finding: powerio.Diagnostic) -> bool:
@@ -55,7 +75,7 @@ def read(text: str, notes: list[str]) -> dict[str, Any]:
     return others | records.as_case() | {"version": "1" if is_old else "2"}
 
 
-def _with_standard_name(code: list[Statement]) -> list[Statement]:
+def _with_standard_name(code: list[_Command]) -> list[_Command]:
     """The function's body, with the case in the variable mpc."""
     if not code or not re.match(r"function\b", code[0].code):
         return code
@@ -68,17 +88,17 @@ def _with_standard_name(code: list[Statement]) -> list[Statement]:
     name = header[1] or header[2]
     if name == "mpc":
         return code[1:]
-    return [Statement(line, re.sub(rf"(?<![\w.]){name}\b", "mpc", text)) for line, text in code[1:]]
+    return [_Command(line, re.sub(rf"(?<![\w.]){name}\b", "mpc", text)) for line, text in code[1:]]
 
 
 class _Vetted(NamedTuple):
     code: list[str]  # for powerio
-    edits: list[Statement]  # those statements that edit a table
+    edits: list[_Command]  # those statements that edit a table
     others: dict[str, object]  # the fields that powerio is not given
     widths: dict[str, int]  # the columns of each field that it is given
 
 
-def _vet(code: list[Statement], notes: list[str]) -> _Vetted:
+def _vet(code: list[_Command], notes: list[str]) -> _Vetted:
     vetted, edits = [], []
     others: dict[str, object] = {}
     defined: dict[str, int] = {}
@@ -133,7 +153,7 @@ def _other_value(name: str, rest: str) -> object:
     return _STRING.findall(rest) if re.fullmatch(r"=[\s{}\[\],;']*", _STRING.sub("", rest)) else True
 
 
-def _literal(name: str, rest: str, statement: Statement, notes: list[str]) -> tuple[str, int]:
+def _literal(name: str, rest: str, statement: _Command, notes: list[str]) -> tuple[str, int]:
     """The assigned value, spelled as powerio expects it, and its number of columns."""
     if name == "baseMVA":
         if number := re.fullmatch(r"=\s*\[?\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*\]?", rest):
@@ -145,9 +165,8 @@ def _literal(name: str, rest: str, statement: Statement, notes: list[str]) -> tu
         if name in COLUMNS and width > FULL_WIDTH[name]:
             extra = zip(*(row.split()[FULL_WIDTH[name] :] for row in rows), strict=False)
             note_unknown_columns(name, [bool("".join(cells).strip("0.")) for cells in extra], notes)
-        return "[\n" + ";\n".join(
-            _checked_rows(name, rows, width) if name in COLUMNS else rows
-        ) + "\n]", width
+        checked = _checked_rows(name, rows, width) if name in COLUMNS else rows
+        return "[\n" + ";\n".join(checked) + "\n]", width
     raise InputError(f"{statement} is an expression, not plain numbers; {_RUN_IT}")
 
 
@@ -174,3 +193,75 @@ def _checked_rows(name: str, rows: list[str], width: int) -> Iterator[str]:
             if "STATUS" in column:
                 cells[index] = "1" if value > 0 else "0"
         yield " ".join(cells + padding)
+
+
+def read_mat(path: Path) -> dict[str, Any]:
+    """The case, which is a struct of any name, or else the file's own variables."""
+    data = read_bytes(path)
+    try:
+        with warnings.catch_warnings(action="error"):  # SciPy only warns of a variable that it cannot read
+            content = loadmat(io.BytesIO(data), simplify_cells=True)
+    except Exception as error:  # damage shows as any of a dozen errors
+        raise InputError(
+            f"this is not a MAT-file of version 4 to 7 ({error}); save the case again with "
+            "save('case.mat', 'mpc', '-v7'), or with savecase('case.m', mpc)"
+        ) from None
+    variables = {name: value for name, value in content.items() if not name.startswith("__")}
+    cases = [name for name, value in variables.items() if isinstance(value, dict) and "bus" in value]
+    if "mpc" in cases:
+        return variables["mpc"]
+    if "bus" in variables:
+        return variables
+    if len(cases) == 1:
+        return variables[cases[0]]
+    names = listed(cases or variables) or "none"
+    found = f"the cases {names}" if cases else f"no case (its variables: {names})"
+    raise InputError(f"it holds {found}; save one case under the name mpc")
+
+
+def _statements(text: str) -> list[_Command]:
+    """Split MATLAB source. Nothing is evaluated."""
+    text = _NOT_CODE.sub(_blank, _without_block_comments(text)) + "\n"
+    found = []
+    start = position = depth = 0
+    line = 1
+    while mark := (_BRACKET if depth else _OUTSIDE_BRACKETS).search(text, position):
+        position = mark.end()
+        if mark[0] in "[({":
+            depth += 1
+        elif mark[0] in "])}":
+            depth -= 1
+            if depth < 0:
+                line += text.count("\n", start, position)
+                raise InputError(f"line {line} closes a bracket that was never opened")
+        else:
+            if code := text[start : mark.start()].replace(_CONTINUED, " ").strip():
+                found.append(_Command(line, code))
+            line += text.count("\n", start, position) + text.count(_CONTINUED, start, position)
+            start = position
+    if depth:
+        raise InputError(f"the bracket opened on line {line} is never closed; the file may be cut short")
+    return found
+
+
+def _blank(match: re.Match[str]) -> str:
+    if match[0][0] in "'\"":
+        return "'" + re.sub(r"\W+", " ", match[0]).strip() + "'"
+    return _CONTINUED if match[0][0] == "." else ""
+
+
+def _without_block_comments(text: str) -> str:
+    kept = []
+    start = depth = 0
+    for mark in _BLOCK_MARK.finditer(text):
+        if mark[1] == "{":
+            depth += 1
+            if depth == 1:
+                kept.append(text[start : mark.start()])
+                start = mark.start()
+        elif depth:
+            depth -= 1
+            if depth == 0:
+                kept.append("\n" * text.count("\n", start, mark.end()))
+                start = mark.end()
+    return "".join(kept) + ("" if depth else text[start:])

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from diffopf.errors import InputError
-from diffopf.grid.fields import is_text
+from diffopf.grid.columns import is_text
 from diffopf.grid.formats.records import Row, note_conductances, parse, records_of, require_numbers, stores_of
 from diffopf.grid.notices import listed
 
@@ -42,7 +42,7 @@ def read(text: str, document: dict[str, Any], notes: list[str]) -> dict[str, Any
     if not isinstance(document.get("per_unit"), bool):
         raise InputError('"per_unit" must be true or false, to say whether powers are in p.u. or in MW')
     tables = {name: _checked_table(document, name, notes) for name in _KNOWN}
-    network = parse(text, "powermodels-json", notes, lambda finding: False)
+    network = parse(text, "powermodels-json", notes)
     records = records_of(network)
     records.storage = stores_of(network)
     note_conductances(network, "g_fr and g_to", notes)
@@ -108,9 +108,8 @@ def _set_bounds(row: Row, line: Row, megawatts: float) -> None:
 
     def sent(key: str) -> float:
         """The power that leaves the first bus when this bound binds. Both ends count power into the line."""
-        return megawatts * (
-            line[key] if key[-1] == "f" else (line["loss0"] - line[key]) / (1 - line["loss1"])
-        )
+        power = line[key] if key[-1] == "f" else (line["loss0"] - line[key]) / (1 - line["loss1"])
+        return megawatts * power
 
     for column, keys, tightest in (("PMIN", ("pminf", "pmaxt"), max), ("PMAX", ("pmaxf", "pmint"), min)):
         bound = tightest((sent(key) for key in keys if line.get(key) is not None), default=row[column])

@@ -13,7 +13,7 @@ SECTIONS = (
     *("MULTI-SECTION LINE", "ZONE", "INTER-AREA TRANSFER", "OWNER", "FACTS DEVICE", "SWITCHED SHUNT"),
     *("GNE DEVICE", "INDUCTION MACHINE", "SUBSTATION"),
 )
-SINCE_34 = ("SYSTEM-WIDE", "SYSTEM SWITCHING DEVICE")
+_SINCE_34 = ("SYSTEM-WIDE", "SYSTEM SWITCHING DEVICE")
 _HEADER_LINES = 3
 # A quote within a name, as in 'O'BRIEN', does not end it.
 _TOKEN = re.compile(r"""'.{0,80}?'(?![^\s,/])|"[^"]*"|/.*|,|[^\s,/]+""")
@@ -69,6 +69,10 @@ def record_at(lines: list[Line], start: int, length: int, section: str) -> list[
     return lines[start : start + length]
 
 
+def section_order(revision: int) -> list[str]:
+    return [name for name in SECTIONS if revision >= 34 or name not in _SINCE_34]
+
+
 def split(text: str, notes: list[str]) -> Raw:
     """PSS/E knows a section by its place; a comment that names the next one lets a file skip some."""
     lines = [_line(*item) for item in enumerate(text.split("\n"), 1) if not item[1].lstrip().startswith("@!")]
@@ -81,7 +85,7 @@ def split(text: str, notes: list[str]) -> Raw:
         raise InputError("it holds changes to another case (IC = 1); save the whole case from PSS/E")
     raw = Raw(header.value(1, "SBASE", 100.0), int(revision), {name: [] for name in SECTIONS})
     body = [line for line in lines[_HEADER_LINES:] if line.fields]
-    order = [name for name in SECTIONS if raw.revision >= 34 or name not in SINCE_34]
+    order = section_order(raw.revision)
     if raw.revision >= 34 and body and re.match("[1-9]", body[0].fields[0]):
         order.remove("SYSTEM-WIDE")
 

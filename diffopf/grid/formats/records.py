@@ -2,16 +2,15 @@
 
 import io
 import math
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import powerio
 
 from diffopf.errors import InputError
-from diffopf.grid.columns import COLUMNS, check_row_count
+from diffopf.grid.columns import COLUMNS, check_row_count, table_of
 from diffopf.grid.costs import FREE
 from diffopf.grid.tables import ISOLATED, REFERENCE
 
@@ -19,6 +18,11 @@ Row = dict[str, Any]  # a column that is left out is 0; "cost" holds a MATPOWER 
 
 _BUS_TYPES = {"PQ": 1, "PV": 2, "REF": REFERENCE, "ISOLATED": ISOLATED}
 _RAMPS = {"RAMP_AGC": 6, "RAMP_10": 7, "RAMP_30": 8}  # their places in a generator's "caps"
+# MATPOWER's name for each of powerio's keys that is read as it stands.
+_COLUMN_OF = {
+    **{"from_id": "F_BUS", "to_id": "T_BUS", "r": "BR_R", "x": "BR_X", "in_service": "BR_STATUS"},
+    **{key: key.upper() for key in ("rate_a", "rate_c", "tap", "shift", "angmin", "angmax")},
+}
 
 
 @dataclass
@@ -30,12 +34,6 @@ class Records:
     dcline: list[Row]
     storage: list[Row] = field(default_factory=list)
 
-    def renumber(self, new_number: Callable[[int], int]) -> None:
-        for row in (*self.bus, *self.gen, *self.branch, *self.dcline):
-            row.update(
-                {key: new_number(row[key]) for key in ("BUS_I", "GEN_BUS", "F_BUS", "T_BUS") if key in row}
-            )
-
     def add_stars(self, transformers: Iterable[tuple[list[Row], list[complex]]]) -> None:
         """Append a bus and three branches to it for each three-winding transformer.
 
@@ -44,24 +42,20 @@ class Records:
         """
         highest = max((bus["BUS_I"] for bus in self.bus), default=0)
         for star, (windings, pairs) in enumerate(transformers, start=highest + 1):
-            self.bus.append(
-                {"BUS_I": star, "BUS_TYPE": 1 if any(row["BR_STATUS"] for row in windings) else ISOLATED}
-            )
+            is_live = any(row["BR_STATUS"] for row in windings)
+            self.bus.append({"BUS_I": star, "BUS_TYPE": 1 if is_live else ISOLATED})
             for index, winding in enumerate(windings):
                 leg = sum(pairs) / 2 - pairs[(index + 1) % 3]
                 # A leg that cancels to rounding error is a tie.
-                self.branch.append(
-                    winding | {"T_BUS": star, "BR_R": round(leg.real, 14), "BR_X": round(leg.imag, 14)}
-                )
+                impedance = {"BR_R": round(leg.real, 14), "BR_X": round(leg.imag, 14)}
+                self.branch.append(winding | impedance | {"T_BUS": star})
 
     def as_case(self) -> dict[str, Any]:
         """A PYPOWER dict. It has a gencost only if some generator has a cost."""
         case: dict[str, Any] = {"version": "2", "baseMVA": self.base_mva}
         for name, layout in COLUMNS.items():
-            records = getattr(self, name)
-            case[name] = np.zeros((len(records), max(layout.values()) + 1))
-            for column, index in layout.items():
-                case[name][:, index] = [record.get(column, 0) for record in records]
+            rows = getattr(self, name)
+            case[name] = table_of(name, {column: [row.get(column, 0) for row in rows] for column in layout})
         if any(gen["cost"] for gen in self.gen):
             case["gencost"] = [gen["cost"] or [] for gen in self.gen]
         case["dclinecost"] = [line["cost"] or FREE for line in self.dcline]
@@ -69,18 +63,18 @@ class Records:
 
 
 def parse(
-    source: str | Path, token: str, notes: list[str], is_handled: Callable[[powerio.Diagnostic], bool]
+    text: str, token: str, notes: list[str], is_handled: Callable[[powerio.Diagnostic], bool] | None = None
 ) -> powerio.BalancedNetwork:
-    """The network in a text or a folder. Findings that the reader does not handle go to ``notes``."""
+    """The network in a text. Findings that the reader does not handle go to ``notes``."""
     try:
-        module = powerio.parse(io.StringIO(source) if isinstance(source, str) else source, format=token)
+        module = powerio.parse(io.StringIO(text), format=token)
     except powerio.PowerIOError as error:
         raise InputError(str(error).removeprefix(f"{getattr(error, 'code', '')}: ")) from None
     network = module.value
     if not isinstance(network, powerio.BalancedNetwork):
         raise InputError(f"it holds a {type(network).__name__}, not one network; save one network by itself")
     for finding in module.diagnostics:
-        if is_handled(finding):
+        if is_handled and is_handled(finding):
             continue
         if finding.severity == "error":
             raise InputError(finding.message)
@@ -95,13 +89,7 @@ def records_of(network: powerio.BalancedNetwork) -> Records:
     check_row_count("gen", network.n_generators)
     check_row_count("branch", network.n_branches)
     buses: dict[int, Row] = {
-        bus["id"]: {
-            "BUS_I": bus["id"],
-            "BUS_TYPE": _BUS_TYPES[bus["kind"]],
-            "PD": 0.0,
-            "GS": 0.0,
-            "VA": bus["va"],
-        }
+        bus["id"]: defaultdict(float, BUS_I=bus["id"], BUS_TYPE=_BUS_TYPES[bus["kind"]], VA=bus["va"])
         for bus in network.buses
     }
     for load in network.loads:
@@ -119,29 +107,9 @@ def records_of(network: powerio.BalancedNetwork) -> Records:
         }
         for gen in network.generators
     ]
-    branches = [
-        {
-            "F_BUS": branch["from_id"],
-            "T_BUS": branch["to_id"],
-            "BR_R": branch["r"],
-            "BR_X": branch["x"],
-            "RATE_A": branch["rate_a"],
-            "RATE_C": branch["rate_c"],
-            "TAP": branch["tap"],
-            "SHIFT": branch["shift"],
-            "BR_STATUS": branch["in_service"],
-            "ANGMIN": branch["angmin"],
-            "ANGMAX": branch["angmax"],
-        }
-        for branch in network.branches
-    ]
+    branches = list(map(branch_row, network.branches))
     switches = [
-        {
-            "F_BUS": switch["from_id"],
-            "T_BUS": switch["to_id"],
-            "BR_STATUS": switch["closed"],
-            "RATE_A": switch["thermal_rating"] or 0.0,
-        }
+        branch_row(switch) | {"BR_STATUS": switch["closed"], "RATE_A": switch["thermal_rating"] or 0.0}
         for switch in network.switches
     ]
     dc_lines = [
@@ -156,6 +124,11 @@ def records_of(network: powerio.BalancedNetwork) -> Records:
         for line in network.hvdc
     ]
     return Records(network.base_mva, list(buses.values()), generators, branches + switches, dc_lines)
+
+
+def branch_row(element: Mapping[str, Any]) -> Row:
+    """What one of powerio's branches, switches or windings has of a branch's columns."""
+    return {column: element[key] for key, column in _COLUMN_OF.items() if key in element}
 
 
 def require_numbers(element: Row, columns: str, name: str) -> None:

@@ -92,7 +92,7 @@ def classify(text: pa.Array, missing_words: Sequence[str] = ()) -> np.ndarray:
     return kind
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     name: str  # empty when the header gives none
     position: int  # from 1
@@ -219,10 +219,7 @@ def gather(rows: Iterable[tuple[int, list[str]]], dialect: Dialect, missing_word
     def flush() -> None:
         limits.check_shape(len(lines), width)
         batches.append(tidy(pa.array(pending, pa.large_string())))
-        if dialect.separator is None:
-            flags.append(np.array([type(cell) is StoredNumber for cell in pending], bool))
-        else:
-            flags.append(np.zeros(len(pending), bool))
+        flags.append(np.array([type(cell) is StoredNumber for cell in pending], bool))
         pending.clear()
 
     for line, row in rows:
@@ -230,8 +227,7 @@ def gather(rows: Iterable[tuple[int, list[str]]], dialect: Dialect, missing_word
             lines.append(line)
             widths.append(len(row))
             pending += row
-            if len(row) > width:
-                width = len(row)
+            width = max(width, len(row))
             if len(pending) > _BATCH_CELLS:
                 flush()
     pending.append("")  # what short rows are padded with

@@ -53,10 +53,9 @@ def find_columns(columns: Sequence[Labelled], wanted: Sequence[str]) -> dict[str
 def choose_series(table: Table, times: Sequence[Column] | None, notes: list[str]) -> dict[str, Column]:
     """The series by name. `times` are the columns of the index, and None for a table without one."""
     taken = {column.position for column in times or ()}
-    rest = [
-        c for c in table.columns if c.position not in taken and not _is_row_label(c, table, times is not None)
-    ]
-    if times is None:
+    has_index = times is not None
+    rest = [c for c in table.columns if c.position not in taken and not _is_row_label(c, table, has_index)]
+    if not has_index:
         rest = _without_times_and_counter(rest, table, notes)
     series = [column for column in rest if column.main_kind in (Kind.NUMBER, Kind.BLANK)]
     texts = [column for column in rest if column.main_kind in (Kind.TEXT, Kind.TIME)]

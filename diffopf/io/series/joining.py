@@ -138,10 +138,8 @@ def _sources(name: str, titles: dict[SeriesFile, str]) -> dict[SeriesFile, Serie
 
 def _are_simultaneous(pieces: _Pieces) -> bool:
     """Whether columns with one heading are different series, and not stretches of one."""
-    times = pd.concat(pieces.values()).index
-    return 2 * times.duplicated().sum() > min(len(piece) for piece in pieces.values()) * max(
-        len(pieces) - 1, 1
-    )
+    shared = pd.concat(pieces.values()).index.duplicated().sum()
+    return 2 * shared > min(map(len, pieces.values())) * max(len(pieces) - 1, 1)
 
 
 def _end_to_end(name: str, pieces: _Pieces, titles: dict[SeriesFile, str], notes: list[str]) -> pd.DataFrame:

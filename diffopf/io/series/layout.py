@@ -1,4 +1,11 @@
-"""Find the table among a file's rows: titles, header, units, data, totals and footnotes."""
+"""Find the table among a file's rows: titles, header, units, data, totals and footnotes.
+
+The header is found by walking up from the first row that is plainly data.
+"""
+
+import re
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import pyarrow.compute as pc
@@ -6,8 +13,14 @@ import pyarrow.compute as pc
 from diffopf.errors import InputError
 from diffopf.io.series import words
 from diffopf.io.series.cells import Cells, Kind, Table, first, matches
-from diffopf.io.series.header import find_header
 from diffopf.io.series.options import Options
+
+_UNIT_CELL = re.compile(
+    rf"[(\[]?(in )?({words.UNIT}|-*|:?-+:?|units?:?|einheit|utc|gmt|local|h"
+    r"|[ymdhjts]{2,4}([-/.: ]+[ymdhjts]+)+)[)\]]?"
+)
+_NOT_MEGAWATTS = re.compile(r"[(\[]?(in )?([kg]?wh?|(kilo|giga)watts?)[)\]]?")
+_MOST_ROWS = 3  # that one header may span
 
 
 def find_table(cells: Cells, options: Options, notes: list[str]) -> Table:
@@ -17,7 +30,7 @@ def find_table(cells: Cells, options: Options, notes: list[str]) -> Table:
         raise InputError(
             f"has no rows of data, only text such as {cells.cite(first(cells.kind.any(axis=1)))}"
         )
-    header = find_header(cells, options, notes)
+    header = _find_header(cells, options, notes)
     rows = np.arange(header.end, len(cells.kind))
     rows = _without_comments(cells, rows[cells.kind[rows].any(axis=1)], notes)
     if header.row is not None:
@@ -133,3 +146,178 @@ def _check_last_number(cells: Cells, rows: np.ndarray, notes: list[str]) -> None
             f"{cells.cite(rows[-1])} ends without a line break, in a number shorter than those above it; "
             "check that the file was not cut off"
         )
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]  # one per column, empty where there is none
+    row: int | None  # None in a file without a header
+    end: int  # where the data starts
+    width: int
+
+
+def _find_header(cells: Cells, options: Options, notes: list[str]) -> Header:
+    model = _model_row(cells.kind)
+    start = _first_data_row(cells, model)
+    earlier = np.flatnonzero(cells.kind[:start].any(axis=1))[::-1]
+    sparse = first(np.append(~_are_sparse_data(cells.kind[earlier], model), True))
+    start, above = int(earlier[sparse - 1]) if sparse else start, earlier[sparse:].tolist()
+    # A mistyped value makes a row look like a header; the true one is then higher up.
+    spoilt = next((i for i, row in enumerate(above) if not _is_spoilt_data(cells, row, model)), len(above))
+    if 0 < spoilt < len(above) and _fills(cells, above[spoilt], model):
+        start, above = above[spoilt - 1], above[spoilt:]
+
+    candidates = list(islice((row for row in above if not _is_title(cells, row, model)), _MOST_ROWS + 1))
+    if not candidates:
+        return _numbers_or_no_header(cells, start, options, notes)
+    if len(candidates) > 1 and _is_units(cells, candidates[0]) and _fills(cells, candidates[1], model):
+        _report_units(cells, candidates.pop(0), notes)
+    row = candidates[0]
+    if _is_spoilt_data(cells, row, model) and not all(map(_is_whole_or_text, cells.row(row))):
+        return Header([""] * len(model), None, above[spoilt - 1] if spoilt else row, 0)
+    names, top = _names(cells, candidates, model)
+    _report_skipped(cells, top, model, notes)
+    if stray := [other for other in above if other > row and _is_stray(cells, other, names)]:
+        notes.append(f"left out {cells.cite(stray[-1])}, which has no values")
+    # A row of dashes under the names stands for units, and is no row of missing values.
+    while start < len(cells.kind) - 1 and len(model) > 1 and _is_units(cells, start):
+        start += 1
+    named = [position for position, name in enumerate(names, 1) if name]
+    return Header(names, top, start, max([int(cells.widths[top : row + 1].max()), *named]))
+
+
+def _model_row(kind: np.ndarray) -> np.ndarray:
+    """What a full row of data looks like. Metadata may hold more numbers, but only in a few rows."""
+    counts = (kind >= Kind.NUMBER).sum(axis=1)
+    sizes, rows = np.unique(counts[counts >= min(2, counts.max())], return_counts=True)
+    usual = sizes[(sizes * rows).argmax()]
+    counts[: first(counts == usual)] = 0
+    return kind[np.flatnonzero(counts == counts.max())[-1]]
+
+
+def _first_data_row(cells: Cells, model: np.ndarray) -> int:
+    kind, expected = cells.kind[:, model >= Kind.NUMBER], model[model >= Kind.NUMBER]
+    is_data = ((kind == expected).mean(axis=1) > 0.5) & ~(kind == Kind.TEXT).any(axis=1)
+    return first(is_data & (kind[:, expected == Kind.TIME] == Kind.TIME).all(axis=1))
+
+
+def _are_sparse_data(kind: np.ndarray, model: np.ndarray) -> np.ndarray:
+    """Rows that have their time, or have nothing but numbers and missing values."""
+    if (model == Kind.TIME).any():
+        is_labelled = (kind[:, 0] == Kind.TEXT) & (model[0] != Kind.TEXT)  # "Exported:", then a date
+        return (kind[:, first(model == Kind.TIME)] == Kind.TIME) & ~is_labelled
+    values = kind[:, model == Kind.NUMBER]
+    return ~(values == Kind.TEXT).any(axis=1) & values.any(axis=1)
+
+
+def _is_spoilt_data(cells: Cells, row: int, model: np.ndarray) -> bool:
+    has_values = (cells.kind[row, model >= Kind.NUMBER] >= Kind.NUMBER).any()
+    return bool(has_values) and not any(map(words.names_rows, cells.row(row)))
+
+
+def _is_whole_or_text(cell: str) -> bool:
+    return not re.fullmatch(r"[+-]?\d*[.,]\d+", cell)
+
+
+def _fills(cells: Cells, row: int, model: np.ndarray) -> bool:
+    """Whether the row has a cell over every column of numbers, or over all but an unnamed first one."""
+    unnamed = (cells.kind[row] == Kind.BLANK) & (model == Kind.NUMBER)
+    return not unnamed[1:].any() and bool(cells.kind[row, model == Kind.NUMBER].any())
+
+
+def _is_title(cells: Cells, row: int, model: np.ndarray) -> bool:
+    """One cell on the left, above a table that is wider; or a comment that does not list the columns."""
+    filled = np.flatnonzero(cells.kind[row])
+    if cells.row(row)[0].startswith(("#", "```")) and len(filled) != np.count_nonzero(model):
+        return not _fills(cells, row, model) or cells.dialect.separator == " "
+    return bool(len(filled) == 1 and filled[0] <= first(model > Kind.BLANK) and np.count_nonzero(model) > 1)
+
+
+def _is_stray(cells: Cells, row: int, names: list[str]) -> bool:
+    """A lone cell under the header that is neither a comment nor the name of the first column."""
+    label = cells.row(row)[0]
+    is_name = not names[0] or words.names_rows(label)
+    return not (is_name or label.startswith("#") or _is_units(cells, row))
+
+
+def _is_units(cells: Cells, row: int) -> bool:
+    return all(_UNIT_CELL.fullmatch(cell.lower()) for cell in cells.row(row))
+
+
+def _report_units(cells: Cells, row: int, notes: list[str]) -> None:
+    if any(_NOT_MEGAWATTS.fullmatch(cell.lower()) for cell in cells.row(row)):
+        notes.append(f"{cells.cite(row)} gives units other than MW; the values were not converted")
+
+
+def _own_names(cells: Cells, row: int) -> list[str]:
+    names = [re.sub(r"\s*\n\s*", " ", cell) for cell in cells.row(row)]
+    if not any(name.startswith("#") for name in names[1:]):  # a header inside a comment, unlike #1, #2
+        names[0] = re.sub(r"^#+\s*", "", names[0])
+    return names
+
+
+def _over_their_values(names: list[str], cells: Cells, model: np.ndarray) -> list[str]:
+    """Where runs of tabs line the columns up on a screen, a long name takes fewer than its values do."""
+    filled, given = np.flatnonzero(model), [name for name in names if name]
+    is_padded = cells.dialect.separator == "\t" and (np.diff(filled) > 1).all()
+    if not (is_padded and len(given) == len(filled) and names[filled[0]]):
+        return names
+    is_lined_up = "" in names[filled[0] : names.index(given[-1])]  # unlike a header over empty cells
+    moved = dict(zip(filled.tolist(), given, strict=True))
+    return [moved.get(j, "") for j in range(len(names))] if is_lined_up else names
+
+
+def _names(cells: Cells, candidates: list[int], model: np.ndarray) -> tuple[list[str], int]:
+    """The names and the header's top row. Rows above are drawn on only while names are lacking or alike."""
+    top = candidates[0]
+    names = _over_their_values(_own_names(cells, top), cells, model)
+    for row in candidates[1:_MOST_ROWS]:
+        given = [name for name in names if name]
+        are_alike = len(set(given)) < len(given)
+        lacking = [not name and kind >= Kind.NUMBER for name, kind in zip(names, model, strict=True)]
+        if cells.lines[row] != cells.lines[top] - 1 or not (are_alike or any(lacking[1:])):
+            break
+        group, top = "", row
+        for column, upper in enumerate(_own_names(cells, row)):
+            group = upper or group  # a merged cell has its text in its first column
+            if not names[column]:
+                names[column] = upper
+            elif are_alike and not words.names_rows(names[column]):
+                names[column] = f"{group} {names[column]}".strip()
+    return names, top
+
+
+def _report_skipped(cells: Cells, top: int, model: np.ndarray, notes: list[str]) -> None:
+    """Rows above the header are titles, unless they look like another table or another header."""
+    kind = cells.kind[:top]
+    like_data = ((kind >= Kind.NUMBER).sum(axis=1) >= 2) & (kind[:, 0] >= Kind.NUMBER)
+    if like_data.any():
+        notes.append(f"left out {cells.cite(first(like_data))}, which is above the header, {cells.cite(top)}")
+    elif top and cells.lines[top - 1] == cells.lines[top] - 1 and _could_be_header(cells, top - 1, model):
+        notes.append(f"took the names from {cells.cite(top)} and left out {cells.cite(top - 1)} as a title")
+
+
+def _could_be_header(cells: Cells, row: int, model: np.ndarray) -> bool:
+    is_remark = cells.row(row)[0].startswith(("#", "```")) or cells.row(row)[0].endswith(":")
+    return not is_remark and bool((cells.kind[row, model >= Kind.NUMBER] == Kind.TEXT).all())
+
+
+def _numbers_or_no_header(cells: Cells, start: int, options: Options, notes: list[str]) -> Header:
+    """With no text above the data, the first row may still be a header, of bus numbers for instance."""
+    row, kind = _own_names(cells, start), cells.kind[start]
+    numbers = [cell for cell, is_number in zip(row, kind == Kind.NUMBER, strict=True) if is_number]
+    could_name = all(re.fullmatch(r"\d{1,7}", cell) for cell in numbers) and len(set(numbers)) == len(numbers)
+    if could_name and numbers and not (kind == Kind.TIME).any() and start + 1 < len(cells.kind):
+        as_header = Header(row, start, start + 1, int(cells.widths[start]))
+        has_corner = (not row[0] and cells.kind[start + 1 :, 0].any()) or any(map(words.names_rows, row))
+        if has_corner or (options.columns and set(options.columns) <= set(row)):
+            return as_header
+        if not (options.columns and all(name.lower().startswith("column ") for name in options.columns)):
+            by_position = [f"column {position}" for position in np.flatnonzero(kind == Kind.NUMBER)[:3] + 1]
+            raise InputError(
+                f"{cells.cite(start)} could be column names or data; set columns={numbers[:3]} and so on if "
+                f"they are names, or columns={by_position} if the file has no header"
+            )
+    if start:
+        notes.append(f"found no header between {cells.cite(start - 1)} and the data; columns go by position")
+    return Header([""] * len(row), None, start, 0)

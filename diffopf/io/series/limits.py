@@ -1,6 +1,9 @@
 """How large a file may be. A year of 5-minute data for 20 farms is about 15 MB and 2 million cells."""
 
+from pathlib import Path
+
 from diffopf.errors import InputError
+from diffopf.io.text import read_bytes
 
 FILE_BYTES = 250_000_000
 UNPACKED_BYTES = 500_000_000
@@ -10,8 +13,11 @@ COLUMNS = 5_000
 _REMEDY = "keep only the rows and columns you need, or split the file"
 
 
-def check_file_size(size: int) -> None:
-    _check(size, FILE_BYTES, "bytes in a file")
+def read_file(path: Path) -> bytes:
+    try:
+        return read_bytes(path, FILE_BYTES, f"too large: the limit is {FILE_BYTES:,} bytes; {_REMEDY}")
+    except OSError as error:
+        raise InputError(f"cannot be read ({error.strerror}); check the path") from error
 
 
 def check_unpacked_size(size: int) -> None:

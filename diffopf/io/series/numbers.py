@@ -1,7 +1,6 @@
 """Cells to floats. One decimal mark holds for the whole file, and any cell that shows it decides."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow.compute as pc
@@ -22,7 +21,7 @@ def _pattern(decimal: str) -> str:
     return rf"^[+-]?(?:{plain}|(?:{grouped}|{indian})(?:[{decimal}]\d*)?)$"
 
 
-def read_as(column: Column, decimal: str) -> np.ndarray:
+def _read_as(column: Column, decimal: str) -> np.ndarray:
     """The column's values under one decimal mark, with NaN for every cell that is then no number."""
     text = column.text
     if not matches(text, r"^[\d.,-]*\d$|^$")[column.filled].all():
@@ -40,18 +39,13 @@ def read_as(column: Column, decimal: str) -> np.ndarray:
     return values
 
 
-@dataclass(frozen=True)
 class _Readings:
-    """A column read both ways."""
+    """A column read with each decimal mark."""
 
-    column: Column
-    values: dict[str, np.ndarray]  # by decimal mark
-
-    @classmethod
-    def of(cls, column: Column) -> "_Readings":
-        point = read_as(column, ".")
+    def __init__(self, column: Column) -> None:
+        self.column, point = column, _read_as(column, ".")
         has_marks = not column.stored.all() and matches(column.text, "[.,]").any()
-        return cls(column, {".": point, ",": read_as(column, ",") if has_marks else point})
+        self.values = {".": point, ",": _read_as(column, ",") if has_marks else point}
 
     def only_with(self, decimal: str) -> np.ndarray:
         return ~np.isnan(self.values[decimal]) & np.isnan(self.values[_OTHER_MARK[decimal]])
@@ -63,13 +57,13 @@ class _Readings:
 
 def parse_numbers(columns: Sequence[Column], table: Table, options: Options, notes: list[str]) -> np.ndarray:
     """Floats [rows, columns], with NaN only where the file marks a value as missing."""
-    readings = [_Readings.of(column) for column in columns]
+    readings = [_Readings(column) for column in columns]
     decimal = options.decimal or _find_decimal(readings, table)
     for reading in readings:
-        column, values = reading.column, reading.values[decimal]
         _check(reading, decimal)
+        values = reading.values[decimal]
         values[np.isin(values, options.missing_numbers)] = np.nan
-        _report_placeholder(column, values, notes)
+        _report_placeholder(reading.column, values, notes)
     return np.column_stack([reading.values[decimal] for reading in readings])
 
 
@@ -92,7 +86,7 @@ def _find_decimal(readings: Sequence[_Readings], table: Table) -> str:
     unsure = [reading for reading in readings if reading.ambiguous().any()]
     if not unsure:
         return "."
-    if shown := _shown_decimal([_Readings.of(c) for c in table.columns if c.main_kind == Kind.NUMBER]):
+    if shown := _shown_decimal([_Readings(c) for c in table.columns if c.main_kind == Kind.NUMBER]):
         return shown
     for reading in unsure:
         doubt = reading.ambiguous()
@@ -112,10 +106,8 @@ def _check(reading: _Readings, decimal: str) -> None:
     cell = column.text[row].as_py()
     if cell.startswith("="):
         problem = "is a formula without a saved result; open the file in a spreadsheet and save it again"
-    elif reading.only_with(_OTHER_MARK[decimal])[row]:
-        problem = (
-            f'is no number with decimal="{decimal}"; correct it, or set decimal="{_OTHER_MARK[decimal]}"'
-        )
+    elif reading.only_with(other := _OTHER_MARK[decimal])[row]:
+        problem = f'is no number with decimal="{decimal}"; correct it, or set decimal="{other}"'
     else:
         problem = (
             f"is not a plain, finite number; correct it, set missing={cell[:60]!r} if it marks a missing "
@@ -139,7 +131,7 @@ def _report_placeholder(column: Column, values: np.ndarray, notes: list[str]) ->
 
 def label_numbers(column: Column) -> np.ndarray:
     """A column of years, date numbers or row numbers, where 2,024 can only have a thousands mark."""
-    values = _Readings.of(column).values
+    values = _Readings(column).values
     point, comma = (np.where(np.isinf(values[mark]), np.nan, values[mark]) for mark in ".,")
     if np.isnan(point).sum() != np.isnan(comma).sum():
         return min(point, comma, key=lambda values: np.isnan(values).sum())

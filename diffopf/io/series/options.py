@@ -1,5 +1,6 @@
 """The reader's options, checked once. They often come from a study file, so no type is taken on trust."""
 
+import json
 import math
 import re
 from collections.abc import Iterable
@@ -7,65 +8,48 @@ from dataclasses import dataclass
 from datetime import timedelta, timezone, tzinfo
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from diffopf.errors import InputError
 
+_CHOICES = {"dayfirst": (True, False), "decimal": (".", ","), "stamps": ("start", "end")}
+
 
 @dataclass(frozen=True)
 class Options:
-    columns: tuple[str, ...] | None
-    time_column: str | None
-    series_column: tuple[str, ...]
-    zone: tzinfo | None
-    stamps: str | None
-    dayfirst: bool | None
-    period_minutes: int | None
-    decimal: str | None
     missing_words: tuple[str, ...]
     missing_numbers: tuple[float, ...]
-    encoding: str | None
-    sheet: str | None
+    columns: tuple[str, ...] | None = None
+    time_column: str | None = None
+    series_column: tuple[str, ...] = ()
+    zone: tzinfo | None = None
+    stamps: str | None = None
+    dayfirst: bool | None = None
+    period_minutes: int | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
 
 
-def check_options(
-    *,
-    columns: object,
-    decimal: object,
-    missing: object,
-    encoding: object,
-    sheet: object,
-    time_column: object = None,
-    series_column: object = None,
-    zone: object = None,
-    stamps: object = None,
-    dayfirst: object = None,
-    period_minutes: object = None,
-) -> Options:
-    if dayfirst is not None and not isinstance(dayfirst, bool):
-        raise InputError(f"dayfirst must be true or false, not {dayfirst!r}")
-    if decimal is not None and not (isinstance(decimal, str) and decimal in (".", ",")):
-        raise InputError(f'decimal must be "." or ",", not {decimal!r}')
-    if stamps is not None and not (isinstance(stamps, str) and stamps in ("start", "end")):
-        raise InputError(f'stamps must be "start" or "end", not {stamps!r}')
-    names = None if columns is None else tuple(_name("columns", name) for name in _listed(columns))
-    if names is not None and (not names or len(set(names)) < len(names)):
-        raise InputError(f"columns must name at least one column, and each only once, not {columns!r}")
-    words, numbers = _missing_marks(missing)
-    return Options(
-        columns=names,
-        time_column=None if time_column is None else _name("time_column", time_column),
-        series_column=tuple(_name("series_column", name) for name in _listed(series_column)),
-        stamps=None if stamps is None else str(stamps),
-        zone=None if zone is None else parse_zone(zone),
-        dayfirst=dayfirst,
-        period_minutes=None if period_minutes is None else _period(period_minutes),
-        decimal=None if decimal is None else str(decimal),
-        missing_words=words,
-        missing_numbers=numbers,
-        encoding=None if encoding is None else _encoding(encoding),
-        sheet=None if sheet is None else _name("sheet", sheet),
-    )
+def check_options(*, missing: object, **given: object) -> Options:
+    checked = {option: _checked(option, value) for option, value in given.items() if value is not None}
+    return Options(*_missing_marks(missing), **checked)
+
+
+def _checked(option: str, value: object) -> Any:
+    if choices := _CHOICES.get(option):
+        if not isinstance(value, type(choices[0])) or value not in choices:
+            raise InputError(f"{option} must be {' or '.join(map(json.dumps, choices))}, not {value!r}")
+        return value
+    if option in ("time_column", "sheet"):
+        return _name(option, value)
+    if option in ("columns", "series_column"):
+        names = tuple(_name(option, name) for name in _listed(value))
+        if option == "columns" and (not names or len(set(names)) < len(names)):
+            raise InputError(f"columns must name at least one column, and each only once, not {value!r}")
+        return names
+    return {"zone": parse_zone, "period_minutes": _period, "encoding": _encoding}[option](value)
 
 
 def _listed(value: object) -> list[object]:

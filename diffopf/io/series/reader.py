@@ -95,11 +95,8 @@ def read_table(
             columns=columns, decimal=decimal, missing=missing, encoding=encoding, sheet=sheet
         )
         table = open_table(Path(path), options, notes)
-        series = (
-            find_columns(table.columns, options.columns)
-            if options.columns
-            else choose_series(table, None, notes)
-        )
+        wanted = options.columns
+        series = find_columns(table.columns, wanted) if wanted else choose_series(table, None, notes)
         values = parse_numbers(list(series.values()), table, options, notes)
         report_missing_values(values, np.arange(len(values)), list(series.values()), notes)
     _warn(path, notes)

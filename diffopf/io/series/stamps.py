@@ -5,9 +5,10 @@ has only 366 days and 288 clock times.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import tzinfo
+from datetime import date, tzinfo
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from diffopf.errors import InputError
+from diffopf.io.series import words
 from diffopf.io.series.cells import Column, Dialect, Kind, first, matches
-from diffopf.io.series.dates import FIRST_YEAR, LAST_YEAR, parse_days
 from diffopf.io.series.numbers import label_numbers
 from diffopf.io.series.options import Options
-from diffopf.io.series.zone_names import fixed_offset, has_several_meanings, zones_named
+from diffopf.io.series.words import fixed_offset, has_several_meanings, zones_named
 
 _CLOCK = r"\d{1,2}(?:[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?| ?[ap]m)"
 _ZONE = r"(?:utc|gmt)? ?[+-]\d{1,2}(?::?\d\d)?|[a-z]+(?:/[a-z_]+)+|[a-z]{1,5}"
@@ -36,6 +37,9 @@ _REWRITES = (
 )
 _MICROSECONDS = "timedelta64[us]"
 NO_OFFSET = np.timedelta64("NaT", "us")
+
+_FIRST_YEAR, _LAST_YEAR = 1900, 2200
+_FILLER = re.compile(rf"{words.WEEKDAY}|st|nd|rd|th|of|de|[年月日년월일]")
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ def parse_stamps(column: Column, options: Options, dialect: Dialect) -> Stamps:
             text = pc.replace_substring_regex(text, short, full)
     parts = _extract(column, text, _STAMP, "is not a date; correct it, or write it as in 2024-01-31 13:00")
     spellings, codes, cite = _distinct(column, parts.field("day"))
-    days = parse_days(spellings, options.dayfirst, cite)[codes]
+    days = _parse_days(spellings, options.dayfirst, cite)[codes]
     return _add_clocks(Stamps.without_zone(days), column, parts, options.zone)
 
 
@@ -180,17 +184,10 @@ def _clock(spelling: str) -> int | None:
     return seconds * 1_000_000 + int(fraction[:6].ljust(6, "0"))
 
 
-def _compact_digits(value: float) -> int | None:
-    """8, 10, 12 or 14, if the number starts with a year as 2012061908 does."""
-    return next((n for n in (8, 10, 12, 14) if FIRST_YEAR <= value // 10 ** (n - 4) <= 2099), None)
-
-
 def has_compact_times(column: Column) -> bool:
     """Whether the column holds numbers such as 2012061908, which no series does."""
-    if column.main_kind != Kind.NUMBER:
-        return False
     pattern = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}$"
-    return bool(matches(column.text, pattern)[column.filled].all())
+    return column.main_kind == Kind.NUMBER and bool(matches(column.text, pattern)[column.filled].all())
 
 
 def _from_numbers(column: Column, serial_epoch: str) -> Stamps:
@@ -198,11 +195,12 @@ def _from_numbers(column: Column, serial_epoch: str) -> Stamps:
     problem = "is not a date, a number such as 2024013113, a Unix time or a spreadsheet's date number"
     column.refuse(~np.isfinite(values), problem)
     typical = float(np.sort(values)[len(values) // 2])
-    if digits := _compact_digits(typical):
+    # A number such as 2012061908 starts with a year.
+    if digits := next((n for n in (8, 10, 12, 14) if _FIRST_YEAR <= typical // 10 ** (n - 4) <= 2099), None):
         column.refuse((values % 1 != 0) | (values < 10 ** (digits - 1)) | (values >= 10**digits), problem)
         packed = values.astype(np.int64) * 10 ** (14 - digits)
         fields = [packed // 10**10, *(packed // 10**power % 100 for power in (8, 6, 4, 2, 0))]
-        return Stamps.without_zone(from_fields(column, *fields))
+        return from_fields(column, *fields)
     if 20_000 <= typical < 80_000:
         column.refuse((values < 20_000) | (values >= 80_000), problem)
         return Stamps.without_zone(np.datetime64(serial_epoch) + day_fractions(values))
@@ -223,15 +221,99 @@ def day_fractions(days: np.ndarray) -> np.ndarray:
     return np.round(minutes if on_minutes else seconds).astype(np.int64).astype("timedelta64[s]")
 
 
-def from_fields(column: Column, *fields: np.ndarray) -> np.ndarray:
-    """Times from whole numbers: year, month, day, hour, minute and second."""
-    year, month, day, hour, minute, second = fields
+def from_fields(column: Column, *given: np.ndarray) -> Stamps:
+    """Times from whole numbers: year, month and day, and perhaps hour, minute and second."""
+    year, month, day, hour, minute, second = fields = np.broadcast_arrays(*given, 0, 0, 0)[:6]
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     seconds = hour * 3600 + minute * 60 + second
-    wrong = (year < FIRST_YEAR) | (year > LAST_YEAR) | (month < 1) | (month > 12)
+    wrong = (year < _FIRST_YEAR) | (year > _LAST_YEAR) | (month < 1) | (month > 12)
     wrong |= (days.astype("datetime64[M]") != months) | (minute > 59) | (second > 59) | (seconds > 86400)
     if wrong.any():
         y, m, d, h, n, _ = (field[first(wrong)] for field in fields)
         column.refuse(wrong, f"gives {y}-{m:02}-{d:02} {h:02}:{n:02}, which is no time; correct it")
-    return days + seconds.astype("timedelta64[s]")
+    return Stamps.without_zone(days + seconds.astype("timedelta64[s]"))
+
+
+class _Readings(NamedTuple):
+    """The days that one spelling could mean. None marks a reading that is no date."""
+
+    day_first: date | None = None
+    month_first: date | None = None
+    year_first: date | None = None  # only for three short numbers
+    separator: str = ""  # only where the order is open
+
+
+def _parse_days(spellings: Sequence[str], dayfirst: bool | None, cite: Callable[[int], str]) -> np.ndarray:
+    """The day of each distinct lower-case spelling. `cite` starts a message about one of them."""
+    readings = [_read(spelling) for spelling in spellings]
+    for i, reading in enumerate(readings):
+        if not (reading.day_first or reading.month_first):
+            raise InputError(f"{cite(i)} is not a date; correct it, or write it as in 2024-01-31 13:00")
+    order = _find_order(readings, cite) if dayfirst is None else dayfirst
+    days = [reading.day_first if order else reading.month_first for reading in readings]
+    if None in days:
+        raise InputError(
+            f"{cite(days.index(None))} is not a date with dayfirst={order}; set it to {not order}"
+        )
+    result = np.array(days, "datetime64[D]")
+    # 24/01/05, 24/01/06 are surely two days, not two years.
+    other = np.array([reading.year_first for reading in readings], "datetime64[D]")
+    if not np.isnat(other).any() and np.ptp(other) < np.ptp(result):
+        raise InputError(f"{cite(0)} seems to start with a two-digit year; write years with four digits")
+    return result
+
+
+def _find_order(readings: Sequence[_Readings], cite: Callable[[int], str]) -> bool:
+    needs_day_first = [i for i, reading in enumerate(readings) if not reading.month_first]
+    needs_month_first = [i for i, reading in enumerate(readings) if not reading.day_first]
+    if needs_day_first and needs_month_first:
+        raise InputError(
+            f"{cite(needs_day_first[0])} has the day first, but {cite(needs_month_first[0])} has the month "
+            "first; use one order throughout"
+        )
+    if needs_day_first or needs_month_first:
+        return bool(needs_day_first)
+    for i, reading in enumerate(readings):
+        # Every convention that writes dots puts the day first.
+        if reading.day_first != reading.month_first and reading.separator != ".":
+            raise InputError(
+                f"{cite(i)} is {reading.day_first} with dayfirst=True and {reading.month_first} with "
+                "dayfirst=False, and no other date in the file decides; set one"
+            )
+    return True
+
+
+def _read(spelling: str) -> _Readings:
+    start = re.split(r" (?:-|to|bis) (?=.{6})|/(?=\d{4}-)", spelling[:80])[0]
+    tokens = [token for token in re.findall(r"[0-9]+|[^-0-9/.,\s]+", start) if not _FILLER.fullmatch(token)]
+    numbers = [token for token in tokens if token.isascii() and token.isdigit()]
+    names = [token for token in tokens if token not in numbers]
+    if len(names) == 1 and names[0] in words.MONTHS and len(numbers) == 2:
+        year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+        other = _date(numbers[0], str(words.MONTHS[names[0]]), numbers[1]) if tokens[0] != names[0] else None
+        only = _date(year, str(words.MONTHS[names[0]]), day)
+        return _Readings(only, only, other)
+    if names:
+        return _Readings()
+    if len(numbers) == 1 and len(numbers[0]) == 8:
+        numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
+    elif re.fullmatch(r"\d{4}-\d\d", start):
+        numbers.append("1")
+    if len(numbers) != 3:
+        return _Readings()
+    a, b, c = numbers
+    if len(a) == 4:
+        return _Readings(_date(a, b, c), _date(a, b, c))
+    separator = "." if re.search(r"\d\. ?\d+\.", start) else "/"
+    return _Readings(_date(c, b, a), _date(c, a, b), _date(a, b, c), separator)
+
+
+def _date(year: str, month: str, day: str) -> date | None:
+    if len(year) not in (2, 4) or len(month) > 2 or len(day) > 2:
+        return None
+    full_year = int(year) if len(year) == 4 else int(year) + (2000 if int(year) < 69 else 1900)
+    try:
+        return date(full_year, int(month), int(day)) if _FIRST_YEAR <= full_year <= _LAST_YEAR else None
+    except ValueError:
+        return None

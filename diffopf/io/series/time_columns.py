@@ -14,7 +14,7 @@ from diffopf.io.series.columns import find_column, time_part
 from diffopf.io.series.numbers import label_numbers
 from diffopf.io.series.options import Options
 from diffopf.io.series.stamps import has_compact_times, is_clock, parse_stamps
-from diffopf.io.series.zone_names import says_local, zones_named
+from diffopf.io.series.words import says_local, zones_named
 
 _DAY_IN_PROSE = re.compile(r"\b(?:\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|(?:\d\d?\.? \w+|\w+ \d\d?,) \d{4})\b")
 
@@ -26,15 +26,12 @@ class TimeColumns:
     parts: dict[str, Column]  # from "year" to "period", and "zone"
     others: list[Column]  # the further dates, stamps and clocks, which are no series either
     ends: set[int]  # the positions of the columns that end an interval
+    table: Table
 
     def take(self, rows: np.ndarray) -> "TimeColumns":
-        return TimeColumns(
-            self.main.take(rows),
-            [column.take(rows) for column in self.clocks],
-            {part: column.take(rows) for part, column in self.parts.items()},
-            [column.take(rows) for column in self.others],
-            self.ends,
-        )
+        clocks, others = ([column.take(rows) for column in group] for group in (self.clocks, self.others))
+        parts = {part: column.take(rows) for part, column in self.parts.items()}
+        return TimeColumns(self.main.take(rows), clocks, parts, others, self.ends, self.table.take(rows))
 
 
 def find_time_columns(table: Table, options: Options, notes: list[str]) -> TimeColumns:
@@ -47,24 +44,15 @@ def find_time_columns(table: Table, options: Options, notes: list[str]) -> TimeC
     within_day = [*clocks, *(parts[part] for part in ("hour", "period") if part in parts)]
     if options.time_column is not None:
         named = find_column(table.columns, options.time_column, "time_column")
-        if _is_among(named, clocks):  # it picks among clocks, not dates
+        if named in clocks:  # it picks among clocks, not dates
             chosen_clocks = [named]
-        elif not _is_among(named, within_day):
+        elif named not in within_day:
             main = named
-    if main is None:
-        if dated:
-            main = _choose([c for c in dated if c.position not in ends] or dated, table, options)
-        elif has_calendar:
-            main = parts["day"]
-        elif within_day:
-            main = _day_of_title(table, within_day[0], notes)
-        else:
-            raise InputError(
-                f"has no column of times among {listing([c.label for c in table.columns])}; name it with "
-                "time_column, or add one with times such as 2024-01-31 13:00"
-            )
+    if main is None and dated:
+        main = _choose([c for c in dated if c.position not in ends] or dated, table, options)
+    main = main or (parts["day"] if has_calendar else _day_of_title(table, within_day, notes))
     others = [column for column in (*dated, *clocks) if column is not main]
-    return TimeColumns(main, chosen_clocks, parts, others, ends)
+    return TimeColumns(main, chosen_clocks, parts, others, ends, table)
 
 
 def several_times(columns: list[Column]) -> InputError:
@@ -74,10 +62,6 @@ def several_times(columns: list[Column]) -> InputError:
         f"has times in the columns {listing([column.label for column in columns])}, and they differ; "
         f"choose one, as in time_column={finest.label!r}"
     )
-
-
-def _is_among(column: Column, columns: list[Column]) -> bool:
-    return column.position in [other.position for other in columns]
 
 
 def _part_columns(table: Table) -> dict[str, Column]:
@@ -93,7 +77,7 @@ def _part_columns(table: Table) -> dict[str, Column]:
 
 
 def _dated_columns(table: Table, clocks: list[Column], has_calendar: bool) -> list[Column]:
-    dated = [c for c in table.columns if c.main_kind == Kind.TIME and not _is_among(c, clocks)]
+    dated = [c for c in table.columns if c.main_kind == Kind.TIME and c not in clocks]
     if dated or has_calendar:
         return dated
     named = [column for column in table.columns if words.TIME.fullmatch(words.fold(column.name))]
@@ -136,8 +120,14 @@ def _subject(heading: str) -> frozenset[str]:
     )
 
 
-def _day_of_title(table: Table, within_day: Column, notes: list[str]) -> Column:
+def _day_of_title(table: Table, times_of_day: list[Column], notes: list[str]) -> Column:
     """A file of one day may give its date once, above the table."""
+    if not times_of_day:
+        raise InputError(
+            f"has no column of times among {listing([c.label for c in table.columns])}; name it with "
+            "time_column, or add one with times such as 2024-01-31 13:00"
+        )
+    within_day = times_of_day[0]
     found = {day: remark for remark in table.remarks for day in _DAY_IN_PROSE.findall(" ".join(remark.cells))}
     days = [day for day in found if classify(pa.array([day]))[0] == Kind.TIME]
     if len(days) != 1:
@@ -148,10 +138,5 @@ def _day_of_title(table: Table, within_day: Column, notes: list[str]) -> Column:
     remark, count = found[days[0]], len(within_day.lines)
     if remark.cells[0] != days[0]:  # it may be the day of the download
         notes.append(f"took the day from {remark.cite}; put the date alone on its line to confirm")
-    return replace(
-        within_day,
-        name="date",
-        position=0,
-        text=pa.array(days * count, within_day.text.type),
-        kind=np.full(count, Kind.TIME),
-    )
+    text = pa.array(days * count, within_day.text.type)
+    return replace(within_day, name="date", position=0, text=text, kind=np.full(count, Kind.TIME))

@@ -1,4 +1,7 @@
-"""Combine the columns of times into one stamp for each row, and tell whether it ends an interval."""
+"""Combine the columns of times into one stamp for each row, and tell whether it ends an interval.
+
+A numbered hour or period stands for the time at which it starts.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -9,14 +12,15 @@ import pyarrow.compute as pc
 
 from diffopf.errors import InputError
 from diffopf.io.series import words
-from diffopf.io.series.cells import Column, Kind, Table
+from diffopf.io.series.cells import Column, Kind, first
 from diffopf.io.series.numbers import label_numbers
 from diffopf.io.series.options import Options
-from diffopf.io.series.periods import add_hours, add_periods, ends_interval
 from diffopf.io.series.stamps import (
+    NO_OFFSET,
     Stamps,
     day_fractions,
     from_fields,
+    is_near_clock_change,
     parse_clocks,
     parse_stamps,
     parse_zones,
@@ -24,6 +28,10 @@ from diffopf.io.series.stamps import (
 from diffopf.io.series.time_columns import TimeColumns, several_times
 
 _MINUTE = np.timedelta64(1, "m")
+
+_USUAL_MINUTES = (60, 30, 15, 10, 5, 1)
+_DAY = np.timedelta64(24, "h")
+_REMEDY = 'set timezone to the file\'s zone, as in timezone="Europe/London"'
 
 
 @dataclass(frozen=True)
@@ -33,18 +41,16 @@ class Times:
     sources: list[Column]  # the columns that gave the stamps
 
 
-def combine_times(columns: TimeColumns, table: Table, options: Options, notes: list[str]) -> Times:
+def combine_times(columns: TimeColumns, options: Options, notes: list[str]) -> Times:
     main, parts = columns.main, columns.parts
     calendar = [parts[part] for part in ("year", "month", "day") if part in parts]
     if len(calendar) == 3 and main.position == parts["day"].position and main.main_kind != Kind.TIME:
-        zeros = np.zeros(len(main.lines), np.int64)
-        fields = [_year(parts["year"]), _month(parts["month"]), _whole(main)]
-        stamps = Stamps.without_zone(from_fields(main, *fields, zeros, zeros, zeros))
+        stamps = from_fields(main, _year(parts["year"]), _month(parts["month"]), _whole(main))
     else:
-        stamps = parse_stamps(main, options, table.dialect)
+        stamps = parse_stamps(main, options, columns.table.dialect)
     sources = [main]
     if stamps.are_dates():
-        stamps, within_day = _add_time_of_day(stamps, table, columns, options, notes)
+        stamps, within_day = _add_time_of_day(stamps, columns, options, notes)
         sources += within_day + calendar
     if "zone" in parts and (offset := parse_zones(parts["zone"], options.zone)) is not None:
         stamps = replace(stamps, offset=np.where(np.isnat(stamps.offset), offset, stamps.offset))
@@ -54,7 +60,7 @@ def combine_times(columns: TimeColumns, table: Table, options: Options, notes: l
 
 def _lateness(stamps: Stamps, sources: list[Column], options: Options, notes: list[str]) -> np.timedelta64:
     """The length of an interval if the stamps end theirs, and otherwise zero."""
-    if stamps.are_starts or not ends_interval(sources, options, notes):
+    if stamps.are_starts or not _ends_interval(sources, options, notes):
         return 0 * _MINUTE
     if options.period_minutes:
         return options.period_minutes * _MINUTE
@@ -79,7 +85,7 @@ def _lateness(stamps: Stamps, sources: list[Column], options: Options, notes: li
 
 
 def _add_time_of_day(
-    days: Stamps, table: Table, columns: TimeColumns, options: Options, notes: list[str]
+    days: Stamps, columns: TimeColumns, options: Options, notes: list[str]
 ) -> tuple[Stamps, list[Column]]:
     """Complete bare dates from a clock, hour or period column. Also returns the columns that it used."""
     parts, clocks = columns.parts, columns.clocks
@@ -93,7 +99,7 @@ def _add_time_of_day(
         within = [hour, *(parts[part] for part in ("minute", "second") if part in parts)]
         is_named = words.interval_side(hour.name) == "end" and options.stamps != "start"
         if is_named and _whole(hour).min() > 0:  # minute 15 of the hour ending 1 is 00:15
-            hours = add_hours(days, hour, _whole(hour), options, notes)
+            hours = _add_hours(days, hour, _whole(hour), options, notes)
         else:
             hours = replace(days, wall=days.wall + (_up_to(24, hour) - is_named).astype("timedelta64[h]"))
         seconds = sum(_up_to(59, column) * scale for column, scale in zip(within[1:], (60, 1), strict=False))
@@ -102,17 +108,17 @@ def _add_time_of_day(
         numbers = _whole(period)
         if hour and pd.MultiIndex.from_arrays([days.wall, numbers]).has_duplicates:
             # The periods count within each hour.
-            hours = add_hours(days, hour, _whole(hour), options, notes)
+            hours = _add_hours(days, hour, _whole(hour), options, notes)
             minutes = options.period_minutes or 60 / max(numbers.max(), 1)
             period.refuse(
                 (numbers < 1) | (numbers * minutes > 60) | (minutes % 1 > 0), "does not fit an hour"
             )
             shift = ((numbers - 1) * int(minutes)).astype("timedelta64[m]")
             return Stamps(hours.wall + shift, hours.offset, are_starts=True), [hour, period]
-        return add_periods(days, period, numbers, options, notes), [period, *([hour] if hour else [])]
+        return _add_periods(days, period, numbers, options, notes), [period, *([hour] if hour else [])]
     if hour:
-        return add_hours(days, hour, _whole(hour), options, notes), [hour]
-    for column in table.columns:
+        return _add_hours(days, hour, _whole(hour), options, notes), [hour]
+    for column in columns.table.columns:
         is_time = words.fold(column.name) in ("time", "zeit", "uhrzeit") and column.main_kind == Kind.NUMBER
         if is_time and (stamps := _add_numeric_clock(days, column, options, notes)):
             return stamps, [column]
@@ -125,7 +131,7 @@ def _add_numeric_clock(days: Stamps, column: Column, options: Options, notes: li
     if ((values >= 0) & (values <= 1)).all() and (values > np.floor(values)).any():
         return Stamps(days.wall + day_fractions(values), days.offset)
     if (values <= 25).all():
-        return add_hours(days, column, _whole(column), options, notes)
+        return _add_hours(days, column, _whole(column), options, notes)
     if (values <= 2400).all() and (values >= 100).any():
         hours, minutes = np.divmod(_whole(column), 100)
         column.refuse(minutes > 59, "is not a time of day; write it as in 13:30")
@@ -158,3 +164,118 @@ def _month(column: Column) -> np.ndarray:
     months = np.array([words.MONTHS.get(name.lower().rstrip("."), 0) for name in column.text.to_pylist()])
     column.refuse(months == 0, "is not a month; correct it, or write its number")
     return months
+
+
+def _ends_interval(columns: list[Column], options: Options, notes: list[str]) -> bool:
+    """Whether the times in these columns end their intervals, by a heading or by the option."""
+    # The time of day comes after the date, and says more.
+    column = next((c for c in reversed(columns) if words.interval_side(c.name)), columns[0])
+    side = words.interval_side(column.name)
+    if side == "start" and options.stamps == "end":
+        notes.append(f'{column.label!r} holds the starts of intervals, so stamps="end" was not applied')
+        return False
+    return (options.stamps or side) == "end"
+
+
+def _add_hours(days: Stamps, column: Column, hours: np.ndarray, options: Options, notes: list[str]) -> Stamps:
+    """Hours run from 0 to 23, or from 1 to 24 as markets number them."""
+    is_ending = _ends_interval([column], options, notes)
+    if hours.min() > 0 and (is_ending or hours.max() >= 24):
+        return _count_from_midnight(days, column, hours - 1, 60, options, notes)
+    offset = days.offset
+    if options.zone is None:
+        _report_short_day(days, column, hours, 60, notes)
+        is_counted = np.zeros(len(hours), bool)
+    else:  # these are the clock's hours, unless they count through a day of 23 or 25
+        start, length = _extent_of_day(days, options)
+        is_counted = (length != _DAY) & (_unbroken_span(days, hours, 60) == length)
+        offset = np.where(is_counted & np.isnat(offset), days.wall - start, offset)
+    column.refuse(
+        (hours > 23) & ~is_counted,
+        "is past the day's end, since the hours start at 0; number them 0-23 or 1-24 or, if clocks go back "
+        f"that day, {_REMEDY}",
+    )
+    if hours.min() > 0 and not (options.stamps or words.interval_side(column.name)):
+        notes.append(
+            f"column {column.label!r} has neither hour 0 nor hour 24, so hour 1 was taken to start at 01:00; "
+            'set stamps="end" if it ends then, or stamps="start" to confirm'
+        )
+    return Stamps(days.wall + (hours - is_ending).astype("timedelta64[h]"), offset, are_starts=True)
+
+
+def _add_periods(
+    days: Stamps, column: Column, numbers: np.ndarray, options: Options, notes: list[str]
+) -> Stamps:
+    counted = numbers - min(numbers.min(), 1)
+    minutes = options.period_minutes or _period_length(days, column, counted + 1, notes)
+    return _count_from_midnight(days, column, counted, minutes, options, notes)
+
+
+def _period_length(days: Stamps, column: Column, numbers: np.ndarray, notes: list[str]) -> int:
+    """The length that makes the longest day whole, allowing an hour more when clocks go back."""
+    last = pd.Series(numbers).groupby(days.wall).max()
+    for minutes in _USUAL_MINUTES:
+        whole, longer = 1440 // minutes, 1500 // minutes
+        if last.max() == whole or (last.max() == longer and (last == whole).any()):
+            if len(last) == 1:  # the file may just as well stop partway through a day of shorter periods
+                notes.append(
+                    f"took the {whole} periods for one whole day; set period_minutes={minutes} to confirm"
+                )
+            return minutes
+    raise InputError(
+        f"{column.cite(int(numbers.argmax()))} is the highest period and ends no whole day, so the length of "
+        "a period is unknown; set period_minutes, as in period_minutes=60, and timezone too if clocks change "
+        "that day"
+    )
+
+
+def _count_from_midnight(
+    days: Stamps, column: Column, counted: np.ndarray, minutes: int, options: Options, notes: list[str]
+) -> Stamps:
+    elapsed = (counted * minutes).astype("timedelta64[m]")
+    if options.zone is None:
+        column.refuse(elapsed >= _DAY, f"is past the day's end; if clocks go back that day, {_REMEDY}")
+        _report_short_day(days, column, counted, minutes, notes)
+        return Stamps(days.wall + elapsed, days.offset, are_starts=True)
+    # On a day of 23 or 25 hours, some markets count on from midnight and others skip or repeat a number.
+    start, length = _extent_of_day(days, options)
+    repeats = pd.MultiIndex.from_arrays([days.wall, counted]).duplicated()
+    fills_odd_day = (length != _DAY) & (_unbroken_span(days, counted, minutes) == length)
+    follows_clock = np.isin(days.wall, days.wall[(elapsed >= length) | repeats]) & ~fills_odd_day
+    column.refuse(
+        (elapsed >= _DAY) & follows_clock,
+        f"is past the day's end in {options.zone}; check it and period_minutes",
+    )
+    return Stamps(days.wall + elapsed, np.where(follows_clock, NO_OFFSET, days.wall - start), are_starts=True)
+
+
+def _unbroken_span(days: Stamps, counted: np.ndarray, minutes: int) -> np.ndarray:
+    """How long the periods of each row's day last together, or 0 if they skip a number."""
+    by_day = pd.Series(counted).groupby(days.wall)
+    count = by_day.transform("nunique").to_numpy()
+    return np.where(by_day.transform("max") + 1 == count, count * minutes, 0).astype("timedelta64[m]")
+
+
+def _report_short_day(
+    days: Stamps, column: Column, counted: np.ndarray, minutes: int, notes: list[str]
+) -> None:
+    """A last day may simply be cut short, so it counts only if clocks change somewhere that night."""
+    is_short = ((counted + 1) * minutes == 23 * 60) & np.isnat(days.offset)
+    is_short &= pd.Series(counted).groupby(days.wall).transform("max").to_numpy() == counted
+    if not is_near_clock_change(pd.Timestamp(days.wall.max())):
+        is_short &= days.wall < days.wall.max()
+    if is_short.any():
+        notes.append(
+            f"{column.cite(first(is_short))} ends a day of 23 hours, as when clocks go forward. If they do, "
+            f"the rest of that day after the clock change was read an hour early; {_REMEDY}"
+        )
+
+
+def _extent_of_day(days: Stamps, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """When each row's day starts in UTC, and how long it is."""
+    earlier = np.ones(len(days.wall), bool)
+    start, end = (
+        pd.DatetimeIndex(midnight).tz_localize(options.zone, earlier, "shift_forward").tz_convert(None)
+        for midnight in (days.wall, days.wall + _DAY)
+    )
+    return start.to_numpy(), (end - start).to_numpy()

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
 from datetime import datetime, time, timedelta
+from functools import partial
 from io import BytesIO
 from itertools import islice
 from typing import Any
@@ -32,9 +33,7 @@ def read_workbook(data: bytes, options: Options, notes: list[str]) -> Cells:
                     "is a zip archive but no xlsx workbook; unpack it, or save it as xlsx or CSV"
                 )
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", module="openpyxl"
-            )  # about styles and extensions it would not save
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles that it would not save
             return _read(data, options, notes)
     except (InputError, MemoryError):
         raise
@@ -43,16 +42,15 @@ def read_workbook(data: bytes, options: Options, notes: list[str]) -> Cells:
 
 
 def _read(data: bytes, options: Options, notes: list[str]) -> Cells:
-    with closing(load_workbook(BytesIO(data), read_only=True, keep_links=False)) as book:
+    opened = partial(load_workbook, read_only=True, keep_links=False)
+    with closing(opened(BytesIO(data))) as book:
         sheet = _choose_sheet(book.worksheets, options.sheet)
         dialect = replace(_DIALECT, serial_epoch=f"{book.epoch:%Y-%m-%d}")
         cells = gather(_rows(sheet), dialect, options.missing_words)
         if not matches(cells.text, "^=").any():
             return cells
         # openpyxl gives formulas or their results, never both, so a sheet with formulas is read twice.
-        with closing(
-            load_workbook(BytesIO(data), read_only=True, keep_links=False, data_only=True)
-        ) as values:
+        with closing(opened(BytesIO(data), data_only=True)) as values:
             return gather(_results(cells, values[sheet.title], notes), dialect, options.missing_words)
 
 

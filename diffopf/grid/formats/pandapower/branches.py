@@ -3,7 +3,7 @@
 import math
 
 from diffopf.errors import InputError
-from diffopf.grid.formats.pandapower.tables import Tables
+from diffopf.grid.formats.pandapower.tables import BRANCHES, Tables
 from diffopf.grid.formats.records import Records, Row
 from diffopf.grid.notices import listed
 
@@ -42,12 +42,7 @@ def set_branches(records: Records, tables: Tables, notes: list[str]) -> None:
             own = _impedance(element.get("vk_percent", 0), element.get("vkr_percent", 0))
             series = complex(row["BR_R"], row["BR_X"]) * _t_to_pi(element, own, element["sn_mva"])
             row.update(BR_R=series.real, BR_X=series.imag)
-    unstated = [
-        name
-        for name in ("line", "trafo", "trafo3w")
-        if any("has_no_loading_limit" in row for row in tables[name])
-    ]
-    if unstated:
+    if unstated := [name for name in BRANCHES if any("has_no_loading_limit" in row for row in tables[name])]:
         notes.append(
             f"there is no max_loading_percent for {listed(unstated)}, so flows are held to the ratings, "
             "which pandapower's OPF would not do; set it to 100 to say so, or to 0 for no limit"
@@ -55,16 +50,10 @@ def set_branches(records: Records, tables: Tables, notes: list[str]) -> None:
 
     for impedance in tables["impedance"]:
         scale = records.base_mva / impedance["sn_mva"]
-        records.branch.append(
-            {
-                "F_BUS": impedance["from_bus"],
-                "T_BUS": impedance["to_bus"],
-                "BR_R": impedance["rft_pu"] * scale,
-                "BR_X": impedance["xft_pu"] * scale,
-                "RATE_A": impedance["sn_mva"],
-                "BR_STATUS": impedance.get("in_service", True),
-            }
-        )
+        ends = {"F_BUS": impedance["from_bus"], "T_BUS": impedance["to_bus"]}
+        per_unit = {"BR_R": impedance["rft_pu"] * scale, "BR_X": impedance["xft_pu"] * scale}
+        rating = {"RATE_A": impedance["sn_mva"], "BR_STATUS": impedance.get("in_service", True)}
+        records.branch.append(ends | per_unit | rating)
     voltage = {bus["index"]: bus["vn_kv"] for bus in tables["bus"]}
     for switch in tables["switch"]:
         if switch["et"] == "b":

@@ -10,34 +10,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from diffopf.errors import InputError
 from diffopf.grid.costs import FREE, PIECEWISE, POLYNOMIAL
 from diffopf.grid.formats.pandapower.branches import set_branches
-from diffopf.grid.formats.pandapower.stores import with_storage
 from diffopf.grid.formats.pandapower.tables import Tables, check_tables, live, tables_of, without_idle_taps
 from diffopf.grid.formats.records import Records, Row, parse, records_of
-from diffopf.grid.model import Grid
-from diffopf.grid.notices import listed
-from diffopf.grid.tables import ISOLATED, REFERENCE
+from diffopf.grid.model import Grid, Timeline
+from diffopf.grid.notices import OnePeriodNote, listed
+from diffopf.grid.storage import Storage
+from diffopf.grid.tables import ISOLATED, REFERENCE, islands
 
 CostRows = dict[tuple[str, int], list[float]]
 
 
 class Case(dict[str, Any]):
-    """A PYPOWER dict, and what such a dict has no place for."""
+    """A PYPOWER dict, and the rows of the controllable storage, which stand last among its generators."""
 
-    def __init__(self, records: Records, tables: Tables) -> None:
-        super().__init__(records.as_case())
-        self._kinds = tuple(row["kind"] for row in records.gen)
-        self._stores = [store for store in tables["storage"] if store.get("controllable")]
-
-    def completed(self, grid: Grid, notes: list[str]) -> Grid:
-        """The grid that was built from this case, with its generators' kinds and its storage."""
-        grid = replace(grid, generators=replace(grid.generators, kind=self._kinds))
-        return with_storage(grid, self._stores, notes)
+    stores: list[Row]
 
 
 def read(text: str, document: dict[str, Any], notes: list[str]) -> Case:
@@ -51,7 +41,8 @@ def read(text: str, document: dict[str, Any], notes: list[str]) -> Case:
     records = records_of(parse(json.dumps(document | {"_object": net}), "pandapower-json", notes, is_handled))
     tables = tables_of(net)
     check_tables(tables, notes)
-    records.renumber(lambda number: number - 1)  # powerio adds 1 to each index
+    for row in records.bus + records.branch + records.dcline:  # powerio adds 1 to each index
+        row.update({key: row[key] - 1 for key in ("BUS_I", "F_BUS", "T_BUS") if key in row})
 
     costs = _costs(tables)
     _set_buses(records, tables)
@@ -67,7 +58,9 @@ def read(text: str, document: dict[str, Any], notes: list[str]) -> Case:
             "it backwards; the sign of p_mw settles it"
         )
     _leave_out_unsupplied(records, notes)
-    return Case(records, tables)
+    case = Case(records.as_case(), genfuel=[row["kind"] for row in records.gen])
+    case.stores = [store for store in tables["storage"] if store.get("controllable")]
+    return case
 
 
 def _leave_out_unsupplied(records: Records, notes: list[str]) -> None:
@@ -76,8 +69,7 @@ def _leave_out_unsupplied(records: Records, notes: list[str]) -> None:
     place = {bus["BUS_I"]: index for index, bus in enumerate(buses)}
     ends = [(row["F_BUS"], row["T_BUS"]) for row in records.branch + records.dcline if row["BR_STATUS"]]
     joins = np.array([[place[bus] for bus in pair] for pair in ends if place.keys() >= set(pair)], dtype=int)
-    graph = coo_array((np.ones(len(joins)), tuple(joins.reshape(-1, 2).T)), shape=(len(buses),) * 2)
-    _, island = connected_components(graph, directed=False)
+    island = islands(len(buses), *joins.reshape(-1, 2).T)
     supplied = {label for label, bus in zip(island, buses, strict=True) if bus["BUS_TYPE"] == REFERENCE}
     cut_off = [bus for label, bus in zip(island, buses, strict=True) if supplied and label not in supplied]
     for bus in cut_off:
@@ -102,9 +94,8 @@ def _costs(tables: Tables) -> CostRows:
         start, end, slope = np.array(row["points"], dtype=float).T
         if (start[1:] != end[:-1]).any():
             raise InputError(f"pwl_cost {row['index']}: each segment must start where the last one ends")
-        points = np.column_stack(
-            [[start[0], *end], np.cumsum([start[0] * slope[0], *((end - start) * slope)])]
-        )
+        total = np.cumsum([start[0] * slope[0], *((end - start) * slope)])
+        points = np.column_stack([[start[0], *end], total])
         if row["et"] in ("load", "storage"):
             points = points[::-1] * [-1, 1]
         found.append((row, [PIECEWISE, 0, 0, len(points), *points.ravel()]))
@@ -163,3 +154,54 @@ def _set_generators(records: Records, tables: Tables, costs: CostRows, notes: li
             records.gen.append(row | {"cost": cost or (FREE if costs else None)})
     if costs and unpriced:
         notes.append(f"no cost is given for {listed(unpriced)}, so that power is free, as in pandapower")
+
+
+def with_storage(grid: Grid, elements: list[Row], notes: list[str]) -> Grid:
+    """Controllable storage is a generator in one period, and a store in several."""
+    generators, cost = grid.generators, grid.generators.cost
+    kept, unfit = {}, []
+    for row, element in enumerate(elements, start=len(generators.bus) - len(elements)):
+        if not generators.in_service[row]:
+            continue
+        is_curved = cost.quadratic[row] or (cost.kink_rise[row] * cost.kink_at[row]).any()
+        can_rest = generators.p_min[row] <= 0 <= generators.p_max[row]
+        if can_rest and not is_curved and _has_levels(element):
+            kept[row] = element
+        else:
+            unfit.append(element["index"])
+    if unfit:
+        notes.append(
+            f"storage {listed(unfit)} has no limit on its energy in any period, as in rundcopp; a store "
+            "needs 0 <= min_e_mwh <= max_e_mwh, a range of power that holds 0, and one price each way"
+        )
+    if not kept:
+        return grid
+
+    rows, stores = list(kept), kept.values()
+    energy = np.array([store["max_e_mwh"] for store in stores])
+    storage = Storage(
+        bus=grid.buses.number[generators.bus[rows]],
+        power=generators.p_max[rows],
+        energy=energy,
+        charge_power=-generators.p_min[rows],
+        min_energy=[store.get("min_e_mwh", 0) for store in stores],
+        initial_energy=energy * [store.get("soc_percent", math.nan) for store in stores] / 100,
+        charge_cost=-cost.linear[rows],
+        discharge_cost=cost.linear[rows] + cost.kink_rise[rows].sum(axis=1),
+        name=[f"storage {store['index']}" for store in stores],
+    )
+    is_store = np.isin(np.arange(len(generators.bus)), rows)
+    at_rest = {key: np.where(is_store, 0.0, getattr(generators, key))[None] for key in ("p_min", "p_max")}
+    advice = OnePeriodNote(
+        f"in one period, controllable {listed(storage.name)} is a generator with no limit on its energy, as "
+        "in rundcopp; --periods all, or MultiPeriodLayer with grid.timeline.arguments, uses it as a store "
+        "instead. Without those arguments it counts as both"
+    )
+    notes.append(advice)
+    timeline = Timeline(("now",), np.ones(1), np.ones(1), at_rest)
+    return replace(grid, storage=storage, timeline=timeline, quiet_storage=True)
+
+
+def _has_levels(element: Row) -> bool:
+    low, high, share = element.get("min_e_mwh", 0), element.get("max_e_mwh"), element.get("soc_percent", 0)
+    return all(isinstance(value, int | float) for value in (low, high, share)) and 0 <= low <= high

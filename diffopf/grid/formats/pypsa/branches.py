@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from diffopf.errors import InputError
-from diffopf.grid.formats.pypsa.attributes import DEFAULTS
-from diffopf.grid.formats.pypsa.folder import read_table
-from diffopf.grid.formats.pypsa.table import Network, Table, share_of
+from diffopf.grid.formats.pypsa.files import read_table
+from diffopf.grid.formats.pypsa.table import DEFAULTS, Network, Table, share_of
 from diffopf.grid.model import Floats
 from diffopf.grid.notices import listed
 
@@ -66,14 +65,10 @@ def _types(table: Table, own: Table, notes: list[str]) -> dict[str, Floats]:
             values[:] = [known.get(kind, value) for kind, value in zip(types, values, strict=True)]
 
     is_unknown = ~np.isin(types, ["", *standard.names, *own.names])
-    cause, remedy = (
-        (f"it is neither a standard one nor in {own.component}", "add it there, or clear it")
-        if len(standard)
-        else (
-            "standard types need PyPSA",
-            "pip install 'diffopf[pypsa]', or call n.calculate_dependent_values() before the export",
-        )
-    )
+    cause, remedy = f"it is neither a standard one nor in {own.component}", "add it there, or clear it"
+    if not len(standard):
+        cause = "standard types need PyPSA"
+        remedy = "pip install 'diffopf[pypsa]', or call n.calculate_dependent_values() before the export"
     if names := table.named(is_unknown & (table.number("x") == 0)):
         raise InputError(f"{listed(names)}: the reactance follows from a type, but {cause}; {remedy}")
     if names := table.named(is_unknown):
@@ -134,9 +129,8 @@ def flow_limits(network: Network, notes: list[str]) -> Floats:
         table, capacity = network[name], network.capacity(name, "s_nom")
         # Not a rating: a capacity that is yet to be optimized, or a network made for power flows alone.
         is_open = table.flag("s_nom_extendable") & np.isnan(table.number("s_nom_set"))
-        is_unrated = (capacity == 0) & np.where(
-            is_open, not network.is_optimized(name, "s_nom"), not capacity.any()
-        )
+        is_meant = np.where(is_open, network.is_optimized(name, "s_nom"), capacity.any())
+        is_unrated = (capacity == 0) & ~is_meant
         limit = share_of(np.where(is_unrated, np.inf, capacity), table.over_time("s_max_pu"))
         if names := table.named(~(limit >= 0).all(axis=0)):
             raise InputError(f"s_nom or s_max_pu is negative ({listed(names)})")

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from diffopf.errors import InputError
-from diffopf.grid.columns import COLUMNS
+from diffopf.grid.columns import table_of
 from diffopf.grid.costs import POLYNOMIAL, GivenCosts
 from diffopf.grid.formats.pypsa.branches import angle_limits, apply_types, branch_columns, flow_limits
-from diffopf.grid.formats.pypsa.dataset import read_live, read_netcdf
-from diffopf.grid.formats.pypsa.folder import read_folder
+from diffopf.grid.formats.pypsa.files import read_folder, read_live, read_netcdf
 from diffopf.grid.formats.pypsa.stores import read_storage
 from diffopf.grid.formats.pypsa.table import Network, share_of
 from diffopf.grid.formats.pypsa.unmodelled import note_unmodelled, refuse_unmodelled
@@ -45,7 +44,8 @@ def read(source: "Path | pypsa.Network", dc_model: str, costs: GivenCosts | None
 
     numbers = _bus_numbers(network["buses"].names)
     generators = _operation(network, "generators", network["generators"].number("sign"))
-    load, limit, angle = _load(network), flow_limits(network, notes), angle_limits(network)
+    load = _drawn(network, "loads", network["loads"].over_time("p_set"))
+    limit, angle = flow_limits(network, notes), angle_limits(network)
     grid = build_grid(_case(network, numbers, load[0], generators, notes), name, dc_model, costs, notes)
 
     carriers = network["generators"].text("carrier")
@@ -82,10 +82,6 @@ def _drawn(network: Network, component: str, power: Floats) -> Floats:
     return total.T.copy()
 
 
-def _load(network: Network) -> Floats:
-    return _drawn(network, "loads", network["loads"].over_time("p_set"))
-
-
 def _operation(network: Network, component: str, sign: Floats) -> dict[str, Floats]:
     """The bounds and costs [snapshots or 1, rows] of the power injected, which is sign times PyPSA's p."""
     table, capacity = network[component], network.capacity(component, "p_nom")
@@ -114,10 +110,8 @@ def _case(
     network: Network, numbers: Ints, load: Floats, generators: dict[str, Floats], notes: list[str]
 ) -> dict[str, Any]:
     def table(name: str, columns: Mapping[str, Any]) -> Floats:
-        rows = np.zeros((len(next(iter(columns.values()))), max(COLUMNS[name].values()) + 1))
-        for key, values in columns.items():
-            rows[:, COLUMNS[name][key]] = numbers[values] if key.endswith("_BUS") else values
-        return rows
+        numbered = {key: numbers[rows] for key, rows in columns.items() if key.endswith("_BUS")}
+        return table_of(name, {**columns, **numbered})
 
     def limits(component: str, operation: dict[str, Floats], status: str) -> dict[str, Any]:
         is_active = network[component].flag("active")
@@ -157,12 +151,10 @@ def _weights(network: Network) -> tuple[Floats, Floats]:
     snapshots = network["snapshots"]
     if len(snapshots) and not network.snapshot_fault:
         keys = ("weightings",) * 2 if "weightings" in snapshots.columns else ("stores", "objective")
-        cells = (snapshots.columns.get(key, ["1"] * len(snapshots)) for key in keys)
-        hours, cost_hours = (
-            np.array(pd.to_numeric(column, errors="coerce"), dtype=float) for column in cells
-        )
-        if all((np.isfinite(weights) & (weights > 0)).all() for weights in (hours, cost_hours)):
-            return hours, cost_hours
+        cells = [snapshots.columns.get(key, ["1"] * len(snapshots)) for key in keys]
+        weights = np.array([pd.to_numeric(column, errors="coerce") for column in cells], dtype=float)
+        if (np.isfinite(weights) & (weights > 0)).all():
+            return weights[0], weights[1]
         network.snapshot_fault = "a weighting is not a positive number; correct it, or remove that snapshot"
         for table in network.values():
             table.series = {key: (names, values[:1]) for key, (names, values) in table.series.items()}

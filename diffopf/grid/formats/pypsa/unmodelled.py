@@ -7,8 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from diffopf.errors import InputError
-from diffopf.grid.formats.pypsa.attributes import COMPONENTS, DEFAULTS, is_inert
-from diffopf.grid.formats.pypsa.table import Network, Table
+from diffopf.grid.formats.pypsa.table import COMPONENTS, DEFAULTS, Network, Table, is_inert
 from diffopf.grid.model import Bools
 from diffopf.grid.notices import listed
 
