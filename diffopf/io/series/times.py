@@ -98,12 +98,14 @@ def _add_time_of_day(
     if hour and "minute" in parts:
         within = [hour, *(parts[part] for part in ("minute", "second") if part in parts)]
         is_named = words.interval_side(hour.name) == "end" and options.stamps != "start"
-        if is_named and _whole(hour).min() > 0:  # minute 15 of the hour ending 1 is 00:15
-            hours = _add_hours(days, hour, _whole(hour), options, notes)
+        hours, offset = _whole(hour), days.offset
+        if is_named and hours.min() > 0:  # minute 15 of the hour ending 1 is 00:15
+            offset = _offset_of_hours(days, hour, hours - 1, options, notes)
         else:
-            hours = replace(days, wall=days.wall + (_up_to(24, hour) - is_named).astype("timedelta64[h]"))
+            _up_to(24, hour)
         seconds = sum(_up_to(59, column) * scale for column, scale in zip(within[1:], (60, 1), strict=False))
-        return Stamps(hours.wall + seconds * np.timedelta64(1, "s"), hours.offset, is_named), within
+        elapsed = ((hours - is_named) * 3600 + seconds).astype("timedelta64[s]")
+        return Stamps(days.wall + elapsed, offset, is_named), within
     if period := parts.get("period"):
         numbers = _whole(period)
         if hour and pd.MultiIndex.from_arrays([days.wall, numbers]).has_duplicates:
@@ -182,25 +184,31 @@ def _add_hours(days: Stamps, column: Column, hours: np.ndarray, options: Options
     is_ending = _ends_interval([column], options, notes)
     if hours.min() > 0 and (is_ending or hours.max() >= 24):
         return _count_from_midnight(days, column, hours - 1, 60, options, notes)
-    offset = days.offset
-    if options.zone is None:
-        _report_short_day(days, column, hours, 60, notes)
-        is_counted = np.zeros(len(hours), bool)
-    else:  # these are the clock's hours, unless they count through a day of 23 or 25
-        start, length = _extent_of_day(days, options)
-        is_counted = (length != _DAY) & (_unbroken_span(days, hours, 60) == length)
-        offset = np.where(is_counted & np.isnat(offset), days.wall - start, offset)
-    column.refuse(
-        (hours > 23) & ~is_counted,
-        "is past the day's end, since the hours start at 0; number them 0-23 or 1-24 or, if clocks go back "
-        f"that day, {_REMEDY}",
-    )
+    offset = _offset_of_hours(days, column, hours, options, notes)
     if hours.min() > 0 and not (options.stamps or words.interval_side(column.name)):
         notes.append(
             f"column {column.label!r} has neither hour 0 nor hour 24, so hour 1 was taken to start at 01:00; "
             'set stamps="end" if it ends then, or stamps="start" to confirm'
         )
     return Stamps(days.wall + (hours - is_ending).astype("timedelta64[h]"), offset, are_starts=True)
+
+
+def _offset_of_hours(
+    days: Stamps, column: Column, hours: np.ndarray, options: Options, notes: list[str]
+) -> np.ndarray:
+    """Hours from 0 are the clock's own, unless they count through a whole day of 23 or 25."""
+    is_counted, offset = np.zeros(len(hours), bool), days.offset
+    if options.zone is None:
+        _report_short_day(days, column, hours, 60, notes)
+    else:
+        start, length = _extent_of_day(days, options)
+        is_counted = (length != _DAY) & (_unbroken_span(days, hours, 60) == length)
+        offset = np.where(is_counted & np.isnat(offset), days.wall - start, offset)
+    column.refuse(
+        (hours > 23) & ~is_counted,
+        f"is past the day's end; number the hours 0-23 or 1-24 or, if clocks go back that day, {_REMEDY}",
+    )
+    return offset
 
 
 def _add_periods(
