@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import UTC, timezone, tzinfo
 from typing import NamedTuple
 
@@ -32,7 +32,8 @@ class StatedZone(NamedTuple):
         return self.zones[0] if self.zones else None
 
 
-class _Reading(NamedTuple):
+@dataclass(frozen=True)
+class _Reading:
     zone: tzinfo
     index: pd.DatetimeIndex | InputError
     notes: list[str]

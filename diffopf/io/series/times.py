@@ -110,13 +110,13 @@ def _add_time_of_day(
         numbers = _whole(period)
         if hour and pd.MultiIndex.from_arrays([days.wall, numbers]).has_duplicates:
             # The periods count within each hour.
-            hours = _add_hours(days, hour, _whole(hour), options, notes)
+            starts = _add_hours(days, hour, _whole(hour), options, notes)
             minutes = options.period_minutes or 60 / max(numbers.max(), 1)
             period.refuse(
                 (numbers < 1) | (numbers * minutes > 60) | (minutes % 1 > 0), "does not fit an hour"
             )
             shift = ((numbers - 1) * int(minutes)).astype("timedelta64[m]")
-            return Stamps(hours.wall + shift, hours.offset, are_starts=True), [hour, period]
+            return Stamps(starts.wall + shift, starts.offset, are_starts=True), [hour, period]
         return _add_periods(days, period, numbers, options, notes), [period, *([hour] if hour else [])]
     if hour:
         return _add_hours(days, hour, _whole(hour), options, notes), [hour]
