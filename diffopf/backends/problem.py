@@ -1,22 +1,22 @@
 """What a backend is given and what it returns. Tensors are float64 with one leading batch axis B."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, is_dataclass, replace
 from enum import IntEnum
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from diffopf.backends.family import Family
+from diffopf.checks.kinks import at_most
 from diffopf.grid.horizon import Horizon
 from diffopf.grid.offers import Scales
 from diffopf.wind.shortfall import shortfall_cost
 
 Batched = TypeVar("Batched")
-Rule = Literal["balances", "ramps", "lines", "outages"]
 
-# Infinite bounds become this multiple of all the power in the problem. Reaching one means it is unbounded.
-_REACH = 100.0
 # Overloads and excess losses below this share of their scale are rounding.
 ROUNDING = 1e-9
 LARGE_BUSES = 1000  # over all periods
@@ -42,7 +42,7 @@ class Status(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimize the sources' cost + mu risk, or their cost subject to risk <= budget.
+    """Minimize the variables' cost + mu risk, or their cost subject to risk <= budget, under ``families``.
 
     risk = (1 - mean_weight) CVaR + mean_weight E[loss], over the scenarios' shortfall costs. Every axis of
     elements is flattened over the periods, as ``Horizon`` says, so K counts each farm once in each period.
@@ -52,16 +52,13 @@ class Problem:
     horizon: Horizon
     scales: Scales
     load: Tensor  # [B, buses] MW
-    lower: Tensor  # [B, sources] MW
-    upper: Tensor  # [B, sources] MW
-    linear: Tensor  # [B, sources] $/MWh
-    curvature: Tensor  # [B, sources] $/MW^2h, > 0
-    inflow: Tensor | None  # [B, stores] MWh, what ``Horizon.levels`` must equal
-    ramp_min: Tensor | None  # [B, generators] MW, on ``Horizon.ramps``
-    ramp_max: Tensor | None
-    reading_min: Tensor | None  # [B, branches] MW
-    reading_max: Tensor | None
-    outage_limit: Tensor | None  # [B, branches] MW, after any of the network's outages
+    lower: Tensor  # [B, variables] MW
+    upper: Tensor  # [B, variables] MW
+    linear: Tensor  # [B, variables] $/MWh
+    curvature: Tensor  # [B, variables] $/MW^2h, > 0
+    origin: Tensor | None  # [B, variables] MW; solvers count from here, lest huge levels swamp their digits
+    big_m: Tensor  # [B, 1] MW, the stand-in for an infinite bound; whatever reaches it is unbounded
+    families: tuple[Family, ...]
     scenarios: Tensor  # [B, S, K] MW
     price: Tensor  # [B, S or 1, K] $/MWh
     surcharge: Tensor  # [B, tiers - 1, K] $/MWh
@@ -71,8 +68,12 @@ class Problem:
     mean_weight: Tensor | None  # [B]; None for pure CVaR
     mu: Tensor | None  # [B]
     budget: Tensor | None  # [B] $/h; given exactly when mu is not
-    soft: Rule | None = None  # these may be broken at a price, to find out why a problem is infeasible
-    suspects: Tensor | None = None  # [B, limits]: the keys with which that search starts
+    soft: str | None = None  # the family that may be broken at a price, to find the cause of a failure
+    suspects: dict[str, Tensor] = field(default_factory=dict)  # the lazy rows with which that search starts
+
+    @property
+    def lazy(self) -> list[Family]:
+        return [family for family in self.families if family.is_lazy]
 
     @property
     def is_large(self) -> bool:
@@ -90,24 +91,19 @@ class Problem:
             return self.probability
         return self.tail.new_full((), 1 / self.scenarios.shape[1]).expand(self.scenarios.shape[:2])
 
-    def reach(self) -> Tensor:
-        """The stand-in [B, 1] for an infinite bound, in MW."""
-        demand = self.load.detach().abs().sum(1, keepdim=True)
-        return demand.add_(self.scales.total_power + self.scales.power).mul_(_REACH)
-
-    def loss_bound(self, reach: Tensor) -> Tensor:
-        """More [B, 1] than any commitment within ``reach`` can lose, in $/h."""
+    def loss_bound(self) -> Tensor:
+        """More [B, 1] than any commitment within ``big_m`` can lose, in $/h."""
         top_price = self.price.detach().amax(1)
         if self.surcharge.shape[1]:
             top_price = top_price + self.surcharge.detach().sum(1)
-        return top_price.sum(1, keepdim=True).add_(self.scales.price).mul_(reach).mul_(2)
+        return top_price.sum(1, keepdim=True).add_(self.scales.price).mul_(self.big_m).mul_(2)
 
     def weight_or_bound(self) -> Tensor:
         """mu [B], or the budget without the part that could never be spent."""
         if self.budget is not None:
             # A budget of exactly zero would leave no interior, and no bound on its multiplier.
             room = 1e-11 * self.scales.power * self.scales.price
-            return (self.budget + room).minimum(self.loss_bound(self.reach())[:, 0])
+            return at_most(self.budget + room, self.loss_bound()[:, 0])
         assert self.mu is not None
         return self.mu
 
@@ -116,10 +112,15 @@ class Problem:
 class Solution:
     """Finite for every member, but meaningful only where the status is OPTIMAL."""
 
-    sources: Tensor  # [B, sources] MW
+    variables: Tensor  # [B, variables] MW
     bus_price: Tensor  # [B, buses] $/MWh, the value of an injection
-    limit_key: Tensor  # [B, limits] int64: the limits that may bind, by the keys of ``limits.py``
-    limit_dual: Tensor  # [B, limits] $/MWh; positive at the upper bound, negative at the lower
+    positions: dict[
+        str, Tensor
+    ]  # [B, rows] int64: each family's rows that were in the solve, filled up with -1
+    duals: dict[str, Tensor]  # [B, rows] $/MWh of those; positive at the upper bound, negative at the lower
+    violation: (
+        Tensor  # [B, rows] MW by which the soft family's breakable rows are above their bounds, or below
+    )
     multiplier: Tensor  # [B], the weight on risk
     status: Tensor  # [B] int8
     iterations: Tensor  # [B] int64
@@ -155,32 +156,51 @@ def of_scenarios(values: Tensor, members: Tensor, kept: Tensor) -> Tensor:
     return values[members[:, None], kept]
 
 
+def over_batch(change: Callable[..., Tensor], *alike: Batched) -> Batched:
+    """``change`` of each tensor in a record of tensors, or of the matching ones in several such records.
+
+    A record is a dataclass, a dict or a tuple. A dataclass's own dataclasses are what its members share.
+    """
+    first: Any = alike[0]
+    if isinstance(first, Tensor):
+        return change(*alike)  # type: ignore[return-value]
+    if isinstance(first, dict):
+        return {key: over_batch(change, *(part[key] for part in alike)) for key in first}  # type: ignore[index, return-value]
+    if isinstance(first, tuple):
+        return getattr(first, "_make", tuple)(
+            over_batch(change, *parts) for parts in zip(*alike, strict=True)
+        )  # type: ignore[call-overload]
+    if not is_dataclass(first):
+        return first
+    names = [name for name, value in vars(first).items() if isinstance(value, Tensor | dict | tuple)]
+    return replace(
+        first, **{name: over_batch(change, *(vars(part)[name] for part in alike)) for name in names}
+    )  # type: ignore[type-var]
+
+
 def select(batched: Batched, members: Any) -> Batched:
-    """Index the batch axis of every tensor in a dataclass."""
-    by_position = isinstance(members, Tensor) and members.dtype == torch.int64  # that way is quicker
-    tensors = {
-        name: value.index_select(0, members) if by_position else value[members]
-        for name, value in vars(batched).items()
-        if isinstance(value, Tensor)
-    }
-    return replace(batched, **tensors)  # type: ignore[type-var]
-
-
-def joined(parts: list[Tensor]) -> Tensor:
-    """Along the batch axis. Lists of limits differ in length, and are filled up with zeros."""
-    if parts[0].ndim == 2:
-        width = max(part.shape[1] for part in parts)
-        parts = [part if part.shape[1] == width else pad(part, (0, width - part.shape[1])) for part in parts]
-    return torch.cat(parts)
+    """Index the batch axis of every tensor in a record."""
+    if isinstance(members, Tensor) and members.dtype == torch.int64:  # that way is quicker
+        return over_batch(lambda tensor: tensor.index_select(0, members), batched)
+    return over_batch(lambda tensor: tensor[members], batched)
 
 
 def concatenate(parts: list[Batched]) -> Batched:
-    """Join dataclasses of tensors along the batch axis."""
-    if len(parts) == 1:
-        return parts[0]
-    names = [name for name, value in vars(parts[0]).items() if isinstance(value, Tensor)]
-    tensors = {name: joined([getattr(part, name) for part in parts]) for name in names}
-    return replace(parts[0], **tensors)  # type: ignore[type-var]
+    """Join records along the batch axis. Lists of unequal length are filled up: positions with -1, else 0."""
+
+    def joined(*tensors: Tensor) -> Tensor:
+        if tensors[0].ndim == 2:
+            width, filler = (
+                max(part.shape[1] for part in tensors),
+                0 if tensors[0].is_floating_point() else -1,
+            )
+            tensors = tuple(
+                part if part.shape[1] == width else pad(part, (0, width - part.shape[1]), value=filler)
+                for part in tensors
+            )
+        return torch.cat(tensors)
+
+    return parts[0] if len(parts) == 1 else over_batch(joined, *parts)
 
 
 def in_member_order(parts: list[tuple[Tensor, Batched]]) -> Batched:

@@ -1,60 +1,92 @@
-"""A network over several periods: where each period's sources lie, and the sparse rows that join them."""
+"""A network over several periods: where each period's variables lie, and what they amount to."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
 
-from diffopf.grid.model import Bools, Floats, Ints
+from diffopf.grid.model import Floats
 from diffopf.grid.network import DeviceNetwork
 from diffopf.grid.power_flow import selection
 
-
-class Equations(NamedTuple):
-    """per_bus @ injections + per_state @ states = constant, over the buses and states of all periods."""
-
-    per_bus: sparse.csr_array
-    per_state: sparse.csr_array
-    constant: Floats
+# The quantities that are elements' outputs, and the kinds of those elements.
+OUTPUTS = {"generation": "generators", "dc_flow": "dc_lines", "shed": "shedders"}
+OUTPUTS |= {name: name for name in ("charge", "discharge", "energy", "spill")}
 
 
 class Horizon:
-    """All periods' sources form one vector: each period's units in turn, then each period's farms.
+    """A problem's variables: each period's units in turn, then those that families add, then the farms.
 
-    Buses, states, branches and stores are likewise flattened period by period.
+    Buses, branches and all other elements are likewise flattened period by period. A layer of one period has
+    a horizon of one hour, whose results lack the axis of periods.
     """
 
-    def __init__(self, network: DeviceNetwork, hours: Floats | None, cyclic: Bools) -> None:
-        """``hours`` [periods] is None for a layer of one period."""
-        self.network, self.cyclic, self.has_periods = network, cyclic, hours is not None
-        self.hours = np.ones(1) if hours is None else hours
+    def __init__(
+        self,
+        network: DeviceNetwork,
+        hours: Floats | None,
+        cost_hours: Floats | None,
+        added: tuple[tuple[str, int], ...] = (),
+    ) -> None:
+        """Both hours are [periods], or None for a layer of one period. ``added`` has names and counts."""
+        self.network, self._given, self.has_periods = network, (hours, cost_hours), hours is not None
+        self.hours, self.cost_hours = (np.ones(1) if part is None else part for part in (hours, cost_hours))
         host, self.periods = network.host, len(self.hours)
-        self.size = self.periods * (host.unit_count + host.farm_count)
-        self.wind = slice(self.periods * host.unit_count, self.size)
+        # A problem's money is that of an average period, in $/h. Times this, it is the user's.
+        self.mean_hours = float(self.cost_hours.mean())
+        self.weight = self.cost_hours / self.mean_hours  # of each period in the problem's objective
+        self._weight = network.placed(self.weight[:, None]) if np.ptp(self.weight) else None
+        self.units, self._named = slice(0, self.periods * host.unit_count), dict[str, slice]()
+        self.size = self.units.stop
+        for name, count in (*added, ("wind", self.periods * host.farm_count)):
+            self._named[name], self.size = slice(self.size, self.size + count), self.size + count
+        self.wind = self._named["wind"]
         self.fixed_injection = network.placed(np.tile(host.fixed_injection, self.periods))
+        self._widened: dict[tuple[tuple[str, int], ...], Horizon] = {}
+        self._matrices: dict[str, sparse.csr_array] = {}
+
+    def widened(self, added: tuple[tuple[str, int], ...]) -> "Horizon":
+        """With these variables of families."""
+        if added and added not in self._widened:
+            with torch.inference_mode(False):  # its tensors may serve a later training step
+                self._widened[added] = Horizon(self.network, *self._given, added)
+        return self._widened[added] if added else self
 
     def flat(self, values: Tensor, batch: int) -> Tensor:
-        """[n], or [B, periods or 1, n], as [B, periods * n]."""
+        """[n], or [B or 1, periods or 1, n], as [B, periods * n]."""
         if values.ndim == 1:
             return (values if self.periods == 1 else values.repeat(self.periods)).expand(batch, -1)
         return values.expand(batch, self.periods, -1).flatten(1)
 
-    def stacked(self, values: Tensor) -> Tensor:
-        """[B, periods * n] as [B * periods, n]."""
-        if self.periods == 1:
-            return values
-        return values.reshape(len(values) * self.periods, values.shape[1] // self.periods)
+    def by_period(self, flat: Tensor) -> Tensor:
+        """[B, periods * n] as [B, periods, n]."""
+        return flat.reshape(len(flat), self.periods, flat.shape[1] // self.periods)
 
-    def by_period(self, sources: Tensor) -> Tensor:
-        """[B, size] as [B * periods, sources]."""
+    def as_result(self, flat: Tensor) -> Tensor:
+        """[B, periods * n] with the axes that users get."""
+        return self.by_period(flat) if self.has_periods else flat
+
+    def stacked(self, flat: Tensor) -> Tensor:
+        """[B, periods * n] as [B * periods, n]."""
+        return flat if self.periods == 1 else self.by_period(flat).flatten(0, 1)
+
+    def unstacked(self, stacked: Tensor) -> Tensor:
         if self.periods == 1:
-            return sources
-        return torch.cat(
-            [self.stacked(sources[:, : self.wind.start]), self.stacked(sources[:, self.wind])], 1
-        )
+            return stacked
+        return stacked.reshape(len(stacked) // self.periods, self.periods * stacked.shape[1])
+
+    def weighted(self, costs: Tensor, power: int = 1) -> Tensor:
+        """Costs [..., periods * n] as they count in the objective. The power -1 undoes that, for duals."""
+        if self._weight is None or costs.shape[-1] == 0:
+            return costs
+        return (costs.unflatten(-1, (self.periods, -1)) * self._weight**power).flatten(-2)
+
+    def total(self, hourly: Tensor) -> Tensor:
+        """Costs [B, periods * n] in $/h, summed into the user's money [B]."""
+        summed = self.weighted(hourly).sum(1)
+        return summed * self.mean_hours if self.has_periods else summed
 
     def each_period(self, matrix: sparse.sparray) -> sparse.csr_array:
         """The block-diagonal matrix with one ``matrix`` for each period."""
@@ -63,70 +95,63 @@ class Horizon:
             return matrix
         return sparse.kron(sparse.eye_array(self.periods), matrix, format="csr")
 
+    def place_of(self, name: str) -> slice:
+        """Where the wind, or a family's variables of this name, lie."""
+        return self._named[name]
+
+    def matrix(self, name: str) -> sparse.csr_array:
+        """[periods * elements, size], from the variables to one of ``OUTPUTS``, the wind or added ones."""
+        if name not in self._matrices:
+            if name in OUTPUTS:
+                host = self.network.host
+                summed = selection(host.units.element, len(host.elements.p_min)).T.tocsr()
+                matrix = self.each_period(summed[getattr(host.elements.kinds, OUTPUTS[name])])
+                matrix.resize(matrix.shape[0], self.size)
+            else:
+                matrix = selection(np.r_[self._named[name]], self.size)
+            self._matrices[name] = matrix
+        return self._matrices[name]
+
     @cached_property
     def placement(self) -> sparse.csr_array:
-        """[periods * buses, size], from sources to injections."""
+        """[periods * buses, size], from the variables to injections."""
         placement, units = self.network.host.placement, self.network.host.unit_count
-        whole = sparse.hstack(
-            [self.each_period(placement[:, :units]), self.each_period(placement[:, units:])]
-        )
+        of_units = self.each_period(placement[:, :units])
+        of_units.resize(of_units.shape[0], self.wind.start)
+        whole = sparse.hstack([of_units, self.each_period(placement[:, units:])], format="csr")
         whole.eliminate_zeros()
-        return whole.tocsr()
+        return whole
 
-    def output(self, kind: slice) -> sparse.csr_array:
-        """[periods * elements of this kind, size], from sources to those elements' outputs."""
-        host = self.network.host
-        matrix = self.each_period(selection(host.units.element, len(host.elements.p_min)).T.tocsr()[kind])
-        matrix.resize(matrix.shape[0], self.size)
-        return matrix
+    def sources(self, variables: Tensor) -> Tensor:
+        """The units and the farms [B * periods, sources] among ``variables`` [B, size]."""
+        if self.periods == 1 and self.units.stop == self.wind.start:
+            return variables
+        return torch.cat([self.stacked(variables[:, part]) for part in (self.units, self.wind)], 1)
 
-    @cached_property
-    def ramps(self) -> sparse.csr_array:
-        """Each generator's rise since the period before. In the first period that is its whole output."""
-        host = self.network.host
-        output = self.output(host.elements.kinds.generators)
-        return (output - sparse.eye_array(output.shape[0], k=-host.generator_count) @ output).tocsr()
 
-    @cached_property
-    def retention(self) -> Floats:
-        """The share [periods, stores] of its energy that a store keeps through a period."""
-        storage = self.network.host.storage
-        return (1 - (np.zeros(0) if storage is None else storage.standing_loss)) ** self.hours[:, None]
+class Operation:
+    """What some members' variables [B, size] amount to under their load. It is all differentiable."""
 
-    @cached_property
-    def levels(self) -> sparse.csr_array:
-        """The MWh [periods * stores, size] that must flow into each store from outside the grid."""
-        storage, kinds = self.network.host.storage, self.network.host.elements.kinds
-        if storage is None:
-            return sparse.csr_array((0, self.size))
-        hours, energy = np.broadcast_to(self.hours[:, None], self.retention.shape), self.output(kinds.energy)
-        carried = self.retention.copy()
-        carried[0] *= self.cyclic
-        parts = [
-            (-carried, energy[np.roll(np.arange(hours.size), len(storage))]),
-            (-hours * storage.charge_efficiency, self.output(kinds.charge)),
-            (hours / storage.discharge_efficiency, self.output(kinds.discharge)),
-            (hours, self.output(kinds.spill)),
-        ]
-        return sum((sparse.diags_array(factor.ravel()) @ rows for factor, rows in parts), energy).tocsr()
+    def __init__(self, horizon: Horizon, variables: Tensor, load: Tensor) -> None:
+        self.horizon, self.variables, self.load = horizon, variables, load
+        self._output: Tensor | None = None
+        self._flows: tuple[Tensor, ...] | None = None
 
-    @cached_property
-    def island_balances(self) -> Equations:
-        """Without any state: flows must then come from PTDF rows."""
-        per_bus = self.each_period(self.network.host.membership[self.network.host.supplied])
-        return Equations(per_bus, sparse.csr_array((per_bus.shape[0], 0)), np.zeros(per_bus.shape[0]))
+    @property
+    def output(self) -> Tensor:
+        """Of all elements [B * periods, elements]."""
+        if self._output is None:
+            horizon = self.horizon
+            self._output = horizon.network.element_output(horizon.stacked(self.variables[:, horizon.units]))
+        return self._output
 
-    @cached_property
-    def bus_balances(self) -> Equations:
-        """The whole power flow. Row i settles state i; the reference buses' rows follow those."""
-        host, flow = self.network.host, self.network.host.flow
-        reference: Ints = flow.reference[host.supplied]
-        per_bus = flow.gather, selection(reference, host.bus_count)
-        per_state = flow.system, flow.to_outflow[reference]
-        return Equations(
-            per_bus=sparse.vstack([self.each_period(part) for part in per_bus], format="csr"),
-            per_state=-sparse.vstack([self.each_period(part) for part in per_state], format="csr"),
-            constant=np.concatenate(
-                [np.tile(part, self.periods) for part in (-flow.bias, flow.outflow_bias[reference])]
-            ),
-        )
+    def __getitem__(self, name: str) -> Tensor:
+        """The quantity [B, periods * elements]: "angle", "reading", or what ``Horizon.matrix`` knows."""
+        horizon, network = self.horizon, self.horizon.network
+        if name in OUTPUTS:
+            return horizon.unstacked(self.output[:, getattr(network.host.elements.kinds, OUTPUTS[name])])
+        if name not in ("angle", "reading"):
+            return self.variables[:, horizon.place_of(name)]
+        if self._flows is None:
+            self._flows = network.power_flow(horizon.sources(self.variables), horizon.stacked(self.load))
+        return horizon.unstacked(self._flows[name == "reading"])

@@ -1,7 +1,6 @@
 """A grid with its farms, stores and outages, as the numbers that backends work with."""
 
-import math
-from functools import cached_property
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,9 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from diffopf.checks.kinks import positive_part
 from diffopf.grid.host_map import apply_on_host
-from diffopf.grid.model import Bools, Grid, Ints
+from diffopf.grid.model import Bools, Floats, Grid, Ints
 from diffopf.grid.offers import PENALTY, Offers, Scales, Segments, Terms
 from diffopf.grid.outages import OutageFactors
 from diffopf.grid.power_flow import PowerFlow
@@ -82,12 +82,12 @@ class DeviceNetwork:
         penalties = [row for row, kind in enumerate(host.grid.generators.kind or ()) if kind == PENALTY]
         self._is_penalty = placed(np.isin(host.units.element, penalties))
         terms = self.segments.terms(self.offers)
-        self.scales = self.scales_of(terms)
+        self.scales = Scales(*self._scales_of(terms)[0].tolist())
         self.terms = self.segments.without_ties(terms, self.scales)
 
         self.load, self.fixed_injection = placed(host.grid.buses.load), placed(host.fixed_injection)
         self.source_bus, self.source_share = placed(host.source_bus), placed(host.source_share)
-        self.island, self.supplied = placed(flow.island), placed(host.supplied)
+        self.island = placed(flow.island)
         self.unsupplied = placed(np.setdiff1d(np.arange(len(flow.reference)), host.supplied))
         self.reference_of_bus = placed(flow.reference[flow.island])
         self.limits_can_contradict = bool(
@@ -96,55 +96,45 @@ class DeviceNetwork:
         self.carries, self.limit = placed(flow.carries), placed(host.grid.branches.limit)
         self.branch_bus = placed([host.grid.branches.from_bus, host.grid.branches.to_bus])
         self.angle_min, self.angle_max = placed(flow.angle_min), placed(flow.angle_max)
+        self.has_angle_limits = bool(np.isfinite([flow.angle_min, flow.angle_max]).any())
+        self.reading_per_radian = placed(np.nan_to_num(np.abs(flow.gain), posinf=0.0))
         self.reading_min, self.reading_max = placed(flow.reading_min), placed(flow.reading_max)
         self.outages = OutageFactors(flow, host.lost, device) if len(host.lost) else None
 
-        at_rest = flow.at_rest()
+        at_rest = np.r_[flow.angle_at_rest, flow.reading_at_rest]
         self._at_rest = placed(at_rest)
         self.reading_at_rest = self._at_rest[host.bus_count :]
         self._constant = placed(cost.constant)
         self._kink_at, self._kink_rise = placed(cost.kink_at), placed(cost.kink_rise)
-        self._response = self.ptdf = None
+        self._response = None
         if sum(host.placement.shape) * len(self._at_rest) <= DENSE_RESPONSE_ENTRIES:
             response = flow.respond(np.eye(host.bus_count))
             self._response, self._placement = placed(response), placed(host.placement.T.toarray())
-            self.ptdf = placed(response[:, host.bus_count :].T)  # [branches, buses]
             self._idle_response = placed(at_rest + host.fixed_injection @ response)
 
     def placed(self, array: Any) -> Tensor:
         return torch.from_numpy(np.array(array, order="C")).to(self.device)
 
-    def scales_of(self, terms: Terms) -> Scales:
+    def _scales_of(self, terms: Terms) -> Floats:
         host, terms = self.host, terms._replace(upper=torch.where(self._is_penalty, terms.lower, terms.upper))
         fixed_power = np.abs(host.fixed_injection).sum() + np.abs(host.flow.bias).sum()
         return self.segments.scales(terms, float(np.abs(host.grid.buses.load).sum()), float(fixed_power))
 
-    def scales_near(self, terms: Terms) -> Scales:
-        """For a call's own terms. They move in coarse steps, so that a small change moves no tie-break."""
-        if any(part.numel() == 0 for part in terms):
-            return self.scales
-        own, found = self.scales, self.scales_of(terms)
-        power, price = (
-            a * _SCALE_STEP ** round(math.log(b / a, _SCALE_STEP))
-            for a, b in zip(own[:2], found, strict=False)
-        )
-        return Scales(power, price, max(own.total_power, found.total_power))
+    def scales_near(self, terms: Terms) -> Iterator[tuple[Tensor | None, Scales]]:
+        """The scales of a call's own terms, each with the members that have it (None for all).
 
-    @cached_property
-    @torch.inference_mode(False)
-    def island_rows(self) -> Tensor:
-        """Which buses [supplied islands, buses] each balance sums."""
-        return (self.island == self.supplied[:, None]).double()
-
-    @cached_property
-    @torch.inference_mode(False)
-    def island_matrix(self) -> Tensor:
-        """The same on the sources, and on one more variable that is in no balance."""
-        return torch.nn.functional.pad(self.per_source(self.island_rows), (0, 1))
-
-    def per_source(self, per_bus: Tensor) -> Tensor:
-        """Coefficients on bus injections [n, buses] as coefficients on the sources [n, sources]."""
-        return (per_bus[:, self.source_bus] * self.source_share).sum(1)
+        They move from the grid's in coarse steps, so that a small change moves no tie-break.
+        """
+        own = np.array(self.scales)
+        found = own[None] if any(part.numel() == 0 for part in terms) else self._scales_of(terms)
+        steps = np.rint(np.log(found[:, :2] / own[:2]) / np.log(_SCALE_STEP))
+        distinct = steps[:1] if (steps == steps[0]).all() else np.unique(steps, axis=0)
+        for step in distinct:
+            members = np.flatnonzero((steps == step).all(1))
+            scales = Scales(
+                *(own[:2] * _SCALE_STEP**step).tolist(), float(max(own[2], found[members, 2].max()))
+            )
+            yield self.placed(members) if len(distinct) > 1 else None, scales
 
     def injection(self, sources: Tensor, load: Tensor) -> Tensor:
         """What each bus [n, buses] feeds in, from the sources' outputs [n, sources]."""
@@ -175,5 +165,5 @@ class DeviceNetwork:
         """In $/h. An element out of service has no output, so a call's costs for it count for nothing."""
         cost = self._constant.addcmul(output, offers.linear.addcmul(offers.quadratic, output))
         if self._kink_at.shape[1]:
-            cost = cost + (self._kink_rise * (output[..., None] - self._kink_at).relu()).sum(-1)
+            cost = cost + (self._kink_rise * positive_part(output[..., None] - self._kink_at)).sum(-1)
         return cost

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from diffopf.checks.kinks import at_least, positive_part
+from diffopf.grid.model import Bools, Floats
 from diffopf.grid.units import Units
 
 # Several tools write "no bound" as a huge number.
@@ -69,15 +70,18 @@ class Segments:
         share, wear = np.full(len(units.element), TIE_BREAK), np.zeros(len(units.element))
         has_stores = units.kinds.charge.stop > units.kinds.charge.start
         share[units.kinds.dc_lines] = WEAR / 2 if has_stores else DC_LINE_TIE_BREAK
-        share[units.kinds.energy] = LEVEL_TIE_BREAK
+        share[units.kinds.energy] = share[units.kinds.spill] = LEVEL_TIE_BREAK
         wear[units.kinds.charge] = wear[units.kinds.discharge] = WEAR
         self._share, self._wear = placed(share), placed(wear)
+        huge = np.full(len(units.element), UNBOUNDED_MW)
+        huge[units.kinds.energy] = np.inf  # a store may really be that large
+        self._huge = placed(huge)
 
     def terms(self, offers: Offers) -> Terms:
         p_min, p_max, linear, quadratic = (part.index_select(-1, self.element) for part in offers)
         return Terms(
-            lower=self._within(p_min.masked_fill(p_min <= -UNBOUNDED_MW, -torch.inf)),
-            upper=self._within(p_max.masked_fill(p_max >= UNBOUNDED_MW, torch.inf)),
+            lower=self._within(p_min.masked_fill(p_min <= -self._huge, -torch.inf)),
+            upper=self._within(p_max.masked_fill(p_max >= self._huge, torch.inf)),
             linear=linear + self.rise + 2 * quadratic * self.origin,
             curvature=2 * quadratic,
         )
@@ -98,17 +102,30 @@ class Segments:
             lower, upper, linear - added * nearest_zero + scales.price * self._wear, curvature + added
         )
 
-    def scales(self, terms: Terms, demand: float, fixed_power: float) -> Scales:
-        """Of the generators and HVDC lines, averaged over any leading axes."""
+    def scales(self, terms: Terms, demand: float, fixed_power: float) -> Floats:
+        """Each member's ``Scales`` [B or 1, 3], from its generators and HVDC lines over its periods."""
+        parts = (part.detach().mean(1) if part.ndim == 3 else part.detach()[None] for part in terms)
+        lower, upper, linear, curvature = np.broadcast_arrays(*(part.cpu().numpy() for part in parts))
+        bounds = np.abs(np.hstack([lower, upper]))
+        total = bounds.sum(1, where=bounds < UNBOUNDED_MW) + fixed_power
+        largest = np.full(len(total), demand) if demand else np.where(total > 0, total, 1.0)
         lower, upper, linear, curvature = (
-            torch.atleast_2d(part.detach()).flatten(0, -2).mean(0).cpu().numpy() for part in terms
+            p[:, : self.kinds.dc_lines.stop] for p in (lower, upper, linear, curvature)
         )
-        bounds = np.concatenate([lower, upper])
-        total = float(np.abs(bounds[np.isfinite(bounds)]).sum()) + fixed_power
-        demand = demand or total or 1.0
-        free = np.flatnonzero((lower < upper)[: self.kinds.dc_lines.stop])
-        width = np.minimum(upper[free] - lower[free], demand)
-        marginal = np.abs(linear[free] + curvature[free] * np.clip(width / 2, lower[free], upper[free]))
-        priced = marginal[marginal > (_TOKEN_PRICE if (marginal > _TOKEN_PRICE).any() else 0)]
-        price = float(np.median(priced)) if len(priced) else 1.0
-        return Scales(float(width.mean()) if len(width) else demand, price, total)
+        width = np.subtract(upper, lower, out=np.zeros(upper.shape), where=lower < upper)
+        width = np.minimum(width, largest[:, None])
+        marginal = np.abs(linear + curvature * np.where(width > 0, np.clip(width / 2, lower, upper), 0.0)) * (
+            width > 0
+        )
+        token = _TOKEN_PRICE * (marginal > _TOKEN_PRICE).any(1, keepdims=True)
+        free = np.count_nonzero(width, axis=1)
+        power = np.where(free > 0, width.sum(1) / free.clip(min=1), largest)
+        return np.column_stack([power, _median(marginal, marginal > token), total])
+
+
+def _median(values: Floats, counted: Bools) -> Floats:
+    """Of each row's ``counted`` values; 1 for a row without any."""
+    ordered = np.sort(np.pad(np.where(counted, values, np.inf), [(0, 0), (0, 1)], constant_values=np.inf))
+    count = counted.sum(1, keepdims=True)
+    middle = np.take_along_axis(ordered, np.hstack([(count - 1) // 2, count // 2]), 1).mean(1)
+    return np.where(count[:, 0] > 0, middle, 1.0)

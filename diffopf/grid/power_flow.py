@@ -12,6 +12,8 @@ from diffopf.grid.model import Floats, Grid, Ints
 
 # Zero-reactance branches get this share of a typical reactance, which settles the split around their loops.
 _TIE_REACTANCE = 1e-10
+# The same few lines bind again and again, so their PTDF rows are kept, up to this many numbers.
+_KEPT_PTDF_ENTRIES = 2**22
 
 
 class PowerFlow:
@@ -59,10 +61,10 @@ class PowerFlow:
         idle = branches.in_service & ~self.carries & same_island
         self.to_reading = (to_flow + sparse.diags_array(idle.astype(float)) @ spread).tocsr()
         self.reading_bias = -ordinary * branches.shift
-        self.to_outflow = (incidence.T @ to_flow).tocsr()  # what leaves each bus, less outflow_bias
-        self.outflow_bias = incidence.T @ self.reading_bias
+        self.outflow = (incidence.T @ sparse.diags_array(self.carries * 1.0)).tocsr()  # [buses, readings]
         self._stiffness = ordinary / typical
-        self.angle_min, self.angle_max = _angle_limits(grid, np.where(idle, typical, susceptance))
+        self.gain = np.where(idle, typical, susceptance)  # MW of reading for each radian across the branch
+        self.angle_min, self.angle_max = _angle_limits(grid, self.gain)
         limit = np.where(self.carries, branches.limit, np.inf)
         self.reading_min, self.reading_max = (
             np.maximum(self.angle_min, -limit),
@@ -70,6 +72,12 @@ class PowerFlow:
         )
         self.reference_angle = np.where(grid.buses.is_reference, grid.buses.angle, 0.0)[self.reference]
         self._factorize()
+        state = self._solve(self.bias)
+        self.angle_at_rest = (
+            self.to_angle @ state + self.reference_angle[self.island]
+        )  # with nothing injected
+        self.reading_at_rest = self.to_reading @ state + self.reading_bias
+        self._ptdf: dict[int, Floats] = {}
 
     def _factorize(self) -> None:
         size = self.system.shape[0]
@@ -102,6 +110,18 @@ class PowerFlow:
 
     def weighted_ptdf(self, weight: sparse.csr_array) -> Floats:
         """The sum [n, buses] of the branches' PTDF rows under each row of ``weight`` [n, branches]."""
+        branches, known = np.unique(weight.indices), self._ptdf
+        if not 0 < len(branches) <= 2 * weight.shape[0]:
+            return self._ptdf_of(weight)
+        if len(known) * len(self.island) > _KEPT_PTDF_ENTRIES:
+            known = self._ptdf = {}
+        if new := [branch for branch in branches.tolist() if branch not in known]:
+            known.update(zip(new, self._ptdf_of(selection(np.array(new), len(self.carries))), strict=True))
+        entries = weight.data, branches.searchsorted(weight.indices), weight.indptr
+        among = sparse.csr_array(entries, shape=(weight.shape[0], len(branches)))
+        return among @ np.array([known[branch] for branch in branches.tolist()])
+
+    def _ptdf_of(self, weight: sparse.csr_array) -> Floats:
         return self._solve((weight @ self.to_reading).toarray().T).T @ self.gather
 
     def outage_factors(self, lost: Ints) -> Floats:
@@ -119,17 +139,11 @@ class PowerFlow:
             )
         return change * self.carries / -change[own][:, None]
 
-    def at_rest(self) -> Floats:
-        """Angles and readings [buses + branches] with nothing injected."""
-        state = self._solve(self.bias)
-        angle = self.to_angle @ state + self.reference_angle[self.island]
-        return np.concatenate([angle, self.to_reading @ state + self.reading_bias])
-
 
 def selection(columns: np.ndarray, width: int) -> sparse.csr_array:
     """The matrix that picks these entries of a vector."""
-    rows = np.arange(len(columns))
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(rows), width))
+    count = len(columns)
+    return sparse.csr_array((np.ones(count), np.array(columns), np.arange(count + 1)), shape=(count, width))
 
 
 def _angle_limits(grid: Grid, gain: Floats) -> tuple[Floats, Floats]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffopf.checks.intervals import FINITE, NOT_NEGATIVE, NOT_NEGATIVE_OR_INFINITE, Interval
+from diffopf.checks.intervals import FINITE, NOT_NEGATIVE_OR_INFINITE, Interval
 from diffopf.checks.numbers import bus_numbers, distinct_names, one_for_each
 from diffopf.errors import InputError
 
@@ -22,7 +22,7 @@ class Storage:
     Args:
         bus: each store's bus, by the case file's own number.
         power: the most it can discharge, in MW at the bus.
-        energy: the most it can hold, in MWh.
+        energy: the most it can hold, in MWh; inf for no limit.
         charge_efficiency: the share of what it draws that is stored.
         discharge_efficiency: the share of what it releases that reaches the bus.
         standing_loss: the share of its energy that it loses in an hour.
@@ -59,14 +59,14 @@ class Storage:
             return one_for_each(label, value, len(self), "store", allowed)
 
         self.power = each("power", power, NOT_NEGATIVE_OR_INFINITE)
-        self.energy = each("energy", energy, NOT_NEGATIVE)
+        self.energy = each("energy", energy, NOT_NEGATIVE_OR_INFINITE)
         self.charge_efficiency = each("charge_efficiency", charge_efficiency, _EFFICIENCY)
         self.discharge_efficiency = each("discharge_efficiency", discharge_efficiency, _EFFICIENCY)
         self.standing_loss = each("standing_loss", standing_loss, _LOSS)
         self.charge_power = each(
             "charge_power", power if charge_power is None else charge_power, NOT_NEGATIVE_OR_INFINITE
         )
-        self.min_energy = each("min_energy", min_energy, FINITE)
+        self.min_energy = each("min_energy", min_energy, Interval.parse("[-inf, inf)"))
         self.initial_energy = each("initial_energy", initial_energy, None)  # NaN where cyclic
         each("initial_energy", np.where(np.isnan(self.initial_energy), 0.0, self.initial_energy), FINITE)
         self.charge_cost = each("charge_cost", charge_cost, FINITE)

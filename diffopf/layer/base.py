@@ -11,7 +11,7 @@ from torch import Tensor
 
 from diffopf.backends.native.backend import NativeBackend
 from diffopf.backends.native.placement import HOST_LIMIT
-from diffopf.backends.problem import Backend
+from diffopf.backends.problem import Backend, over_batch
 from diffopf.backends.progress import Progress
 from diffopf.checks.numbers import Numbers
 from diffopf.errors import InputError
@@ -24,8 +24,8 @@ from diffopf.layer.call.solving import Solver
 from diffopf.layer.call.system import System
 from diffopf.layer.parameters import OPTIONS
 from diffopf.layer.results.dispatch import Dispatch
-from diffopf.layer.results.readout import Outputs
-from diffopf.layer.results.solved import BindingOutages, Settlement
+from diffopf.layer.results.readout import Results
+from diffopf.layer.results.solved import Settlement
 from diffopf.layer.transforms import transformable
 from diffopf.wind.farms import WindFarms
 
@@ -130,8 +130,8 @@ class Layer(torch.nn.Module):
         # Without a graph to build, torch's bookkeeping would take a sixth of a small call's time.
         graphless = self.backend != "cvxpy" and not arguments.need_graph()
         with torch.inference_mode() if graphless else nullcontext(), Progress(arguments.members) as progress:
-            outputs = self._solver.solve(self._system, arguments, progress)
-        return _as_dispatch(self._system, arguments, outputs)
+            results = self._solver.solve(self._system, arguments, progress)
+        return _as_dispatch(self._system, arguments, results)
 
     def extra_repr(self) -> str:
         parts = [repr(self.grid.name), f"{len(self.farms or ())} farms"]
@@ -189,11 +189,8 @@ def _make_backend(options: dict[str, Any], system: System, smoothing: float) -> 
 
         backend, cpu = CvxpyBackend(constraints), torch.device("cpu")
         if constraints is not None and system.period_hours is None:  # otherwise the periods are not known yet
-            backend.check(
-                pose(
-                    system, system.horizon(cpu, 1, False), {"beta": torch.zeros(1, device=cpu).double()}
-                ).problem
-            )
+            beta = torch.zeros(1, device=cpu).double()
+            backend.solve(next(pose(system, system.horizon(cpu, 1), {"beta": beta})).problem)
         return backend
     if name not in ("auto", "torch"):
         raise InputError(f"backend must be 'auto', 'torch' or 'cvxpy', but is {name!r}.")
@@ -202,45 +199,34 @@ def _make_backend(options: dict[str, Any], system: System, smoothing: float) -> 
     return NativeBackend(smoothing, name == "auto", options["host_limit"], options["fused"])
 
 
-def _as_dispatch(system: System, arguments: Arguments, outputs: Outputs) -> Dispatch:
+def _as_dispatch(system: System, arguments: Arguments, results: Results) -> Dispatch:
     """Every tensor is a copy of its own, and an ordinary one even if it was made in inference mode."""
     batch, periods = arguments.batch, (arguments.periods,) * arguments.has_periods
     if system.farms is None:
-        outputs.by_period["wind"] = outputs.by_period["wind"][:, :0]
+        results["wind"] = results["wind"][..., :0]
 
-    def shaped(flat: Tensor, *shape: int, dtype: torch.dtype = arguments.dtype) -> Tensor:
-        flat = flat if flat.shape == shape else flat.reshape(shape)
+    def shaped(flat: Tensor, dtype: torch.dtype = arguments.dtype) -> Tensor:
+        flat = flat if len(batch) == 1 else flat.reshape(batch + flat.shape[1:])
         return flat.clone() if flat.dtype == dtype or not flat.dtype.is_floating_point else flat.to(dtype)
 
-    fields = {
-        name: shaped(value, *batch, *periods, value.shape[1]) for name, value in outputs.by_period.items()
-    }
-    fields |= {name: shaped(value, *batch) for name, value in outputs.overall.items()}
-    pairs = {name: shaped(value, *batch, value.shape[1]) for name, value in outputs.outages.items()}
-    pairs = {name: value if value.is_floating_point() else value - 1 for name, value in pairs.items()}
-    tensors, committed_cost = (
-        arguments.tensors,
-        outputs.overall["generation_cost"] + outputs.overall["shed_cost"],
-    )
-    inputs = {name: value.clone() for name, value in tensors.items() if name not in _NOT_KEPT}
+    inputs = {name: value.clone() for name, value in arguments.tensors.items() if name not in _NOT_KEPT}
     settlement = Settlement(
-        shaped(outputs.by_period["wind"], *fields["wind"].shape, dtype=torch.float64),
-        committed_cost.reshape(batch),
+        shaped(results["wind"], torch.float64),
+        results.pop("committed_cost").reshape(batch),
         inputs["price"].clone() if "price" in inputs else None,
         inputs["tier_price"].clone() if "tier_price" in inputs else None,
-        priced_by_scenario="scenario_price" in tensors,
+        priced_by_scenario="scenario_price" in arguments.tensors,
     )
     hours = [
         None if part is None else tuple(np.broadcast_to(part, periods).tolist())
         for part in (system.period_hours, system.cost_hours)
     ]
     return Dispatch(
-        **fields,
+        **over_batch(shaped, results),
         grid=system.grid,
         farms=system.farms,
         _settlement=settlement,
         inputs=inputs,
-        outages=BindingOutages(**pairs) if pairs else None,
         period_hours=hours[0],
         cost_hours=hours[1],
         storage=system.storage,

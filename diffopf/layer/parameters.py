@@ -115,13 +115,12 @@ WIND = _table(
 
 _GENERATORS, _BRANCHES, _STORES = (("periods", axis) for axis in ("generators", "branches", "stores"))
 _OWN = "the grid's"
+_LOWER, _UPPER = Interval.parse("[-inf, inf)"), Interval.parse("(-inf, inf]")
 
 GRID = _table(
     Parameter("load", ("periods", "buses"), "MW", FINITE, _OWN, "the demand at each bus"),
-    Parameter(
-        "p_min", _GENERATORS, "MW", Interval.parse("[-inf, inf)"), _OWN, "each generator's least output"
-    ),
-    Parameter("p_max", _GENERATORS, "MW", Interval.parse("(-inf, inf]"), _OWN, "its largest output"),
+    Parameter("p_min", _GENERATORS, "MW", _LOWER, _OWN, "each generator's least output"),
+    Parameter("p_max", _GENERATORS, "MW", _UPPER, _OWN, "its largest output"),
     Parameter(
         "linear_cost",
         _GENERATORS,
@@ -171,7 +170,9 @@ DAY = _table(
         "the stores'",
         "the most each store can discharge; its charging limit keeps its proportion",
     ),
-    Parameter("storage_energy", ("stores",), "MWh", NOT_NEGATIVE, "the stores'", "the most it can hold"),
+    Parameter(
+        "storage_energy", ("stores",), "MWh", NOT_NEGATIVE_OR_INFINITE, "the stores'", "the most it can hold"
+    ),
     Parameter(
         "initial_energy",
         ("stores",),
@@ -183,8 +184,8 @@ DAY = _table(
     Parameter(
         "final_energy", ("stores",), "MWh", FINITE, "free, or cyclic", "its level after the last period"
     ),
-    Parameter("energy_min", _STORES, "MWh", FINITE, "the stores'", "its least level at each period's end"),
-    Parameter("energy_max", _STORES, "MWh", FINITE, "the most it can hold", "its highest level there"),
+    Parameter("energy_min", _STORES, "MWh", _LOWER, "the stores'", "its least level at each period's end"),
+    Parameter("energy_max", _STORES, "MWh", _UPPER, "the most it can hold", "its highest level there"),
     Parameter(
         "inflow",
         _STORES,

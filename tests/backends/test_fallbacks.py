@@ -11,7 +11,8 @@ from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
 import diffopf
-from diffopf.backends.native import densely, placement, rows
+from diffopf.backends import rows
+from diffopf.backends.native import densely, placement
 from diffopf.backends.native.compiled import batches, cache
 from diffopf.checks import tracing
 

@@ -11,8 +11,9 @@ from support.grid_cases import dc_line
 from support.secure_cases import Case, random_day, random_hour
 
 import diffopf
-from diffopf.backends.native import placement, rows, statement
-from diffopf.backends.native.matrices import Sparse
+from diffopf.backends import frame, rows
+from diffopf.backends.matrices import Sparse
+from diffopf.backends.native import placement
 
 FIELDS = ["objective", "generation", "wind", "flow", "angle", "lmp", "line_price", "cvar", "multiplier"]
 
@@ -34,7 +35,7 @@ def in_each_form(monkeypatch):
 
             monkeypatch.setattr(rows, "_needs_states", lambda *_, answer=with_states: answer)
             monkeypatch.setattr(rows, "LEAST_SPARSE_WORK", least_work)
-            monkeypatch.setattr(statement, "rows_for", recorded)
+            monkeypatch.setattr(frame, "rows_for", recorded)
             results.append(function())
             assert forms == {(with_states, least_work == 0)}
         return results

@@ -13,7 +13,7 @@ from diffopf.backends.native import start
 from diffopf.backends.native.compiled import kernels
 from diffopf.backends.native.iterate import blocks
 from diffopf.backends.native.settings import ACCURATE
-from diffopf.backends.native.statement import Statement
+from diffopf.backends.native.statement import Subproblems
 
 KINDS = ["plain", "linear_costs", "budget", "tiers", "mean_and_tail", "beta_zero", "probability"]
 
@@ -27,7 +27,7 @@ def solved(problem, backend="auto", **changes):
 
 
 def without_guesses(monkeypatch):
-    monkeypatch.setattr(Statement, "_usable", lambda *_: None)
+    monkeypatch.setattr(Subproblems, "_usable", lambda *_: None)
 
 
 @pytest.mark.parametrize("backend", NATIVE)

@@ -101,7 +101,7 @@ def test_a_failed_member_is_zero_and_leaves_the_other_alone(backend):
         ({"ramp_up": np.ones(6)}, r"ramp_up must have shape \[..., 7 generators\]"),
         ({"ramp_down": -1.0}, "ramp_down must be"),
         ({"initial_generation": np.nan}, "initial_generation must be"),
-        ({"storage_energy": np.inf}, "storage_energy must be"),
+        ({"storage_energy": -1.0}, "storage_energy must be"),
         ({"initial_energy": [1, 99]}, r"initial_energy\[1\] is 99 MWh, above"),
         ({"initial_energy": -1.0}, r"initial_energy\[0\] is -1 MWh, below"),
         ({"final_energy": [0.1, 1]}, r"final_energy\[0\] is 0.1 MWh, below"),

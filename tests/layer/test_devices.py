@@ -11,7 +11,8 @@ from torch.testing import assert_close
 
 import diffopf
 from diffopf import InputError
-from diffopf.backends.native import placement, rows
+from diffopf.backends import rows
+from diffopf.backends.native import placement
 
 CASES = {
     "outages": lambda: random_hour(0, secure=True),

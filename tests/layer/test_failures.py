@@ -14,8 +14,9 @@ from support.cases import BACKENDS, pypower_case, quadratic
 
 import diffopf
 from diffopf import InfeasibleError, InputError, SolverError, Status
-from diffopf.backends.native import rows, working_sets
-from diffopf.layer.failures import causes
+from diffopf.backends import rows
+from diffopf.backends.native import working_sets
+from diffopf.constraints import lines
 
 GRID = diffopf.load_grid(
     pypower_case(
@@ -152,7 +153,7 @@ def test_the_overload_that_is_named_is_the_least(seed, monkeypatch):
     case["branch"][:, 5] = np.random.default_rng(seed).uniform(10, 120, len(case["branch"]))
     case["branch"][7, 9] = 5.0  # a phase shift, which moves flows without any injection
     grid, totals = diffopf.load_grid(case), []
-    monkeypatch.setattr(causes, "_of_overloads", lambda _, __, excess, ___: totals.append(excess.sum()) or "")
+    monkeypatch.setattr(lines, "overloads", lambda _, excess, *__: totals.append(excess.sum()) or "")
     for as_sparse in (False, True):
         monkeypatch.setattr(
             rows, "_needs_states", lambda _, flows, *__, sparse=as_sparse: sparse and flows > 0

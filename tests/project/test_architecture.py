@@ -16,6 +16,7 @@ FLOORS = [
     {""},  # diffopf/__init__.py, with the public names of the rooms below
     {"study"},
     {"layer"},
+    {"constraints"},
     {"backends"},
     {"grid", "wind"},
     {"io", "checks"},

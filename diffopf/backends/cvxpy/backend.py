@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffopf.backends import limits, progress
+from diffopf.backends import lazy, progress
 from diffopf.backends.cvxpy.bounds import RiskBound, risk_of
 from diffopf.backends.cvxpy.planes import Planes
-from diffopf.backends.cvxpy.program import Answer, Program, bounds_of
+from diffopf.backends.cvxpy.program import Answer, Program, finite_bounds
 from diffopf.backends.cvxpy.shortfalls import Shortfalls, first_count
+from diffopf.backends.frame import Frames
+from diffopf.backends.lazy import Watched
 from diffopf.backends.native.kernels import rank_scenarios
 from diffopf.backends.problem import Problem, Solution, Status, in_member_order, select
 
@@ -29,16 +31,11 @@ class CvxpyBackend:
         self._constraints = constraints
         self._programs: dict[Hashable, Program] = {}
 
-    def check(self, problem: Problem) -> None:
-        """Refuse constraints that cannot be stated on this problem."""
-        bound = Planes.first(problem)
-        self._program(problem, _first_keys(problem), bound, bound.inputs(problem, None))
-
     def exact(self) -> "CvxpyBackend":
         return self
 
     def solve(self, problem: Problem) -> Solution:
-        scales, keys = problem.scales, _first_keys(problem)
+        scales, watched = problem.scales, _first_watched(problem)
         members = torch.arange(len(problem.tail), device=problem.tail.device)
         steps = torch.zeros_like(members)
         with torch.no_grad():
@@ -46,8 +43,8 @@ class CvxpyBackend:
         finished = []
         while True:
             with torch.no_grad():
-                answer, keys = self._solve_securely(problem, keys, bound)
-                wind, steps = answer.sources[:, problem.horizon.wind], steps + answer.iterations
+                answer, watched = self._solve_lazily(problem, watched, bound)
+                wind, steps = answer.variables[:, problem.horizon.wind], steps + answer.iterations
                 risk = risk_of(problem, problem.losses(wind))
                 too_low = risk - bound.value(problem, wind) > _VIOLATION * (
                     risk + scales.power * scales.price
@@ -56,7 +53,7 @@ class CvxpyBackend:
                 going_on = incomplete & bound.can_grow
             if not going_on.all():
                 done = ~going_on
-                final = self._differentiable(select(problem, done), select(answer, done), select(bound, done))
+                final = self._differentiable(*select((problem, answer, bound), done), watched)
                 status = final.status.masked_fill(incomplete[done], Status.FAILED)
                 if self._constraints is None:  # then only the search for a cause may blame the problem
                     status = status.masked_fill(status == Status.INFEASIBLE, Status.FAILED)
@@ -67,42 +64,58 @@ class CvxpyBackend:
             with torch.no_grad():
                 bound = select(bound, going_on).tightened(problem, wind[going_on])
 
-    def _solve_securely(self, problem: Problem, keys: Tensor, bound: RiskBound) -> tuple[Answer, Tensor]:
-        """Also returns ``keys`` with the outages that had to be added."""
+    def _solve_lazily(self, problem: Problem, watched: Watched, bound: RiskBound) -> tuple[Answer, Watched]:
+        """Also returns ``watched`` [1, rows], which all members share, with the rows that had to be added."""
         inputs = bound.inputs(problem, None)
         while True:
-            answer = self._program(problem, keys, bound, inputs).solve(problem, inputs)
+            answer = self._solve(problem, watched, bound, inputs)
             progress.tick(int(answer.iterations.sum()))
-            solved = (answer.status != Status.INFEASIBLE) & (answer.status != Status.FAILED)
-            if problem.outage_limit is None or not solved.any():
-                return answer, keys
-            members = solved.nonzero()[:, 0]
-            watched, broken = limits.with_broken(
-                problem, members, keys.expand(len(members), -1), answer.sources[members]
-            )
+            members = ((answer.status != Status.INFEASIBLE) & (answer.status != Status.FAILED)).nonzero()[
+                :, 0
+            ]
+            if len(members) == 0 or all(family.all_rows_within for family in problem.lazy):
+                return answer, watched
+            theirs = {name: positions.expand(len(members), -1) for name, positions in watched.items()}
+            theirs, broken = lazy.with_broken(problem, members, theirs, answer.variables[members])
             if broken is None:
-                return answer, keys
-            keys = watched[watched > 0].unique()
+                return answer, watched
+            watched = {name: positions[positions >= 0].unique()[None] for name, positions in theirs.items()}
 
-    def _differentiable(self, problem: Problem, answer: Answer, bound: RiskBound) -> Answer:
+    def _differentiable(self, problem: Problem, answer: Answer, bound: RiskBound, watched: Watched) -> Answer:
         """The same solve again, on the autograd graph."""
-        data = [value for value in vars(problem).values() if isinstance(value, Tensor)]
-        if not (torch.is_grad_enabled() and any(value.requires_grad for value in data)):
+        data = (value for record in (problem, *problem.families) for value in vars(record).values())
+        if not (torch.is_grad_enabled() and any(getattr(value, "requires_grad", False) for value in data)):
             return answer
-        inputs = bound.inputs(problem, answer.sources[:, problem.horizon.wind])
-        return self._program(problem, answer.limit_key[0], bound, inputs).solve(problem, inputs, answer)
+        inputs = bound.inputs(problem, answer.variables[:, problem.horizon.wind])
+        return self._solve(problem, watched, bound, inputs, answer)
 
-    @torch.inference_mode(False)  # a program may serve a later training step
-    def _program(self, problem: Problem, keys: Tensor, bound: RiskBound, inputs: list[Tensor]) -> Program:
-        watched = limits.Limits.of(problem, keys.clone())
-        bounded = bounds_of(problem, watched).isfinite().any(0).nonzero()[:, 0].cpu().numpy()
-        of_risk = bound.rules, tuple(tuple(part.shape[1:]) for part in inputs)
-        shape = problem.horizon, keys.cpu().numpy().tobytes(), bounded.tobytes(), of_risk, problem.mu is None
-        program = self._programs.pop(shape, None) or Program(
-            problem, watched, bounded, *of_risk, self._constraints
+    def _solve(
+        self,
+        problem: Problem,
+        watched: Watched,
+        bound: RiskBound,
+        inputs: list[Tensor],
+        known: Answer | None = None,
+    ) -> Answer:
+        frames = Frames(problem)
+        frame = frames.frame(
+            torch.arange(len(problem.tail), device=problem.tail.device), watched, with_states=True
         )
+        bounded, of_risk = (
+            finite_bounds(problem, frame),
+            (bound.rules, tuple(tuple(p.shape[1:]) for p in inputs)),
+        )
+        rows = [
+            (f.structure, frame.shared.rows.positions[f.name].cpu().numpy().tobytes())
+            for f in problem.families
+        ]
+        shape = problem.horizon, *rows, problem.soft, bounded.tobytes(), of_risk, problem.mu is None
+        with torch.inference_mode(False):  # a program may serve a later training step
+            program = self._programs.pop(shape, None) or Program(
+                problem, frame, bounded, *of_risk, self._constraints
+            )
         self._programs = dict([*self._programs.items(), (shape, program)][-_KEPT_PROGRAMS:])
-        return program
+        return program.solve(frames, frame, inputs, known)
 
 
 def _first_bound(problem: Problem) -> RiskBound:
@@ -112,6 +125,6 @@ def _first_bound(problem: Problem) -> RiskBound:
     return (Shortfalls if is_small else Planes).first(problem)
 
 
-def _first_keys(problem: Problem) -> Tensor:
-    """All lines and ramps. Outages are too many, and are added once they are broken."""
-    return torch.cat([limits.line_keys(problem), limits.ramp_keys(problem)])
+def _first_watched(problem: Problem) -> Watched:
+    """A program takes long to make, so it starts with all rows of the families that have few enough."""
+    return {f.name: (f.limited() if f.all_rows_within else f.limited()[:0])[None] for f in problem.lazy}

@@ -1,4 +1,4 @@
-"""The dispatch under a bound on its risk, stated in CVXPY on the sparse power-flow equations."""
+"""A frame under a bound on its risk, stated in CVXPY. Its last variable, eta, stands for the risk."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,132 +12,117 @@ from torch import Tensor
 
 from diffopf.backends.cvxpy.conic import ClarabelSolver, Report
 from diffopf.backends.first_order import as_one_step
-from diffopf.backends.limits import Limits
-from diffopf.backends.problem import Problem, Solution, Status
+from diffopf.backends.frame import Frame, Frames
+from diffopf.backends.problem import Problem, Solution
 from diffopf.errors import InputError
 from diffopf.grid.horizon import Horizon
 from diffopf.grid.model import Ints
 from diffopf.grid.power_flow import selection
 
 
-def bounds_of(problem: Problem, limits: Limits) -> Tensor:
-    """[B, n]: the upper bounds of the sources and the limits, then minus their lower bounds."""
-    lower, upper = limits.bounds(problem)
-    wind = problem.horizon.wind
-    # Until the risk is exact, only this keeps a commitment from growing without end.
-    most_wind = problem.upper[:, wind].minimum(problem.reach())
-    return torch.cat([problem.upper[:, : wind.start], most_wind, upper, -problem.lower, -lower], 1)
+def finite_bounds(problem: Problem, frame: Frame) -> Ints:
+    """Of x's upper bounds and then its lower ones, those that are no stand-in for infinity."""
+    upper, lower = ((bound < problem.big_m).any(0).cpu().numpy() for bound in (frame.upper, -frame.lower))
+    upper[-1 - problem.scenarios.shape[2] :] = True  # until the risk is exact, only this holds a commitment
+    upper[-1] = lower[-1] = False
+    return np.flatnonzero(np.r_[upper, lower])
 
 
 @dataclass(frozen=True, eq=False)
 class Answer(Solution):
-    held_above: Tensor  # [B, sources + limits], whether it is the upper bound that has a price
+    x: Tensor  # [B, V]
+    held_above: Tensor  # [B, V], whether it is the upper bound that has a price
 
 
 class Program:
-    """For problems with these ``limits``, whose only finite ``bounds_of`` are the ``bounded`` ones."""
+    """For frames with the rows of this one, whose ``finite_bounds`` are the ``bounded`` ones."""
 
     def __init__(
         self,
         problem: Problem,
-        limits: Limits,
+        frame: Frame,
         bounded: Ints,
         risk_rules: Callable[..., list[Any]],
         risk_shapes: tuple[tuple[int, ...], ...],
         constraints: Callable[..., Any] | None,
     ) -> None:
-        horizon, flow = problem.horizon, problem.horizon.network.host.flow
-        self._limits, self._bounded = limits, horizon.network.placed(bounded)
-        sources, risk, injection = (
-            cp.Variable(horizon.size),
-            cp.Variable(),
-            cp.Variable(problem.load.shape[1]),
+        horizon, rows, count = problem.horizon, frame.shared.rows, frame.lower.shape[1]
+        self._bounded = horizon.network.placed(bounded)
+        x, sides = cp.Variable(count), selection(bounded, 2 * count)
+        rhs, bounds, linear = (
+            cp.Parameter(frame.rhs.shape[1]),
+            cp.Parameter(len(bounded)),
+            cp.Parameter(count),
         )
-        wind = sources[horizon.wind]
-        demand, bounds = cp.Parameter(injection.size), cp.Parameter(len(bounded))
-        linear = cp.Parameter(horizon.size)
         of_risk, mu_or_budget = [cp.Parameter(shape) for shape in risk_shapes], cp.Parameter()
-        parameters = [demand, bounds, linear, *of_risk, mu_or_budget]
-
-        per_bus, per_state, constant = horizon.bus_balances
-        balances, reading = per_bus @ injection, cp.Constant(np.tile(flow.reading_bias, horizon.periods))
-        if per_state.shape[1]:
-            state = cp.Variable(per_state.shape[1])
-            balances += per_state @ state
-            reading += horizon.each_period(flow.to_reading) @ state
-        rules = [balances == constant, *risk_rules(risk, wind, of_risk)]
-        if problem.inflow is not None:
-            parameters.append(cp.Parameter(problem.inflow.shape[1]))
-            rules.append(horizon.levels @ sources == parameters[-1])
-        rules += users_rules(constraints, horizon, sources, reading)
-
-        values = [sources]
-        if limits.flow_count:
-            values.append(limits.weights(problem) @ reading)
-        if len(limits.ramps):
-            values.append(horizon.ramps[limits.ramps.cpu().numpy()] @ sources)
-        count = horizon.size + len(limits.keys)
-        sides = selection(bounded, 2 * count)
-        priced = [
-            injection == horizon.placement @ sources - demand,
-            (sides[:, :count] - sides[:, count:]) @ cp.hstack(values) <= bounds,
-        ]
+        risk, wind = x[-1], x[rows.sources][horizon.wind]
+        priced = [rows.matrix.entries @ x == rhs, (sides[:, :count] - sides[:, count:]) @ x <= bounds]
+        flow = horizon.network.host.flow
+        reading = cp.Constant(np.tile(flow.reading_bias, horizon.periods))
+        if rows.state_count:
+            reading += horizon.each_period(flow.to_reading) @ x[: rows.state_count]
+        rules = risk_rules(risk, wind, of_risk) + users_rules(constraints, horizon, x[rows.sources], reading)
         # The solver weights the squares: of parameters here, CVXPY would make a dense square matrix.
-        cost = linear @ sources + cp.sum_squares(sources) / 2
+        cost = linear @ x + cp.sum_squares(x) / 2
         if problem.budget is not None:
             priced.append(risk <= mu_or_budget)
         else:
             cost += mu_or_budget * risk
-
         solver = ClarabelSolver()
         self._layer = CvxpyLayer(
             cp.Problem(cp.Minimize(cost), [*rules, *priced]),
-            parameters=parameters,
-            variables=[sources, *(rule.dual_variables[0] for rule in priced)],
+            parameters=[rhs, bounds, linear, *of_risk, mu_or_budget],
+            variables=[x, *(rule.dual_variables[0] for rule in priced)],
             solver=solver,
         )
         solver.bind(self._layer.ctx)
 
-    def solve(self, problem: Problem, of_risk: list[Tensor], known: Answer | None = None) -> Answer:
-        """Solve with a ``RiskBound``'s inputs. Only they and the small inputs go to the host.
+    def solve(self, frames: Frames, frame: Frame, of_risk: list[Tensor], known: Answer | None) -> Answer:
+        """Solve with a ``RiskBound``'s inputs. Only they and the frame go to the host.
 
         Gradients are whole only from a solve whose answer is already ``known``.
         """
-        device, reach, size = problem.tail.device, problem.reach(), problem.horizon.size
-        all_bounds = bounds_of(problem, self._limits)
-        linear, curvature = problem.linear, problem.curvature.detach()
+        problem, device = frames.problem, frame.rhs.device
+        all_bounds, linear, curvature = (
+            torch.cat([frame.upper, -frame.lower], 1),
+            frame.linear,
+            frame.curvature.detach(),
+        )
         if known is not None:
-            linear = linear + (problem.curvature - curvature) * known.sources
+            linear = linear + (frame.curvature - curvature) * known.x
             all_bounds = _tied_to_holder(all_bounds, known.held_above)
         inputs = [
-            problem.load - problem.horizon.fixed_injection,
-            all_bounds[:, self._bounded].minimum(reach),
+            curvature,
+            frame.rhs,
+            all_bounds[:, self._bounded],
             linear,
             *of_risk,
             problem.weight_or_bound(),
-            *([] if problem.inflow is None else [problem.inflow]),
         ]
         reports: list[Report] = []
 
         def solve(curvature: Tensor, *parameters: Tensor) -> tuple[Tensor, ...]:
             return self._layer(*parameters, solver_args={"reports": reports, "curvature": curvature.numpy()})
 
-        results = as_one_step(solve, *(part.cpu() for part in (curvature, *inputs)))
-        sources, bus_price, on_bounds, *on_budget = (part.to(device) for part in results)
-
-        above, below = torch.zeros_like(all_bounds).index_copy(1, self._bounded, on_bounds).chunk(2, 1)
-        status = torch.tensor([report.status.value for report in reports], dtype=torch.int8, device=device)
-        return Answer(
-            sources=sources,
-            bus_price=bus_price,
-            limit_key=self._limits.keys.expand(len(sources), -1),
-            limit_dual=(above - below)[:, size:],
-            multiplier=problem.mu if problem.mu is not None else on_budget[0],
-            status=status.masked_fill((sources.abs() > 0.99 * reach).any(1), Status.UNBOUNDED),
-            iterations=torch.tensor([report.iterations for report in reports], device=device),
-            residuals=reach.new_tensor([report.residuals for report in reports]),
-            held_above=above > below,
+        x, y, on_bounds, *on_budget = (
+            part.to(device) for part in as_one_step(solve, *(p.cpu() for p in inputs))
         )
+        above, below = (
+            torch.zeros_like(all_bounds).index_copy(1, self._bounded, on_bounds.detach()).chunk(2, 1)
+        )
+        members = torch.arange(len(x), device=device)
+        status = torch.tensor([report.status.value for report in reports], dtype=torch.int8, device=device)
+        solution = frames.solution(
+            frame,
+            members,
+            x,
+            y,
+            multiplier=problem.mu if problem.mu is not None else on_budget[0],
+            status=frames.status(frame, members, x, status),
+            iterations=torch.tensor([report.iterations for report in reports], device=device),
+            residuals=x.new_tensor([report.residuals for report in reports]),
+        )
+        return Answer(**vars(solution), x=x.detach(), held_above=above > below)
 
 
 def _tied_to_holder(bounds: Tensor, held_above: Tensor) -> Tensor:
@@ -154,7 +139,7 @@ def users_rules(
     if constraints is None:
         return []
     host = horizon.network.host
-    generation = horizon.output(host.elements.kinds.generators) @ sources
+    generation = horizon.matrix("generation") @ sources
     flow = (
         cp.multiply(np.tile(host.flow.carries * 1.0, horizon.periods), reading)
         if host.branch_count

@@ -18,9 +18,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from diffopf.backends import memory
+from diffopf.backends.matrices import Dense, Sparse
 from diffopf.backends.native import kernels
 from diffopf.backends.native.iterate import Iterate, Outcome
-from diffopf.backends.native.matrices import Dense, Sparse
 from diffopf.backends.native.settings import Settings
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import concatenate, select

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from diffopf.backends.native.matrices import Dense
+from diffopf.backends.matrices import Dense
 from diffopf.backends.native.subproblem import Subproblem
 
 Constants = TypeVar("Constants", bound=tuple)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from diffopf.backends.matrices import Dense
 from diffopf.backends.native.fusion import beside, on_diagonal
-from diffopf.backends.native.matrices import Dense
 from diffopf.backends.native.settings import Settings
 from diffopf.backends.native.subproblem import Subproblem
 

@@ -14,10 +14,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from diffopf.backends.matrices import Dense
 from diffopf.backends.native import densely, kernels
 from diffopf.backends.native.compiled import CompileError
 from diffopf.backends.native.iterate import Iterate, Outcome
-from diffopf.backends.native.matrices import Dense
 from diffopf.backends.native.settings import Settings
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import Problem

@@ -29,7 +29,7 @@ def barrier_weights(problem: Subproblem, settings: Settings) -> Tensor:
 
 def guess_from(problem: Subproblem, point: Iterate, converged: Tensor) -> Tensor:
     """The ``Subproblem.guess`` of the next solve."""
-    first, count = problem.shared.rows.sources.start, problem.lower.shape[1]
+    first, count = problem.shared.rows.violations.stop, problem.lower.shape[1]
     pull = point.dual[:, first : count - 1] - point.dual[:, count + first : 2 * count - 1]
     guess = torch.cat([point.x[:, first:], pull, point.mu.unsqueeze(1)], 1)
     return torch.where(converged.unsqueeze(1), guess, 0.0)

@@ -4,39 +4,27 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from diffopf.backends.frame import Frame, Frames
 from diffopf.backends.native import folding
 from diffopf.backends.native.folding import Folding
-from diffopf.backends.native.rows import Rows, rows_for
-from diffopf.backends.native.subproblem import Frame, Shared, Subproblem
+from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import Problem, of_members, of_scenarios
-from diffopf.grid.offers import TIE_BREAK, Terms
+from diffopf.checks.kinks import at_most
 
-# States are free. Bounds this many times a source's reach spare the method a second kind of variable.
-_STATE_REACH = 1e4
 # Zero weights would leave the duals of a scenario no interior.
 _LEAST_WEIGHT = 1e-9
 
 
-class Statement:
-    """A problem's program with all of its scenarios and none of its limits. Subproblems are cut from it.
+class Subproblems:
+    """A problem's program with all of its scenarios and none of its lazy rows. Subproblems are cut from it.
 
     A scenario axis has length 1 where all scenarios have the same value.
     """
 
     def __init__(self, problem: Problem, smoothing: float, sort: Callable[[Tensor], Tensor]) -> None:
         self.problem = problem
-        self.demand = problem.load - problem.horizon.fixed_injection
-        self.reach = far = problem.reach()
-        zero = torch.zeros_like(far)
-        self.terms = Terms(
-            lower=torch.cat([problem.lower.clamp(-far, far), zero], 1),
-            upper=torch.cat([problem.upper.clamp(-far, far), problem.loss_bound(far)], 1),
-            linear=torch.cat([problem.linear, zero], 1),
-            curvature=torch.cat([problem.curvature, zero], 1),
-        )
-
+        self.frames = Frames(problem)
         probability: Tensor | float = 1 / problem.scenarios.shape[1]
         if problem.probability is not None:
             probability = _at_least(problem.probability, _LEAST_WEIGHT * 1e-3)
@@ -51,8 +39,8 @@ class Statement:
             if self.mean_weight is not None:
                 self.folding = Folding(problem, sort(problem.scenarios.detach()), self.tails is not None)
         # A scenario can carry the whole tail at most, so any cost above 1 on its excess acts the same.
-        self.excess_cost = (problem.tail.unsqueeze(1).reciprocal() * probability).clamp(max=2.0)
-        self.eta_cost, self.mean_cost = torch.ones_like(problem.tail), zero
+        self.excess_cost = at_most(problem.tail.unsqueeze(1).reciprocal() * probability, 2.0)
+        self.eta_cost, self.mean_cost = torch.ones_like(problem.tail), torch.zeros_like(problem.big_m)
         if self.mean_weight is not None:
             self.eta_cost = _at_least(1 - self.mean_weight, _LEAST_WEIGHT)
             self.excess_cost = self.eta_cost[:, None] * self.excess_cost
@@ -74,43 +62,6 @@ class Statement:
             and not weight.requires_grad
             and not tail.requires_grad
             and bool((weight == 1).all())
-        )
-
-    def frame(self, members: Tensor, watched: Tensor) -> Frame:
-        """These members' frame with their ``watched`` [n, limits] keys."""
-        problem = self.problem
-        rows, own_limits = rows_for(problem, watched)
-        shared = Shared(rows, problem.scales, problem.budget is not None)
-        rhs = rows.per_bus.times(of_members(self.demand, members)) + rows.constant
-        if problem.inflow is not None:
-            rhs = rhs + pad(of_members(problem.inflow, members), (rows.levels.start, 0))
-        row_on = torch.ones_like(rhs, dtype=torch.bool)
-        terms = [of_members(part, members) for part in self.terms]
-        if rows.sources.start:
-            if own_limits is not None:
-                row_on[:, rows.limit_rows] = own_limits
-            front = self._terms_of_rows(rows, members, row_on[:, rows.limit_rows])
-            terms = [torch.cat(parts, 1) for parts in zip(front, terms, strict=True)]
-        lower, upper, linear, curvature = terms
-        return Frame(shared, row_on, lower, upper, linear, curvature, rhs)
-
-    def _terms_of_rows(self, rows: Rows, members: Tensor, limit_on: Tensor) -> Terms:
-        """Of the states, the limits' values and any violations."""
-        problem, far = self.problem, of_members(self.reach, members)
-        lower, upper = (
-            torch.where(limit_on, of_members(bound, members), 0.0).clamp(-far, far)
-            for bound in rows.limits.bounds(problem)
-        )
-        if rows.state_count:
-            free = _STATE_REACH * far.expand(-1, rows.state_count)
-            lower, upper = torch.cat([-free, lower], 1), torch.cat([free, upper], 1)
-        costless = torch.zeros_like(lower)
-        if rows.penalty is None:
-            return Terms(lower, upper, costless, costless)
-        price = problem.scales.price * rows.penalty.expand(len(far), -1)
-        soft = Terms(0 * price, far.expand_as(price), price, price * (TIE_BREAK / problem.scales.power))
-        return Terms(
-            *(torch.cat(parts, 1) for parts in zip((lower, upper, costless, costless), soft, strict=True))
         )
 
     def subproblem(
@@ -164,13 +115,14 @@ class Statement:
         )
 
     def _usable(self, guess: Tensor, frame: Frame) -> Tensor | None:
-        """Not with a watched limit: the guess may break it, and would then cost more steps than it saves."""
+        """Not with a lazy row: the guess may break it, and would then cost more steps than it saves."""
         rows = frame.shared.rows
-        if self.softness is not None or rows.sources.start > len(rows.limits.keys):
+        if self.softness is not None or rows.state_count or self.problem.soft is not None:
             return None
-        if rows.sources.start == 0:
+        if rows.violations.stop == 0:
             return guess
-        return guess.masked_fill(frame.row_on[:, rows.limit_rows].any(1, keepdim=True), 0.0)
+        watches = torch.cat([frame.row_on[:, rows.place[family.name]] for family in self.problem.lazy], 1)
+        return guess.masked_fill(watches.any(1, keepdim=True), 0.0)
 
 
 def _at_least(value: Tensor, floor: float) -> Tensor:

@@ -9,7 +9,7 @@
     c           eta + u_s >= sum_h v_sh
     d           u_s >= 0
 
-x holds the variables of the rows (``rows.py``), the units, the committed wind p, then eta. A *hinge* h is one
+x (see ``../rows.py``) ends with the committed wind p and then eta. A *hinge* h is one
 price tier of one farm in one period; v is its cost in scenario s, and u is the scenario's loss above eta.
 The budget can be an equality because u and v can take up any slack.
 
@@ -21,30 +21,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from diffopf.backends.native.rows import Rows
-from diffopf.grid.offers import Scales
-
-
-@dataclass(frozen=True, eq=False)
-class Shared:
-    """What all members have in common."""
-
-    rows: Rows
-    scales: Scales
-    has_budget: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """All of a subproblem that does not depend on its scenarios. R counts rows, V the entries of x."""
-
-    shared: Shared
-    row_on: Tensor  # [B, R] bool; a member may ignore the limits that only its neighbours watch
-    lower: Tensor  # [B, V]; a variable with lower == upper is fixed
-    upper: Tensor  # [B, V]
-    linear: Tensor  # [B, V]
-    curvature: Tensor  # [B, V]
-    rhs: Tensor  # [B, R]
+from diffopf.backends.frame import Frame
 
 
 @dataclass(frozen=True, eq=False)

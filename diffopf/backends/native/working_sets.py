@@ -1,13 +1,14 @@
-"""Solving on the few scenarios and limits that matter, and proving that the rest do not.
+"""Solving on the few scenarios and rows that matter, and proving that the rest do not.
 
-Leaving a scenario or a limit out relaxes the problem. So a solution under which no left-out scenario's loss
-exceeds eta, and no left-out limit is broken, solves the whole problem. Each member has working sets of its
-own; members are solved together whenever theirs hold equally many scenarios.
+Leaving a scenario or a lazy row out relaxes the problem. So a solution under which no left-out scenario's
+loss exceeds eta, and no left-out row is broken, solves the whole problem. Each member has working sets of
+its own; members are solved together whenever theirs hold equally many scenarios.
 """
 
+import logging
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import product
 from typing import Protocol
 
@@ -15,14 +16,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.backends import limits, memory, progress
+from diffopf.backends import lazy, memory, progress, rows
 from diffopf.backends.first_order import off_graph
-from diffopf.backends.native import derivative, rows
+from diffopf.backends.frame import Frame
+from diffopf.backends.lazy import Watched
+from diffopf.backends.native import derivative
 from diffopf.backends.native.iterate import Iterate, Outcome, blocks
 from diffopf.backends.native.settings import ACCURATE, CAUTIOUS, Settings, rough
 from diffopf.backends.native.start import guess_from
-from diffopf.backends.native.statement import Statement
-from diffopf.backends.native.subproblem import Frame, Subproblem
+from diffopf.backends.native.statement import Subproblems
+from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import (
     ROUNDING,
     Problem,
@@ -43,6 +46,8 @@ _SCOUT_SCENARIOS, _THINNING = 100, 4
 # The first guess at the commitment is the mean of this many scenarios.
 _GUESS_SCENARIOS = 100
 _CLEAR_VIOLATION = 1e-4
+
+_log = logging.getLogger("diffopf.solver")
 
 
 class Kernels(Protocol):
@@ -65,7 +70,7 @@ class _Group:
 
     members: Tensor  # [n]
     kept: Tensor  # [n, size] scenario indices
-    watched: Tensor  # [n, limits] keys
+    watched: Watched
     steps: Tensor  # [n] Newton steps so far
     edges: Tensor | None = None  # of the folded mean, if there is one
     guess: Tensor | None = None  # from the last solve, if there was one
@@ -81,7 +86,7 @@ class _Group:
 
 
 def solve(problem: Problem, smoothing: float, kernels: Kernels) -> Solution:
-    statement = Statement(problem, smoothing, kernels.sort_scenarios)
+    statement = Subproblems(problem, smoothing, kernels.sort_scenarios)
     with off_graph():
         waiting = _first_groups(statement, kernels)
     finished: list[tuple[Tensor, Solution]] = []
@@ -101,13 +106,13 @@ def solve(problem: Problem, smoothing: float, kernels: Kernels) -> Solution:
     return in_member_order(finished)
 
 
-def _first_groups(statement: Statement, kernels: Kernels) -> list[_Group]:
+def _first_groups(statement: Subproblems, kernels: Kernels) -> list[_Group]:
     problem, tails = statement.problem, statement.tails
     batch, count, _ = problem.scenarios.shape
     members = torch.arange(batch, device=problem.tail.device)
-    nothing = members.new_empty(batch, 0)
-    watched = nothing if problem.suspects is None else problem.suspects
-    everyone = _Group(members, nothing, watched, torch.zeros_like(members))
+    everyone = _Group(
+        members, members.new_empty(batch, 0), lazy.first_watched(problem), torch.zeros_like(members)
+    )
     if tails is None:
         by_size = {0: everyone}
     elif problem.mean_weight is not None and statement.folding is None:
@@ -147,7 +152,7 @@ def _with_all(group: _Group, count: int) -> _Group:
     )
 
 
-def _scouted(statement: Statement, group: _Group, size: int, kernels: Kernels) -> _Group:
+def _scouted(statement: Subproblems, group: _Group, size: int, kernels: Kernels) -> _Group:
     """Choose ``size`` scenarios, the mean's window and the first limits, by rough solves on the worst so far.
 
     A large working set is thinned for those, with the rest standing for the ones taken out.
@@ -165,10 +170,11 @@ def _scouted(statement: Statement, group: _Group, size: int, kernels: Kernels) -
         for part in _within_memory(problem, group, math.ceil(size / stride)):
             members, edges = part.members, None if folding is None else folding.coarse(part.members)
             subproblem = statement.subproblem(
-                statement.frame(members, part.watched), members, part.kept, edges, part.guess, stride
+                statement.frames.frame(members, part.watched), members, part.kept, edges, part.guess, stride
             )
             point, outcome = kernels.solve(subproblem, rough(subproblem.threshold.shape[3]))
-            watched, _ = _limits_to_watch(problem, part, point.x[:, subproblem.shared.rows.sources])
+            _log_solve("Rough solve", subproblem, outcome)
+            watched, _ = _rows_to_watch(statement, part, subproblem, point)
             if folding is not None and edges is not None:
                 edges = folding.around(members, edges, _paid(subproblem, point, edges), is_coarse=True)
             kept = worst(members, point.x[:, subproblem.wind])
@@ -194,33 +200,44 @@ def _within_memory(problem: Problem, group: _Group, size: int) -> list[_Group]:
     return [group] if fit >= count else [select(group, slice(at, at + fit)) for at in range(0, count, fit)]
 
 
-def _attempt(statement: Statement, group: _Group, kernels: Kernels) -> tuple[Solution, Subproblem, Iterate]:
-    frame = statement.frame(group.members, group.watched)
-    subproblem, stated = (
-        statement.subproblem(frame, group.members, group.kept, group.edges, group.guess),
-        frame.shared.rows,
-    )
+def _attempt(statement: Subproblems, group: _Group, kernels: Kernels) -> tuple[Solution, Subproblem, Iterate]:
+    frames, members = statement.frames, group.members
+    frame = frames.frame(members, group.watched)
+    subproblem = statement.subproblem(frame, members, group.kept, group.edges, group.guess)
     with off_graph():
         point, outcome = _solve_or_retry(subproblem, kernels)
         point.x.clamp_(frame.lower, frame.upper)  # rounding must not show as negative wind
-        at_reach = point.x[:, stated.sources].abs() > 0.99 * of_members(statement.reach, group.members)
-        status = torch.zeros_like(outcome.converged, dtype=torch.int8)
-        status.masked_fill_(at_reach.any(1), Status.UNBOUNDED).masked_fill_(~outcome.converged, Status.FAILED)
+        status = frames.status(frame, members, point.x, (~outcome.converged).to(torch.int8) * Status.FAILED)
+    _log_solve("Solve", subproblem, outcome)
     x, y, mu = point.x, point.y, point.mu
     if torch.is_grad_enabled():
-        x, y, mu = derivative.attach(subproblem, point, status, kernels.adjoint)
-    solution = Solution(
-        sources=x[:, stated.sources],
-        bus_price=stated.per_bus.transposed_times(y.neg()),
-        limit_key=stated.limits.keys.expand(len(y), -1),
-        limit_dual=y[:, stated.limit_rows],
-        multiplier=mu,
-        status=status,
-        iterations=group.steps + outcome.steps,
-        residuals=outcome.residuals,
-    )
+        x, y, mu = derivative.attach(subproblem, point, status, partial(_adjoint, kernels))
+    evidence = {"status": status, "iterations": group.steps + outcome.steps, "residuals": outcome.residuals}
+    solution = frames.solution(frame, members, x, y, multiplier=mu, **evidence)
     progress.tick()
     return solution, subproblem, point
+
+
+def _adjoint(kernels: Kernels, subproblem: Subproblem, point: Iterate) -> tuple[Iterate, Tensor]:
+    if len(point.x) == 0:  # every member failed
+        return point, point.mu.bool()
+    return kernels.adjoint(subproblem, point)
+
+
+def _log_solve(kind: str, subproblem: Subproblem, outcome: Outcome) -> None:
+    if not _log.isEnabledFor(logging.INFO):
+        return
+    stated, steps = subproblem.shared.rows, outcome.steps.tolist()
+    counts = ", ".join(f"{len(own)} {name}" for name, own in stated.positions.items())
+    form = type(stated.matrix).__name__.lower() + (", with angles" if stated.state_count else "")
+    _log.info(
+        f"{kind} of {len(steps)} members on {subproblem.threshold.shape[3]} scenarios and rows of {counts} "
+        f"({form}): {min(steps)} to {max(steps)} Newton steps, {int(outcome.converged.sum())} converged"
+    )
+    for member, (count, sizes) in enumerate(zip(steps, outcome.residuals.tolist(), strict=True)):
+        _log.debug(
+            "  %d: %d steps, primal residual %.1e, dual residual %.1e, gap %.1e", member, count, *sizes
+        )
 
 
 def _solve_or_retry(subproblem: Subproblem, kernels: Kernels) -> tuple[Iterate, Outcome]:
@@ -248,7 +265,7 @@ def _hopeless(frame: Frame, point: Iterate) -> Tensor:
 
 
 def _review(
-    statement: Statement,
+    statement: Subproblems,
     group: _Group,
     solution: Solution,
     subproblem: Subproblem,
@@ -257,10 +274,10 @@ def _review(
 ) -> tuple[Tensor | None, list[_Group]]:
     """The positions in ``group`` that are done (None for all), and new groups for the others."""
     problem, folding, members = statement.problem, statement.folding, group.members
-    if problem.soft == "lines" and problem.is_large and _has_violation(subproblem, point):
-        return None, []  # further limits could only add to it
+    if problem.is_large and (solution.violation.abs() > _CLEAR_VIOLATION * problem.scales.power).any(1).all():
+        return None, []  # further rows could only add to it
     count, size, wind = problem.scenarios.shape[1], group.kept.shape[1], point.x[:, subproblem.wind]
-    watched, limit_missed = _limits_to_watch(problem, group, point.x[:, subproblem.shared.rows.sources])
+    watched, limit_missed = _rows_to_watch(statement, group, subproblem, point)
     tail_missed = mean_missed = None
     if 0 < size < count:
         _, worst = kernels.rank_scenarios(problem, members, wind, group.kept, size)
@@ -298,15 +315,12 @@ def _review(
     return (needs == 0).nonzero()[:, 0], regrouped
 
 
-def _has_violation(subproblem: Subproblem, point: Iterate) -> bool:
-    stated = subproblem.shared.rows
-    violations = point.x[:, stated.state_count + len(stated.limits.keys) : stated.sources.start]
-    return bool((violations > _CLEAR_VIOLATION * subproblem.shared.scales.power).any(1).all())
-
-
-def _limits_to_watch(problem: Problem, group: _Group, sources: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The keys for the next solve, and which members [n] broke a limit that they did not watch, if any."""
-    watched, broken = limits.with_broken(problem, group.members, group.watched, sources)
+def _rows_to_watch(
+    statement: Subproblems, group: _Group, frame: Frame, point: Iterate
+) -> tuple[Watched, Tensor | None]:
+    """The lazy rows of the next solve, and which members [n] broke one that they did not watch, if any."""
+    problem, variables = statement.problem, statement.frames.variables(frame, group.members, point.x)
+    watched, broken = lazy.with_broken(problem, group.members, group.watched, variables)
     if broken is None:
         return watched, None
-    return rows.with_all_lines_if_many(problem, watched, broken), broken > 0
+    return rows.with_all_rows_if_many(problem, watched, broken), broken > 0

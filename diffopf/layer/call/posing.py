@@ -1,82 +1,84 @@
-"""What each argument means: from one piece of a call to the problem that a backend solves.
+"""From one piece of a call to the problems that a backend solves.
 
 ``given`` holds the call's tensors [B, ...] with the axes of ``parameters.py``. What it lacks is the grid's.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.backends.problem import Problem
+from diffopf.backends.problem import Problem, select
+from diffopf.checks.kinks import at_least
+from diffopf.constraints import FAMILIES
+from diffopf.constraints.base import Call, Constraints
+from diffopf.constraints.levels import idle_levels
 from diffopf.grid.horizon import Horizon
-from diffopf.grid.network import DeviceNetwork
-from diffopf.grid.offers import FARM_TIE_BREAK, WIDEST_RANGE, Offers, Scales, Terms
+from diffopf.grid.offers import FARM_TIE_BREAK, UNBOUNDED_MW, WEAR, WIDEST_RANGE, Terms
+from diffopf.layer.call.offers import Given, offers_of, with_part
 from diffopf.layer.call.system import System
 from diffopf.layer.parameters import RISK
 from diffopf.wind.shortfall import shortfall_terms
 
-Given = dict[str, Tensor]
-_OFFERS = {"p_min": "p_min", "p_max": "p_max", "linear_cost": "linear", "quadratic_cost": "quadratic"}
+# Infinite bounds become this multiple of all the power in the problem.
+_BIG_M = 100.0
+# A store's level is counted from where it starts if that is this many times the typical power.
+_HUGE_LEVEL = 1e3
 
 
 class Posed(NamedTuple):
+    members: Tensor | None  # of the piece; None for all
+    call: Call
+    families: list[Constraints]
     problem: Problem
-    offers: Offers  # each [elements] or [B, periods or 1, elements]
-    cost_hours: Tensor | None  # [periods]; None for a layer of one period
-
-    @property
-    def weight(self) -> Tensor:
-        """Of each period [periods] in the problem's objective."""
-        return (
-            self.problem.tail.new_ones(1)
-            if self.cost_hours is None
-            else self.cost_hours / self.cost_hours.mean()
-        )
 
 
-def pose(system: System, horizon: Horizon, given: Given) -> Posed:
-    network, batch = horizon.network, len(given["beta"])
-    load = given.get("load", network.load)
-    offers = _offers(horizon, given)
-    units, scales = _unit_terms(network, offers, load)
-    farms = _farm_terms(system, network, given, scales)
-    terms = Terms(
-        *(
-            torch.cat([horizon.flat(part, batch) for part in parts], 1)
-            for parts in zip(units, farms, strict=True)
-        )
-    )
-    scenarios, price, surcharge, depth = _shortfalls(system, horizon, given)
-    budget, cost_hours = given.get("budget"), None
-    if system.cost_hours is not None:
-        cost_hours = network.placed(np.broadcast_to(system.cost_hours, horizon.periods))
-        budget = None if budget is None else budget / cost_hours.mean()
-        if np.ptp(system.cost_hours):
-            weight = cost_hours / cost_hours.mean()
-            of_units, of_farms = (
-                weight.repeat_interleave(part.shape[-1]) for part in (units.lower, farms.lower)
+def pose(system: System, horizon: Horizon, given: Given) -> Iterator[Posed]:
+    """One problem for all members whose sizes and prices are of one order, which is nearly always all.
+
+    Tolerances and tie-breaks follow from those, and no member's answer may depend on another's.
+    """
+    network, offers = horizon.network, offers_of(horizon, given)
+    if offers is network.offers:
+        yield _posed(system, Call(horizon, given, offers, network.scales), network.terms, None)
+        return
+    terms = network.segments.terms(offers)
+    for members, scales in network.scales_near(terms):
+        call, own = Call(horizon, given, offers, scales), terms
+        if members is not None:
+            own, theirs = (
+                parts._make(p if p.ndim == 1 else p[members] for p in parts) for parts in (terms, offers)
             )
-            of_sources = torch.cat([of_units, of_farms])
-            terms = terms._replace(linear=terms.linear * of_sources, curvature=terms.curvature * of_sources)
-            price, surcharge = price * of_farms, surcharge * of_farms
-    mu = given.get("mu")
-    if mu is None and budget is None:
-        mu = given["beta"].new_full((batch,), float(RISK["mu"].default))
-    ramp_min, ramp_max = _ramps(horizon, given)
-    reading_min, reading_max, outage_limit = _flow_limits(network, given)
+            call = Call(horizon, select(given, members), theirs, scales)
+        yield _posed(system, call, network.segments.without_ties(own, scales), members)
+
+
+def _posed(system: System, call: Call, units: Terms, members: Tensor | None) -> Posed:
+    given, load = call.given, call.given.get("load", call.horizon.network.load)
+    families = [family for kind in FAMILIES if (family := kind.pose(call)) is not None]
+    added = {name: terms for family in families for name, terms in family.variables(call).items()}
+    horizon = call.horizon.widened(tuple((name, terms.lower.shape[1]) for name, terms in added.items()))
+    units, origin = _with_stores(call, _with_shedding(call, units, load))
+    parts = [_over_horizon(call, units), *added.values(), _over_horizon(call, _farm_terms(system, call))]
+    if origin is not None:
+        origin = torch.nn.functional.pad(call.flat(origin), (0, horizon.size - horizon.units.stop))
+    scenarios, price, surcharge, depth = _shortfalls(system, horizon, given)
+    mu, budget, load = given.get("mu"), given.get("budget"), call.flat(load)
+    if budget is not None:
+        budget = budget / horizon.mean_hours
+    elif mu is None:
+        mu = given["beta"].new_full((call.batch,), float(RISK["mu"].default))
     problem = Problem(
-        horizon=horizon,
-        scales=scales,
-        load=horizon.flat(load, batch),
-        **terms._asdict(),
-        inflow=_inflow(horizon, given),
-        ramp_min=ramp_min,
-        ramp_max=ramp_max,
-        reading_min=horizon.flat(reading_min, batch),
-        reading_max=horizon.flat(reading_max, batch),
-        outage_limit=None if outage_limit is None else horizon.flat(outage_limit, batch),
+        horizon,
+        call.scales,
+        load,
+        *(torch.cat(terms, 1) for terms in zip(*parts, strict=True)),
+        origin=origin,
+        big_m=_big_m(call, load, families, list(added.values())),
+        families=tuple(families),
         scenarios=scenarios,
         price=price,
         surcharge=surcharge,
@@ -87,73 +89,66 @@ def pose(system: System, horizon: Horizon, given: Given) -> Posed:
         mu=mu,
         budget=budget,
     )
-    return Posed(problem, offers, cost_hours)
+    return Posed(
+        members, call if horizon is call.horizon else replace(call, horizon=horizon), families, problem
+    )
 
 
-def _with(values: Tensor, where: slice, part: Tensor) -> Tensor:
-    """``values`` with ``part`` in these places of its last axis. Their leading axes broadcast."""
-    leading = np.broadcast_shapes(values.shape[:-1], part.shape[:-1])
-    parts = values[..., : where.start], part, values[..., where.stop :]
-    return torch.cat([part.expand(*leading, -1) for part in parts], -1)
+def _over_horizon(call: Call, terms: Terms) -> Terms:
+    lower, upper, linear, curvature = map(call.flat, terms)
+    return Terms(lower, upper, call.horizon.weighted(linear), call.horizon.weighted(curvature))
 
 
-def _offers(horizon: Horizon, given: Given) -> Offers:
-    network, kinds = horizon.network, horizon.network.host.elements.kinds
-    changes = [(field, kinds.generators, given[name]) for name, field in _OFFERS.items() if name in given]
-    offers = network.offers
-    for field, where, part in changes + _store_bounds(horizon, given):
-        offers = offers._replace(**{field: _with(getattr(offers, field), where, part)})
-    if offers.p_min is network.offers.p_min and offers.p_max is network.offers.p_max:
-        return offers
-    return offers._replace(p_min=torch.where(offers.p_min > offers.p_max, offers.p_max, offers.p_min))
+def _big_m(call: Call, load: Tensor, families: list[Constraints], added: list[Terms]) -> Tensor:
+    """Far more [B, 1] than any variable or row needs, unless the problem is unbounded."""
+    size = load.detach().abs().sum(1, keepdim=True).add_(call.scales.total_power + call.scales.power)
+    if call.horizon.network.host.storage is not None:  # their levels are MWh
+        if "inflow" in call.given:
+            size = size + call.flat(call.given["inflow"]).detach().abs().sum(1, keepdim=True)
+        size = size * max(1.0, call.horizon.hours.max())
+    stated = [family for family in families if not (family.is_lazy or family.is_equation)]
+    for lower, upper in ((part.lower.detach(), part.upper.detach()) for part in (*stated, *added)):
+        # A bound that forces a value away from 0 counts however large it is.
+        both = torch.cat([-lower, upper], 1)
+        size = size + both.abs().masked_fill_(both >= UNBOUNDED_MW, 0.0).sum(1, keepdim=True)
+    return size.mul_(_BIG_M)
 
 
-def _store_bounds(horizon: Horizon, given: Given) -> list[tuple[str, slice, Tensor]]:
-    """The changes to the offers of the stores' elements."""
-    network, storage, changes = horizon.network, horizon.network.host.storage, []
-    kinds = network.host.elements.kinds
-    if storage is None:
-        return []
-    if "storage_power" in given:
-        power, sized = given["storage_power"][:, None], (storage.power > 0) & np.isfinite(storage.power)
-        proportion = np.divide(storage.charge_power, storage.power, out=np.ones(len(storage)), where=sized)
-        scales = (proportion > 0) & np.isfinite(proportion)  # none and unlimited stay so, whatever the power
-        scaled = power * network.placed(np.where(scales, proportion, 1.0))
-        charging = torch.where(network.placed(scales), scaled, network.placed(proportion))
-        changes += [("p_max", kinds.discharge, power), ("p_max", kinds.charge, charging)]
-    if "inflow" in given:
-        changes.append(("p_max", kinds.spill, given["inflow"].relu()))
-    if given.keys() & {"storage_energy", "energy_min", "energy_max", "final_energy"}:
-        least = given.get("energy_min", network.offers.p_min[kinds.energy])
-        most = network.offers.p_max[kinds.energy]
-        if "storage_energy" in given:
-            most = given["storage_energy"][:, None]
-        if "energy_max" in given:
-            below = given["energy_max"] < most if "storage_energy" in given else given["energy_max"] <= most
-            most = torch.where(below, given["energy_max"], most)
-        if "final_energy" in given:
-            last = network.placed(np.arange(horizon.periods)[:, None] == horizon.periods - 1)
-            least, most = (torch.where(last, given["final_energy"][:, None], part) for part in (least, most))
-        changes += [("p_min", kinds.energy, least), ("p_max", kinds.energy, most)]
-    return changes
-
-
-def _unit_terms(network: DeviceNetwork, offers: Offers, load: Tensor) -> tuple[Terms, Scales]:
-    terms, scales, shedders = network.terms, network.scales, network.segments.kinds.shedders
-    if offers is not network.offers:
-        terms = network.segments.terms(offers)
-        scales = network.scales_near(terms)
-        terms = network.segments.without_ties(terms, scales)
+def _with_shedding(call: Call, units: Terms, load: Tensor) -> Terms:
+    network, shedders = call.horizon.network, call.horizon.network.segments.kinds.shedders
     if network.host.shed_price is None:
-        return terms, scales
+        return units
     # The tie-break of shedding must stay small however far the load exceeds the grid's sizes.
-    thinning = (WIDEST_RANGE * scales.power / load.detach().abs().amax(-1, keepdim=True)).clamp(max=1)
-    upper = _with(terms.upper, shedders, load.relu())
-    curvature = _with(terms.curvature, shedders, terms.curvature[..., shedders] * thinning)
-    return terms._replace(upper=upper, curvature=curvature), scales
+    thinning = (WIDEST_RANGE * call.scales.power / load.detach().abs().amax(-1, keepdim=True)).clamp(max=1)
+    upper = with_part(units.upper, shedders, at_least(load, 0.0))
+    curvature = with_part(units.curvature, shedders, units.curvature[..., shedders] * thinning)
+    return units._replace(upper=upper, curvature=curvature)
 
 
-def _farm_terms(system: System, network: DeviceNetwork, given: Given, scales: Scales) -> Terms:
+def _with_stores(call: Call, units: Terms) -> tuple[Terms, Tensor | None]:
+    """The tie-breaks of stores over time, and the origin [B, periods, units] of any huge levels."""
+    horizon, network, storage = call.horizon, call.horizon.network, call.horizon.network.host.storage
+    if storage is None:
+        return units, None
+    linear, kinds, origin = units.linear, network.segments.kinds, None
+    if "inflow" in call.given:
+        # A MWh costs less to spill than to waste by cycling, and the less the later it is spilled.
+        share = np.linspace(0.5, 0.25, horizon.periods) * horizon.hours / horizon.cost_hours
+        spilling = network.placed(WEAR * call.scales.price * share[None, :, None])
+        linear = with_part(linear, kinds.spill, linear[..., kinds.spill] + spilling)
+    lower, upper, curvature = (
+        part[..., kinds.energy] for part in (units.lower, units.upper, units.curvature)
+    )
+    level = idle_levels(call, storage).clamp(lower.detach(), upper.detach())
+    if (is_huge := level.abs() > _HUGE_LEVEL * call.scales.power).any():
+        origin = with_part(torch.zeros_like(network.terms.lower), kinds.energy, level * is_huge)
+        centred = call.offers.linear[..., network.host.elements.kinds.energy] - curvature * level
+        linear = with_part(linear, kinds.energy, centred.where(is_huge, linear[..., kinds.energy]))
+    return units._replace(linear=linear), origin
+
+
+def _farm_terms(system: System, call: Call) -> Terms:
+    network, given, scales = call.horizon.network, call.given, call.scales
     zero = network.load.new_zeros(len(system.solved_farms))
     upper = given.get("fixed_wind", given.get("capacity"))
     upper = network.placed(system.solved_farms.capacity) if upper is None else upper
@@ -179,53 +174,6 @@ def _shortfalls(system: System, horizon: Horizon, given: Given) -> list[Tensor]:
     parts = [scenarios, price, surcharge, depth[:, None]]
     if horizon.periods > 1:
         parts = [part.expand(*part.shape[:-2], horizon.periods, -1) for part in parts]
-    return [part.flatten(-2).expand(batch, -1, -1) for part in parts]
-
-
-def _inflow(horizon: Horizon, given: Given) -> Tensor | None:
-    network, storage = horizon.network, horizon.network.host.storage
-    if storage is None:
-        return None
-    initial = given.get("initial_energy", network.placed(np.nan_to_num(storage.initial_energy)))
-    first = horizon.retention * (np.arange(horizon.periods)[:, None] == 0)
-    inflow = initial.unsqueeze(-2) * network.placed(first)
-    if "inflow" in given:
-        inflow = inflow + given["inflow"] * network.placed(horizon.hours[:, None])
-    return horizon.flat(inflow, len(given["beta"]))
-
-
-def _ramps(horizon: Horizon, given: Given) -> tuple[Tensor | None, Tensor | None]:
-    network, generators = horizon.network, horizon.network.host.grid.generators
-    rates = {"ramp_down": generators.ramp_down, "ramp_up": generators.ramp_up}
-    if horizon.periods == 1 and "initial_generation" not in given:
-        return None, None
-    if not given.keys() & rates.keys() and all(
-        rate is None or np.isinf(rate).all() for rate in rates.values()
-    ):
-        return None, None
-    first = np.arange(horizon.periods)[:, None] == 0
-    free = network.placed(~generators.in_service | (first & ("initial_generation" not in given)))
-    start = (
-        given["initial_generation"][:, None] * network.placed(first) if "initial_generation" in given else 0.0
-    )
-    bounds = []
-    for sign, (name, own) in zip((-1, 1), rates.items(), strict=True):
-        rate = given.get(name, network.placed(np.full(len(generators.bus), np.inf) if own is None else own))
-        step = (rate.unsqueeze(-2) * network.placed(horizon.hours[:, None])).masked_fill(free, torch.inf)
-        bounds.append(horizon.flat(start + sign * step, len(given["beta"])))
-    return bounds[0], bounds[1]
-
-
-def _flow_limits(network: DeviceNetwork, given: Given) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The readings' lower and upper bounds, and the limit after an outage."""
-    limit, lower, upper = network.limit, network.reading_min, network.reading_max
-    if "line_limit" in given:
-        limit = given["line_limit"].masked_fill(~network.carries, torch.inf)
-        lower = torch.where(-limit >= network.angle_min, -limit, network.angle_min)
-        upper = torch.where(limit <= network.angle_max, limit, network.angle_max)
-    if network.outages is None:
-        return lower, upper, None
-    emergency = network.host.grid.branches.emergency_limit
-    if emergency is not None:
-        limit = torch.where(network.placed(np.isnan(emergency)), limit, network.placed(emergency))
-    return lower, upper, given.get("outage_limit", limit).masked_fill(~network.carries, torch.inf)
+    scenarios, price, surcharge, depth = (part.flatten(-2) for part in parts)
+    parts = [scenarios, horizon.weighted(price), horizon.weighted(surcharge), depth]
+    return [part.expand(batch, -1, -1) for part in parts]

@@ -6,95 +6,94 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.backends.problem import Backend, Problem, Solution, Status, joined
+from diffopf.backends.problem import (
+    Backend,
+    Problem,
+    Solution,
+    Status,
+    concatenate,
+    in_member_order,
+    over_batch,
+)
 from diffopf.backends.progress import Progress
 from diffopf.layer.call.arguments import Arguments
 from diffopf.layer.call.posing import Posed, pose
 from diffopf.layer.call.system import System
-from diffopf.layer.failures import search as failures
-from diffopf.layer.results.readout import Outputs, read_out
-from diffopf.layer.results.risk import measure_risk
+from diffopf.layer.failures import accuracy, search
+from diffopf.layer.results.readout import Results, read_out
 
-# These reach a solver only where they are broken, or not at all.
-_IDLE_LIMITS = ("line_limit", "outage_limit", "ramp_up", "ramp_down", "initial_generation", "capacity")
+# Other arguments may never reach a solver: a limit that is not broken, say.
+_ALWAYS_SOLVED_FOR = ("scenarios", "scenario_price", "load")
 
 
 @dataclass(frozen=True)
 class Solver:
     backend: Backend
-    search: Backend  # a native one, for the cause of a failure
+    searcher: Backend  # a native one, for the cause of a failure
     raises: bool
 
-    def solve(self, system: System, arguments: Arguments, progress: Progress) -> Outputs:
-        horizon = system.horizon(arguments.device, arguments.periods, "initial_energy" in arguments.tensors)
-        pieces = []
+    def solve(self, system: System, arguments: Arguments, progress: Progress) -> Results:
+        horizon, pieces = system.horizon(arguments.device, arguments.periods), []
         for given in arguments.pieces():
-            pieces.append(self._solve_piece(pose(system, horizon, given), arguments, progress.solved))
-            progress.solved += len(given["beta"])
-        if len(pieces) == 1:
-            return pieces[0]
-        groups = zip(*pieces, strict=True)
-        return Outputs(
-            *({name: joined([part[name] for part in parts]) for name in parts[0]} for parts in groups)
-        )
+            count = len(given["beta"])
+            parts = [
+                (posed.members, self._solve(posed, arguments, progress.solved))
+                for posed in pose(system, horizon, given)
+            ]
+            pieces.append(parts[0][1] if len(parts) == 1 else in_member_order(parts))  # type: ignore[arg-type]
+            progress.solved += count
+        return concatenate(pieces)
 
-    def _solve_piece(self, posed: Posed, arguments: Arguments, offset: int) -> Outputs:
-        problem, broken = posed.problem, failures.broken_before_solving(posed.problem)
-        is_idle = len(problem.tail) == 0 or (broken is not None and bool(broken.all()))
-        solution = (
-            _no_solution(problem) if is_idle else self.backend.solve(failures.solvable(problem, broken))
-        )
+    def _solve(self, posed: Posed, arguments: Arguments, offset: int) -> Results:
+        problem, broken = posed.problem, search.evidently_broken(posed)
+        if len(problem.tail) == 0 or (broken is not None and bool(broken.all())):
+            solution = _no_solution(problem)
+        else:
+            solution = self.backend.solve(search.solvable(problem, broken))
         status = solution.status if broken is None else solution.status.masked_fill(broken, Status.FAILED)
-        solution = _on_graph_of_limits(solution, arguments)
         if any_failed := bool(status.any()):
             status = self._explain_failures(posed, solution, status, arguments, offset)
-        outputs = read_out(posed, solution, arguments.rounding, self.backend.rank_scenarios)
+        accuracy.warn_if_reduced(problem, solution, status)
+        results = read_out(
+            posed, _on_graph(solution, posed.call.given), arguments.rounding, self.backend.rank_scenarios
+        )
         if any_failed:
-            outputs = Outputs(
-                *({name: _zeroed(value, status) for name, value in group.items()} for group in outputs)
-            )
-        outputs.overall.update(status=status, iterations=solution.iterations)
-        return outputs
+            results = over_batch(lambda value: _blanked(value, status), results)
+        return results | {"status": status, "iterations": solution.iterations}
 
     def _explain_failures(
         self, posed: Posed, failed: Solution, status: Tensor, arguments: Arguments, offset: int
     ) -> Tensor:
-        exact, hours = (
-            self.backend.exact(),
-            1.0 if posed.cost_hours is None else float(posed.cost_hours.mean()),
-        )
-
-        def solve_exactly(other: Problem) -> tuple[Solution, Tensor]:
-            solution = exact.solve(other)
-            wind = solution.sources[:, other.horizon.wind]
-            return solution, measure_risk(other, wind, arguments.rounding, exact.rank_scenarios)[2]
-
-        codes = status.tolist()
+        codes, exact = status.tolist(), self.backend.exact()
         for member in np.flatnonzero(codes).tolist():
-            finding = failures.diagnose(
-                posed.problem, member, failed, Status(codes[member]), self.search, solve_exactly, hours
+            finding = search.diagnose(
+                posed.problem, failed, member, Status(codes[member]), self.searcher, exact
             )
             if self.raises:
-                index = tuple(int(at) for at in np.unravel_index(offset + member, arguments.batch))
-                raise failures.error_for(index, finding)
+                place = offset + (member if posed.members is None else int(posed.members[member]))
+                raise search.error_for(tuple(map(int, np.unravel_index(place, arguments.batch))), finding)
             codes[member] = finding.status.value
         return status.new_tensor(codes)
 
 
-def _on_graph_of_limits(solution: Solution, arguments: Arguments) -> Solution:
-    """A limit that does not bind has a gradient of zero, where backward() would raise or give None."""
-    given = [arguments.tensors[name] for name in _IDLE_LIMITS if name in arguments.tensors]
-    if not (torch.is_grad_enabled() and (learned := [limit for limit in given if limit.requires_grad])):
+def _on_graph(solution: Solution, given: dict[str, Tensor]) -> Solution:
+    """An argument without any effect has a gradient of zero, where backward() would raise or give None."""
+    learned = [
+        value for name, value in given.items() if value.requires_grad and name not in _ALWAYS_SOLVED_FOR
+    ]
+    if not (learned and torch.is_grad_enabled()):
         return solution
-    zero = sum(limit[..., :0].sum() for limit in learned)
-    names = "sources", "bus_price", "limit_dual", "multiplier"
-    return replace(solution, **{name: getattr(solution, name) + zero for name in names})
+    zero = sum(value[:0].sum() for value in learned)
+    names = "variables", "bus_price", "duals", "multiplier"
+    return replace(
+        solution, **over_batch(lambda value: value + zero, {n: getattr(solution, n) for n in names})
+    )
 
 
-def _zeroed(value: Tensor, status: Tensor) -> Tensor:
-    """``value`` [B, ...] or [B * periods, ...] without the members that failed."""
-    failed = (status != Status.OPTIMAL).repeat_interleave(len(value) // len(status))
-    return value.masked_fill(failed.reshape(-1, *[1] * (value.ndim - 1)), 0)
+def _blanked(value: Tensor, status: Tensor) -> Tensor:
+    """Zeros for the members that failed, or -1 in a list of positions."""
+    failed = (status != Status.OPTIMAL).reshape(-1, *[1] * (value.ndim - 1))
+    return value.masked_fill(failed, 0 if value.is_floating_point() else -1)
 
 
 def _no_solution(problem: Problem) -> Solution:
@@ -106,10 +105,11 @@ def _no_solution(problem: Problem) -> Solution:
         return nothing[:, None].expand(-1, width)
 
     return Solution(
-        sources=empty(problem.horizon.size),
+        variables=empty(problem.horizon.size),
         bus_price=empty(problem.load.shape[1]),
-        limit_key=empty(0).detach().long(),
-        limit_dual=empty(0),
+        positions={family.name: empty(0).detach().long() for family in problem.families},
+        duals={family.name: empty(0) for family in problem.families},
+        violation=empty(0).detach(),
         multiplier=nothing,
         status=nothing.detach().to(torch.int8),
         iterations=nothing.detach().long(),

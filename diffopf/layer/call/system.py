@@ -51,10 +51,12 @@ class System:
         self.horizon = lru_cache(maxsize=8)(self._horizon)
 
     @torch.inference_mode(False)  # its tensors may serve a later training step
-    def _horizon(self, device: torch.device, periods: int, has_initial_energy: bool) -> Horizon:
-        hours = None if self.period_hours is None else np.broadcast_to(self.period_hours, periods)
-        cyclic = np.zeros(0, bool) if self.storage is None else np.isnan(self.storage.initial_energy)
-        return Horizon(self.network.on(device), hours, cyclic & (not has_initial_energy))
+    def _horizon(self, device: torch.device, periods: int) -> Horizon:
+        hours = (
+            part if part is None else np.broadcast_to(part, periods)
+            for part in (self.period_hours, self.cost_hours)
+        )
+        return Horizon(self.network.on(device), *hours)  # type: ignore[arg-type]
 
     def has_farms_as(self, farms: WindFarms | None) -> bool:
         if farms is None or self.farms is None:

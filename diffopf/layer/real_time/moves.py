@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from diffopf.checks.kinks import at_least, at_most, positive_part
 from diffopf.grid.model import Costs, Floats, Generators, Grid, Ints
 from diffopf.grid.network import DeviceNetwork, Network
 from diffopf.grid.offers import PENALTY, Offers
@@ -84,16 +85,16 @@ class Moves:
         base = torch.where(now.generation < offers.p_min - noise, offers.p_min, base)
         base = base * placed(generators.in_service)
         least, most = now.generation - placed(self._reach), now.generation + placed(self._reach)
-        fall = _snapped(torch.where(offers.p_min > least, offers.p_min, least) - base, noise).clamp(max=0)
-        rise = _snapped(torch.where(offers.p_max < most, offers.p_max, most) - base, noise).clamp(min=0)
+        fall = at_most(_snapped(at_least(least, offers.p_min) - base, noise), 0.0)
+        rise = at_least(_snapped(at_most(most, offers.p_max) - base, noise), 0.0)
         moves = self._offers(network, offers, base, fall, rise, noise)
 
         def by_bus(values: Tensor, bus: Ints) -> Tensor:
             return _summed(values, placed(bus), network.host.bus_count)
 
         # With all that a bus must draw shed, and all that it must feed in dumped, no line carries anything.
-        demand = now.load.clamp(min=0) + now.stored.relu() + placed(self._fixed_demand)
-        demand = demand + by_bus((base + rise).neg().relu() * placed(generators.in_service), generators.bus)
+        demand = at_least(now.load, 0.0) + positive_part(now.stored) + placed(self._fixed_demand)
+        demand = demand + by_bus(positive_part(-base - rise) * placed(generators.in_service), generators.bus)
         demand = torch.where(_overloaded_at_rest(network, now.line_limit), torch.inf, demand)
         nothing, other_costs = torch.zeros_like(network.load), placed(self._other_costs)
         planned = by_bus(base, generators.bus) + by_bus(now.wind, self._farm_bus) + now.shed - now.stored
@@ -148,8 +149,8 @@ class Moves:
         up, down = (_summed(part, generator, base.shape[-1]) for part in (moved * goes_up, -moved * ~goes_up))
         return {
             "generation": base + up - down,
-            "up": forced.relu() + up,
-            "down": forced.neg().relu() + down,
+            "up": positive_part(forced) + up,
+            "down": positive_part(-forced) + down,
             "wind": now.wind + wind,
             "shed": now.shed + shed,
             "surplus": 0.0 - surplus,

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from diffopf.backends.problem import Status
 from diffopf.checks import numbers
+from diffopf.checks.kinks import at_most
 from diffopf.checks.labels import in_farm_order
 from diffopf.checks.numbers import Numbers
+from diffopf.constraints.base import Cause
 from diffopf.errors import InputError
 from diffopf.grid.model import Bools, Floats, Grid
 from diffopf.grid.network import DeviceNetwork
@@ -20,7 +22,6 @@ from diffopf.layer.call.arguments import check_arguments
 from diffopf.layer.call.system import System
 from diffopf.layer.dispatch import DispatchLayer
 from diffopf.layer.failures import search as failures
-from diffopf.layer.failures.causes import Cause
 from diffopf.layer.parameters import GRID, REAL_TIME
 from diffopf.layer.real_time.moves import Moves, Situation
 from diffopf.layer.results.dispatch import Dispatch
@@ -53,8 +54,9 @@ class RealTime:
     flow: Tensor  # [..., branches] MW, from the first bus to the second
     dc_flow: Tensor  # [..., HVDC lines] MW leaving the first bus
     lmp: Tensor  # [..., buses] $/MWh for more load in real time
-    line_price: Tensor  # [..., branches] $/MWh saved by one more MW of limit
+    line_price: Tensor  # [..., branches] $/MWh saved by one more MW of flow limit
     status: Tensor  # [...] int8, values of Status; the plan's own where that failed
+    angle_price: Tensor | None = None  # [..., branches] $/h saved by one more radian of angle limit
 
     @property
     def ok(self) -> Tensor:
@@ -110,8 +112,9 @@ class Redispatcher:
 
         found = self.moves.outcome(network, now, base, solved.generation)
         # More load can always be shed, however dear an injection at its bus is.
-        lmp = torch.where(now.load >= 0, solved.lmp.clamp(max=self.shed_price), solved.lmp)
-        found |= {"flow": solved.flow, "dc_flow": solved.dc_flow, "lmp": lmp, "line_price": solved.line_price}
+        lmp = torch.where(now.load >= 0, at_most(solved.lmp, self.shed_price), solved.lmp)
+        found |= {"flow": solved.flow, "dc_flow": solved.dc_flow, "lmp": lmp}
+        found |= {name: getattr(solved, name) for name in ("line_price", "angle_price")}
         found |= self._costs(network, plan, now.offers, found)
         if self.system.farms is None:
             found["wind"] = found["wind"][..., :0]

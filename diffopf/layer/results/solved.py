@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from diffopf.backends.problem import Status
+from diffopf.constraints.outages import BindingOutages
 from diffopf.grid.model import Grid
 from diffopf.grid.storage import Storage
 from diffopf.wind.farms import WindFarms
@@ -22,19 +23,6 @@ class Settlement(NamedTuple):
     priced_by_scenario: bool
 
 
-class BindingOutages(NamedTuple):
-    """Each pair [..., pairs] of a lost branch and a branch that is then at its limit, the dearest first.
-
-    Positions count from 0. A member with fewer pairs than another is filled up with -1, at a price of 0.
-    """
-
-    period: Tensor
-    lost: Tensor  # the branch's row
-    branch: Tensor  # the limiting branch's row
-    flow: Tensor  # MW on that branch after the outage
-    price: Tensor  # $/MWh saved by one more MW of its limit in this outage
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Solved:
     """The base of ``Dispatch``."""
@@ -48,7 +36,7 @@ class Solved:
     lmp: Tensor  # [..., buses] $/MWh, d(objective) / d(load)
     lmp_energy: Tensor  # [..., buses] $/MWh, the LMP at the island's reference bus
     lmp_congestion: Tensor  # [..., buses] $/MWh, the rest of the LMP
-    line_price: Tensor  # [..., branches] $/MWh saved by one more MW of limit
+    line_price: Tensor  # [..., branches] $/MWh saved by one more MW of its flow limit
     var: Tensor  # [...] $/h of shortfall cost
     cvar: Tensor  # [...] $/h of shortfall cost
     generation_cost: Tensor  # [...] $/h
@@ -66,7 +54,7 @@ class Solved:
     # The call's own load, limits, costs and capacities, by name; what is not here was the grid's.
     inputs: Mapping[str, Tensor] = field(default_factory=dict)
     outages: BindingOutages | None = None  # None for a layer without outages
-    # The rest is None for one period.
+    # These are None for one period.
     period_hours: tuple[float, ...] | None = None
     cost_hours: tuple[float, ...] | None = None
     storage: Storage | None = None
@@ -74,6 +62,9 @@ class Solved:
     discharge: Tensor | None = None  # [..., T, stores] MW delivered
     energy: Tensor | None = None  # [..., T, stores] MWh at the period's end
     spill: Tensor | None = None  # [..., T, stores] MW of inflow let go
+
+    # A result that was pickled before one of these existed has None for it.
+    angle_price: Tensor | None = None  # [..., branches] $/h saved by one more radian of its angle limit
 
     @property
     def ok(self) -> Tensor:

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffopf.backends.matrices import Dense
 from diffopf.backends.native import threads
 from diffopf.backends.native.compiled.batches import differentiate_members, rank_members, solve_members
 from diffopf.backends.native.compiled.jit import as_array
 from diffopf.backends.native.compiled.member import Batch, allocate
 from diffopf.backends.native.compiled.pattern import sparse_rows
 from diffopf.backends.native.iterate import Iterate, Outcome
-from diffopf.backends.native.matrices import Dense
-from diffopf.backends.native.once import once
 from diffopf.backends.native.settings import ACCURATE, Settings
 from diffopf.backends.native.subproblem import Subproblem
+from diffopf.backends.once import once
 from diffopf.backends.problem import Problem
 
 _NO_SOFTNESS = np.zeros((0, 0))

@@ -6,13 +6,13 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
+from diffopf.backends.matrices import Sparse
 from diffopf.backends.native.compiled import ldl
 from diffopf.backends.native.compiled.cache import Cached
 from diffopf.backends.native.compiled.jit import OPTIONS
 from diffopf.backends.native.compiled.ldl import Compressed, Pattern, Positions, SparseRows
-from diffopf.backends.native.matrices import Sparse
-from diffopf.backends.native.once import once
-from diffopf.backends.native.rows import Rows
+from diffopf.backends.once import once
+from diffopf.backends.rows import Rows
 from diffopf.grid.model import Ints
 
 
