@@ -54,7 +54,7 @@ def test_a_whole_solve_stays_on_the_inputs_device(kind, smoothing):
     inputs = batch_of_two(problem)
     results, record = on_stand_in(layer, inputs)
     assert record.host_operations == 0
-    assert record.largest_download <= 2  # the working sets' sizes
+    assert record.largest_download <= len(problem.grid.branches.limit)  # which lines are watched
     for found, expected in zip(results, solve_and_differentiate(layer, inputs), strict=True):
         assert_allclose(found.held, expected, rtol=1e-5, atol=1e-5)
 
