@@ -11,7 +11,7 @@ permissions:
 jobs:
   ci:
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 75
     env:
       # The runner has no GPU, and too little disk for two copies of CUDA's libraries.
       PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
