@@ -35,7 +35,7 @@ LEAST_WIDTH = {"bus": 9, "gen": 10, "branch": 11, "dcline": 17, "storage": 17}
 FULL_WIDTH = {"bus": 17, "gen": 25, "branch": 21, "dcline": 23, "storage": 17}
 
 _MAY_BE_INFINITE = {"PMAX", "PMIN", "RATE_A", "ANGMIN", "ANGMAX", "BR_X"}
-_MAY_BE_INFINITE |= {"charge_rating", "discharge_rating", "thermal_rating"}
+_MAY_BE_INFINITE |= {"energy_rating", "charge_rating", "discharge_rating", "thermal_rating"}
 _MAY_BE_UNSTATED = {"RATE_C", "RAMP_AGC", "RAMP_10", "RAMP_30"}  # as 0 or NaN
 
 CaseTable = dict[str, Floats]

@@ -86,6 +86,13 @@ def test_what_a_store_cannot_do_is_named(column, value, message, is_kept):
     assert (grid.storage is not None) == is_kept
 
 
+def test_a_store_may_have_no_limit_on_its_energy(tmp_path):
+    row = [*STORE[:4], np.inf, *STORE[5:]]
+    (tmp_path / "case.m").write_text(f"{TEXT}\nmpc.storage = {row};".replace("inf", "Inf"), encoding="utf-8")
+    for source in (tmp_path / "case.m", triangle() | {"storage": [row]}):
+        assert load_grid(source).storage.energy.tolist() == [np.inf]
+
+
 def test_unknown_fields_and_columns_are_named():
     case = triangle() | {"bus_name": ["a", "b", "c"], "success": True, "reserves": {}, "spare": None}
     case["branch"] = widened(case["branch"], 24)

@@ -115,6 +115,9 @@ def test_storage(tmp_path, document):
     with pytest.warns(DiffopfWarning) as caught:
         load_json(tmp_path, document | {"time_elapsed": 0.25})
     assert "period_hours=0.25" in str(caught[0].message)
+    document["storage"]["11"] |= {"energy_rating": float("inf"), "charge_rating": float("inf")}
+    storage = load_json(tmp_path, document).storage
+    assert [storage.energy[1], storage.charge_power[1]] == [float("inf")] * 2
 
 
 @pytest.mark.parametrize(

@@ -104,6 +104,49 @@ def test_the_first_snapshot_loads_whatever_the_rest(tmp_path, monkeypatch, file,
     assert message in notes
 
 
+def small_network(parent, load, **tables):
+    """A town with this load in each hour, a cheap and a dear generator, and further tables."""
+    tables = {
+        "snapshots": series("objective", *[1] * len(load)),
+        "buses": "name\na\nfuel",
+        "loads": "name,bus\ntown,a",
+        "loads-p_set": series("town", *load),
+        "generators": "name,bus,p_nom,marginal_cost\ncheap,a,80,12\ndear,a,200,90",
+    } | tables
+    for name, text in tables.items():
+        (parent / f"{name}.csv").write_text(text)
+    return load_noting(parent)
+
+
+@pytest.mark.parametrize(
+    ("table", "text"),
+    [
+        ("stores", "e_nom,e_min_pu,e_max_pu\ngas,fuel,15,inf,-1,0"),
+        ("stores", "e_nom,e_initial\ngas,fuel,15,1e9,1e9"),
+        ("stores", "e_nom,e_initial\ngas,fuel,15,inf,80"),
+        ("storage_units", "p_nom,max_hours,state_of_charge_initial\ngas,fuel,15,99,inf,80\nnone,a,0,0,inf,0"),
+    ],
+)
+def test_huge_and_unlimited_stores(tmp_path, table, text):
+    links = "name,bus0,bus1,efficiency,p_nom\nturbine,fuel,a,0.5,100"
+    stores = {table: f"name,bus,marginal_cost,{text}"}
+    grid, notes = small_network(tmp_path, [40, 70, 120, 60], links=links, **stores)
+    assert "left out" not in notes
+    # The cheap generator gives 250 MWh. The 40 that it cannot give take 80 MWh of fuel.
+    assert solve_periods(grid).objective.item() == approx(250 * 12 + 80 * 15)
+
+
+def test_a_lake_with_room_spills_nothing(tmp_path):
+    tables = {
+        "generators": "name,bus,p_nom,marginal_cost\ndear,a,200,90",
+        "storage_units": "name,bus,p_nom,p_min_pu,max_hours,inflow\nlake,a,80,0,10,100",
+    }
+    grid, _ = small_network(tmp_path, [30, 30, 30], **tables)
+    out = solve_periods(grid)
+    assert out.spill.abs().max().item() < 1e-3
+    assert out.energy[-1].item() == approx(3 * (100 - 30), abs=1e-3)
+
+
 @pytest.fixture(scope="module")
 def pypsa():
     with warnings.catch_warnings(action="ignore"), pytest.MonkeyPatch.context() as patch:

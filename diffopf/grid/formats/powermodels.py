@@ -57,8 +57,9 @@ def read(text: str, document: dict[str, Any], notes: list[str]) -> dict[str, Any
     for row, line in zip(records.dcline, tables["dcline"], strict=True):
         _set_bounds(row, line, megawatts)
     for row, store in zip(records.storage, tables["storage"], strict=True):
-        if store.get("thermal_rating") is None:
-            row["thermal_rating"] = math.inf
+        for key in ("energy_rating", "charge_rating", "discharge_rating", "thermal_rating"):
+            if store.get(key) in (None, math.inf):  # powerio makes it 0
+                row[key] = math.inf
     if records.storage and document.get("time_elapsed", 1) != 1:
         notes.append(
             f"time_elapsed is not read; give period_hours={document['time_elapsed']} for such periods"

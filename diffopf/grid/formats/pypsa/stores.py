@@ -76,7 +76,7 @@ def _units(network: Network) -> dict[str, Floats]:
         "discharge_cost": table.first("marginal_cost"),
         "inflow": table.over_time("inflow"),
         "energy_min": np.zeros((1, len(table))),
-        "energy_max": share_of(capacity, table.number("max_hours"))[None],
+        "energy_max": share_of(capacity, np.where(capacity == 0, 0.0, table.number("max_hours")))[None],
         "pinned": table.over_time("state_of_charge_set"),
     }
 
@@ -100,11 +100,11 @@ def _faults(part: dict[str, Floats], sign: Floats) -> dict[str, Bools | np.bool_
     """The rows that ``Storage`` cannot describe, by cause."""
     efficiency = np.array([part["charge_efficiency"], part["discharge_efficiency"]])
     low, high, pinned = part["energy_min"], part["energy_max"], part["pinned"]
+    is_empty = (low > high) | np.isposinf(low) | np.isneginf(high)
     return {
         "a sign that is not positive": ~(sign > 0),
         "an efficiency outside (0, 1]": ((efficiency <= 0) | (efficiency > 1)).any(axis=0),
         "a standing_loss outside [0, 1)": (part["standing_loss"] < 0) | (part["standing_loss"] >= 1),
         "p_min_pu above 0 or p_max_pu below 0": (part["power"] < 0) | (part["charge_power"] < 0),
-        "an infinite energy capacity": (np.isinf(low) | np.isinf(high)).any(axis=0),
-        "no level within its limits": ((low > high) | (pinned < low) | (pinned > high)).any(axis=0),
+        "no level within its limits": (is_empty | (pinned < low) | (pinned > high)).any(axis=0),
     }
