@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from support.cases import BACKENDS, MODEL_KINDS, NATIVE, pypower_case, quadratic, random_problem
 from support.finite_differences import OUTPUTS, batch_of_two, gradient_errors
 from support.grid_cases import dc_line
+from support.sweeps import first_by_default
 
 import diffopf
 
@@ -87,7 +88,7 @@ def test_equally_dear_loads_share_further_shedding(backend):
     assert_allclose(jacobian, 0.5, rtol=1e-5)
 
 
-@pytest.mark.parametrize("backend", NATIVE)
+@pytest.mark.parametrize("backend", first_by_default(NATIVE))
 def test_gradcheck_with_smoothing(backend):
     problem = random_problem("congested", 1)
     layer = diffopf.DispatchLayer(problem.grid, problem.farms, backend, smoothing=1.0)
@@ -102,7 +103,7 @@ def test_gradcheck_with_smoothing(backend):
     assert torch.autograd.gradcheck(outputs, [leaf(value) for value in inputs])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", first_by_default(range(3)))
 def test_gradcheck_with_smoothing_on_the_papers_case(paper, seed):
     layer = diffopf.DispatchLayer(paper.grid, paper.farms, smoothing=0.3)
     actual = paper.sample(1, seed=99)

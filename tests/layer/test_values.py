@@ -9,6 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 from support.cases import AP1_KINDS, BACKENDS, MODEL_KINDS, pypower_case, quadratic, random_problem
 from support.oracle import solve_ap1
+from support.sweeps import first_by_default
 
 import diffopf
 
@@ -29,7 +30,7 @@ def assert_matches(out, expected):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("kind", AP1_KINDS + MODEL_KINDS)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", first_by_default(range(3)))
 def test_agrees_with_clarabel(backend, kind, seed):
     problem, expected = solved_by_oracle(kind, seed)
     out = diffopf.DispatchLayer(problem.grid, problem.farms, backend, **problem.setup)(

@@ -95,6 +95,7 @@ def test_a_gpu_is_left_alone_until_lightning_uses_it(study, monkeypatch):
         learn.train(study, tail_of="regret", **QUICK)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_gradient_of_one(tmp_path):
     path, script = write_study(tmp_path), Path(learn_gradient.__file__)
     alone = torch.stack(learn_gradient.gradients(path, 1).gradients)

@@ -37,6 +37,7 @@ def test_cost_training_beats_mse_when_shortfall_is_dear(long_study):
     assert table.rmse["focused"] > table.rmse["mse"]
 
 
+@pytest.mark.slow
 def test_each_tail_objective_wins_on_its_own_measure(long_study):
     mse = learn.train(long_study, "point", score_epochs=15, cost_epochs=0, progress=False)
     tail = {"tail_weight": 1, "tail_level": 0.9, "cost_epochs": 4, "learning_rate": 0.01, "progress": False}

@@ -71,6 +71,7 @@ def test_overload_congests_only_the_unbounded_case(cases):
     assert bounded.max() < 1e-6
 
 
+@pytest.mark.slow
 def test_the_script_writes_five_figures_and_the_table(script, table, tmp_path, capsys):
     script.main(["--out", str(tmp_path), "--draws", "2"])
     printed = capsys.readouterr().out.splitlines()
