@@ -6,8 +6,8 @@ from typing import Any
 
 from diffopf import Study, learn
 from diffopf.learn.data.batches import hours_of
-from diffopf.learn.dispatcher import system_of
 from diffopf.learn.fingerprint import fingerprint
+from diffopf.study.setup import Setup
 
 LEVELS = (0.3, 0.35, 0.4, 0.45, 0.5, 0.55, 0.6, 0.65)
 MSE = "MSE forecast"
@@ -46,7 +46,7 @@ class Fitter:
     def tune(self, name: str, start: learn.Policy, **options: Any) -> learn.Policy:
         common = self._begin(name)
         hours = hours_of(self.study, learn.features(self.study))
-        key = fingerprint([system_of(self.study), hours, start, start.options, common, options])
+        key = fingerprint([Setup.of(self.study), hours, start, start.options, common, options])
         if not (path := self.folder / f"{name}-{key}.pt").exists():
             self.folder.mkdir(parents=True, exist_ok=True)
             learn.tune(self.study, start, **common, **options).save(path)

@@ -54,14 +54,14 @@ SETTINGS: dict[str, dict[str, Options]] = {
         WITH_HEADROOM: {"learning_rate": 0.003},
     },
 }
-Outcome = tuple[learn.Backtest, pd.Series, dict[str, float]]  # with the yardstick's regret, and plan times
+SeedResult = tuple[learn.Backtest, pd.Series, dict[str, float]]  # with the yardstick's regret and times
 
 
 def in_case(fit: Fitter, case: str) -> Fitter:
     return replace(fit, study=replace(fit.study, redispatch=CASES[case]))
 
 
-def run_seed(fit: Fitter, period: str) -> dict[str, Outcome]:
+def run_seed(fit: Fitter, period: str) -> dict[str, SeedResult]:
     """Each seed's scenario model gives the yardstick every third day."""
     torch.set_num_threads(1)
     fitted = {case: fit_methods(in_case(fit, case), case, SETTINGS[case]) for case in CASES}
@@ -78,7 +78,7 @@ def run_seed(fit: Fitter, period: str) -> dict[str, Outcome]:
     return outcomes
 
 
-def report(outcomes: list[Outcome]) -> dict[str, pd.DataFrame]:
+def report(outcomes: list[SeedResult]) -> dict[str, pd.DataFrame]:
     backtests, regrets, seconds = zip(*outcomes, strict=True)
     runs = pd.concat([own.hourly.droplevel("run") for own in backtests], keys=comparison.SEEDS, names=["run"])
     backtest = replace(backtests[0], hourly=runs.swaplevel("run", "method"))

@@ -9,7 +9,7 @@ import torch
 from methods import MSE
 from two_stage import TwoStage
 
-from diffopf import RedispatchLayer, Study, learn
+from diffopf import Study, learn
 from diffopf.learn.backtests import bootstrap
 from diffopf.learn.backtests.backtest import PERFECT, by_run
 from diffopf.learn.data.batches import hours_of
@@ -29,18 +29,15 @@ def two_stage_costs(study: Study, source: learn.Policy, times: pd.DatetimeIndex)
     seconds = (time.process_time() - started) / len(times)
     # Real time reads a plan's generation and the hour's load, so any dispatch of these hours can carry them.
     plan = replace(source.dispatch(study, times), generation=torch.from_numpy(np.array(generation)))
-    real = RedispatchLayer(study.grid, study.farms, **options)(plan, study.actual.loc[times])
+    real = study.redispatch_layer()(plan, study.actual.loc[times])
     return pd.Series(real.objective.numpy(), times), seconds
 
 
 @torch.no_grad()
 def plan_times(study: Study, policy: learn.Policy, times: pd.DatetimeIndex) -> dict[str, float]:
     """The CPU seconds of one plan, from the forecast on. As for the yardstick, set-up is not counted."""
-    hours, parts, dispatcher = (
-        hours_of(study, learn.features(study).loc[times]),
-        parts_of(policy),
-        Dispatcher(study),
-    )
+    hours = hours_of(study, learn.features(study).loc[times])
+    parts, dispatcher = parts_of(policy), Dispatcher(study)
 
     def seconds(size: int) -> float:
         batches = [(batch, parts.fixed_scenarios(study, batch)) for batch in hours.chunks(size)]

@@ -14,8 +14,8 @@ import argparse
 import os
 from pathlib import Path
 
-from diffopf.cli.flags import finite
-from diffopf.cli.learning import add_history_arguments, check_output, given, study_of
+from diffopf.cli.flags import finite, given, study_of
+from diffopf.cli.learning import add_history_arguments
 from diffopf.cli.terminal import print_table, printable
 from diffopf.errors import InputError
 from diffopf.io.files import json_text
@@ -35,15 +35,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from diffopf.cli import output
     from diffopf.learn import Policy, evaluate
     from diffopf.learn.arguments import require_choice
     from diffopf.learn.backtests.backtest import RAW, describe_hours, summary
     from diffopf.report import backtest_tables
     from diffopf.study.model import dated_forecast
 
-    study, paths = study_of(args), _named(args.checkpoints)
-    check_output(args.out, (".csv", ".json"), args.study)
-    check_output(args.report, (".html",), args.study)
+    study, paths = study_of(args, args.days), _named(args.checkpoints)
+    output.check_outputs(args, report=(".html",))
     if args.baseline is not None:
         require_choice(
             "--baseline", args.baseline, [*([] if dated_forecast(study) is None else [RAW]), *paths]
@@ -52,8 +52,7 @@ def run(args: argparse.Namespace) -> None:
     options = given(args, "period", "tail_level", "split", "days", "hours", "device")
     backtest = evaluate(study, policies, progress=not args.quiet, **options)
     baseline = args.baseline or backtest.table.index[0]
-    written = [path for path in (args.out, args.report) if path is not None]
-    for path in written:
+    for path in given(args, "out", "report").values():
         backtest.save(path, baseline)
     if args.json:
         print(json_text(summary(backtest, baseline)), end="")
@@ -61,8 +60,7 @@ def run(args: argparse.Namespace) -> None:
     print(printable(f"Backtest of {study.name}, {describe_hours(backtest)}"))
     for table in backtest_tables.all_tables(backtest, baseline):
         print_table(*table)
-    for path in written:
-        print(f"Wrote {printable(path)}")
+    output.print_written(args)
 
 
 def _named(words: list[str]) -> dict[str, list[str]]:

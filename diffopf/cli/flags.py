@@ -2,20 +2,24 @@
 
 import argparse
 import math
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
-from diffopf.errors import InputError
+from diffopf.errors import InputError, OnePeriodWarning
 
 if TYPE_CHECKING:
-    from diffopf.grid.model import Bools, Grid
     from diffopf.study import Study
+    from diffopf.study.setup import Setup
+
+_Changed = TypeVar("_Changed", "Study", "Setup")
 
 # The numbers that a sweep can vary.
 SETTINGS = {
     "mu": "the weight on risk, > 0 (default 1)",
-    "budget": "bound the risk by this many $/h ($ over several periods) instead of weighting it",
+    "budget": "instead of mu, the most risk to take in $/h; with --day or --periods, in $ for all of them",
     "beta": "the CVaR's level, in [0, 1) (default 0.95)",
     "mean_weight": "the share of the mean shortfall cost in the risk, in [0, 1]; 1 is risk-neutral",
     "load_scale": "multiply every load by this",
@@ -59,28 +63,44 @@ def add_device_argument(group: argparse._ActionsContainer) -> argparse.Action:
     )
 
 
-def with_operation(study: "Study", args: argparse.Namespace) -> "Study":
-    """``study`` with --outages and --redispatch. The latter keeps the prices of the study's [redispatch]."""
-    if args.outages is not None:
-        study = replace(study, outages=outages_in(study.grid, args.outages))
-    if args.redispatch is not None:
-        from diffopf.study.redispatch import Redispatch
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The flags that the user set; the others keep their defaults."""
+    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
 
+
+def with_operation(study: _Changed, args: argparse.Namespace) -> _Changed:
+    """``study`` with --outages and --redispatch. The latter keeps the prices of the study's [redispatch]."""
+    import numpy as np
+
+    from diffopf.study.redispatch import Redispatch
+
+    if (outages := args.outages) is not None:
+        rows = np.arange(1, len(study.grid.branches.limit) + 1)
+        if outages != "all" and max(outages) > len(rows):
+            raise InputError(
+                f"--outages names row {max(outages)}, but {study.grid.name} has {len(rows):,} branches."
+            )
+        study = replace(study, outages=outages if outages == "all" else np.isin(rows, outages))
+    if args.redispatch is not None:
         settings = study.redispatch or Redispatch(args.redispatch)
         study = replace(study, redispatch=replace(settings, minutes=args.redispatch))
     return study
 
 
-def outages_in(grid: "Grid", given: Literal["all"] | list[int]) -> 'Literal["all"] | Bools':
-    """The value of --outages as a layer takes it."""
-    import numpy as np
+@contextmanager
+def heeding_periods(is_joined: bool) -> Iterator[None]:
+    """Where several periods are dispatched, the readers' advice to do so has been taken."""
+    with warnings.catch_warnings():
+        if is_joined:
+            warnings.simplefilter("ignore", OnePeriodWarning)
+        yield
 
-    if given == "all":
-        return given
-    rows = np.arange(1, len(grid.branches.limit) + 1)
-    if max(given) > len(rows):
-        raise InputError(f"--outages names row {max(given)}, but {grid.name} has {len(rows):,} branches.")
-    return np.isin(rows, given)
+
+def study_of(args: argparse.Namespace, is_joined: bool) -> "Study":
+    from diffopf.study import load_study
+
+    with heeding_periods(is_joined):
+        return with_operation(load_study(args.study), args)
 
 
 def _branch_rows(text: str) -> Literal["all"] | list[int]:

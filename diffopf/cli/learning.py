@@ -1,18 +1,11 @@
 """What tune, train and evaluate share. Nothing here loads torch, so that --help is quick."""
 
 import argparse
-import os
-from collections.abc import Collection, Iterable
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import Any
 
-from diffopf.cli.flags import add_device_argument, add_operation_arguments, finite, flag, with_operation
-from diffopf.errors import InputError
-from diffopf.io.files import check_destination
+from diffopf.cli.flags import add_device_argument, add_operation_arguments, finite, flag, given
 from diffopf.layer.parameters import RISK
-
-if TYPE_CHECKING:
-    from diffopf.study import Study
 
 
 def add_history_arguments(parser: argparse.ArgumentParser) -> None:
@@ -67,17 +60,6 @@ def add_fitting_arguments(parser: argparse.ArgumentParser, risk: Iterable[str]) 
     return group
 
 
-def study_of(args: argparse.Namespace) -> "Study":
-    from diffopf.study import load_study
-
-    return with_operation(load_study(args.study), args)
-
-
-def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    """The flags that the user set; the others keep the Python function's defaults."""
-    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
-
-
 def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
     shared = ("split", "hours", "tail_weight", "tail_level", "tail_of", "seed", "scenario_count", "smoothing")
     return {
@@ -85,19 +67,3 @@ def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
         "options": given(args, *RISK),
         "progress": not args.quiet,
     }
-
-
-def check_output(path: str | None, suffixes: Collection[str], study: str, *others: str | None) -> None:
-    """Refuse, before the work, a file that cannot be written or that is one of the inputs."""
-    if path is None or not (target := check_destination(path, suffixes)).exists():
-        return
-    from diffopf.study.document import read_document
-    from diffopf.study.loading import input_files, locate
-
-    inputs = [
-        *input_files(read_document(locate(study))),
-        *(Path(other).expanduser() for other in others if other),
-    ]
-    inputs = [source / "policy.pt" if source.is_dir() else source for source in inputs]
-    if any(source.exists() and os.path.samefile(target, source) for source in inputs):
-        raise InputError(f"Cannot write {target}: it is one of the inputs. Choose another name.")

@@ -1,32 +1,32 @@
-"""The files that solve writes."""
+"""What the commands write and print."""
 
 import argparse
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from diffopf.cli.flags import flag
+from diffopf.cli.flags import flag, given
+from diffopf.cli.terminal import printable
 from diffopf.errors import InputError
 from diffopf.io.files import check_destination, write_atomically
 from diffopf.layer.results import export
 from diffopf.report import day_tables
-from diffopf.report.outcome import Outcome
+from diffopf.report.findings import Findings
+from diffopf.study.loading import files_behind
 
 _SUFFIXES = {"out": export.SUFFIXES, "table": (".csv",), "report": (".html", ".htm")}
 
 
-def paths(args: argparse.Namespace) -> dict[str, str]:
-    return {name: path for name in _SUFFIXES if (path := getattr(args, name, None)) is not None}
+def check_outputs(args: argparse.Namespace, others: Iterable[Path] = (), **suffixes: Collection[str]) -> None:
+    """Refuse, before the work, a file that cannot be written or that would replace an input or an output.
 
-
-def check_outputs(args: argparse.Namespace, inputs: Iterable[Path]) -> None:
-    """Refuse, before the work, a file that cannot be written or that would replace an input or an output."""
+    The inputs are the study's files and ``others``. ``suffixes`` replace the usual endings of a flag's file.
+    """
+    inputs = [*files_behind(args.study), *(other.expanduser() for other in others)]
     sources, taken = [source for source in inputs if os.path.exists(source)], dict[str, str]()
-    for name, given in paths(args).items():
-        path = check_destination(given, _SUFFIXES[name])
+    for name, text in given(args, *_SUFFIXES).items():
+        path = check_destination(text, suffixes.get(name, _SUFFIXES[name]))
         if (other := taken.setdefault(os.path.realpath(path), name)) != name:
             raise InputError(f"{flag(other)} and {flag(name)} both name {path}. Give each its own file.")
         if path.exists() and any(
@@ -35,25 +35,26 @@ def check_outputs(args: argparse.Namespace, inputs: Iterable[Path]) -> None:
             raise InputError(f"Cannot write {path}: it is one of the inputs. Choose another name.")
 
 
-def deliver(
-    args: argparse.Namespace,
-    outcome: Outcome,
-    extra: Mapping[str, Any],
-    members: pd.Index | None = None,
-    periods: pd.Index | None = None,
-) -> None:
-    """Write the files, and print JSON if it is asked for.
+def print_written(args: argparse.Namespace) -> None:
+    for path in given(args, *_SUFFIXES).values():
+        print(f"Wrote {printable(path)}")
+
+
+def deliver(args: argparse.Namespace, findings: Findings, extra: Mapping[str, Any]) -> None:
+    """Write the files of solve, and print JSON if it is asked for.
 
     Files come before anything is printed, so that a reader who closes the pipe early does not lose them.
     """
+    dispatch, times = findings.dispatch, None if findings.periods is None else findings.periods.times
+    members, periods = (times, None) if dispatch.period_hours is None else (None, times)
     if args.table is not None:
-        assert outcome.periods is not None
-        write_atomically(args.table, day_tables.sheet(outcome.periods))
+        assert findings.periods is not None
+        write_atomically(args.table, day_tables.sheet(findings.periods))
     if args.out is not None:
-        export.save(outcome.dispatch, args.out, members, extra, periods=periods)
+        export.save(dispatch, args.out, members, extra, periods=periods)
     if args.report is not None:
         from diffopf.report.dispatch_page import dispatch_page  # loads matplotlib
 
-        write_atomically(args.report, dispatch_page(outcome, args.warnings, args.all))
+        write_atomically(args.report, dispatch_page(findings, args.warnings, args.all))
     if args.json:
-        print(export.to_json(outcome.dispatch, members, extra, periods=periods), end="")
+        print(export.to_json(dispatch, members, extra, periods=periods), end="")

@@ -2,87 +2,62 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from diffopf.cli.flags import with_operation
-from diffopf.cli.terminal import print_table, printable
+import numpy as np
+import pandas as pd
+
+from diffopf.checks.devices import checked_device
+from diffopf.cli import output
+from diffopf.cli.flags import study_of
+from diffopf.cli.request import tier_note
+from diffopf.cli.terminal import print_table
+from diffopf.cli.trial import warn_of_few_paths
 from diffopf.errors import DiffopfError, InfeasibleError, InputError, SolverError
+from diffopf.layer.results.dispatch import Dispatch
+from diffopf.layer.standalone import warn_of_idle_storage, warn_of_low_ratings, warn_of_odd_wind
+from diffopf.layer.transforms import moved
+from diffopf.learn.data.inputs import known_series, warn_of_unused_prices
+from diffopf.learn.policies.policy import Policy, parts_of
+from diffopf.report import day_tables
+from diffopf.report.findings import Findings, Periods, Wind
+from diffopf.study import Study
+from diffopf.study.model import dated_forecast
+from diffopf.study.new_series import with_new_series
+from diffopf.study.times import local_days, parse_day, rows_at
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from diffopf.layer.results.dispatch import Dispatch
-    from diffopf.learn import Policy
-    from diffopf.report.outcome import Outcome
-    from diffopf.study import Study
-
-# The flags of solve that hold with a checkpoint too.
-SHARED = ("day", "outages", "redispatch", "device")
-_SERIES = ("forecast", "features", "load")
 _CAUSES_NAMED = 5
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group(
-        "a day's dispatch by a trained or tuned policy",
-        "Without --day, every hour of the new files is dispatched, or else the study's last day.",
-    )
-    group.add_argument("--checkpoint", metavar="FILE", help="the policy, from diffopf train or diffopf tune")
-    for kind in _SERIES:
-        group.add_argument(
-            f"--{kind}",
-            metavar="FILE",
-            action="append",
-            help=f"new {kind}, laid out like the study's own; repeat it for several files",
-        )
-
-
-def run(args: argparse.Namespace) -> None:
-    from diffopf.checks.devices import checked_device
-    from diffopf.cli import output
-    from diffopf.cli.problem import warn_of_low_ratings
-    from diffopf.layer.transforms import moved
-    from diffopf.learn.policies.policy import Policy, parts_of
-    from diffopf.report import day_tables
-    from diffopf.study import load_study
-    from diffopf.study.document import read_document
-    from diffopf.study.loading import input_files, locate
-    from diffopf.study.new_series import with_new_series
-
-    study, policy = with_operation(load_study(args.study), args), Policy.load(args.checkpoint)
-    policy.to(checked_device(args.device))
-    files = {kind: getattr(args, kind) for kind in _SERIES if getattr(args, kind) is not None}
-    given = [Path(path).expanduser() for paths in files.values() for path in paths]
-    output.check_outputs(args, [*input_files(read_document(locate(args.study))), *given])
-    parts_of(policy).check_farms(study)
+def solve_by_policy(args: argparse.Namespace, files: dict[str, list[str]]) -> None:
+    """``files`` hold further rows for the study's series."""
+    policy = Policy.load(args.checkpoint).to(checked_device(args.device))
+    parts = parts_of(policy)
+    study = study_of(args, parts.origin.days)
+    output.check_outputs(args, [Path(path) for paths in files.values() for path in paths])
+    parts.check_farms(study)
     study, new = with_new_series(study, files)
     times = _times(study, new, args.day)
-    out, failure = (_day if parts_of(policy).origin.days else _hours)(policy, study, times)
-    out = moved(out)
-    warn_of_low_ratings(out)
+    out, failure = (_day if parts.origin.days else _hours)(policy, study, times)
+    findings = _findings(policy, study, times, moved(out), args.checkpoint)
     if failure is not None:
         args.warnings.append(str(failure))  # for the files; the terminal gets it as the error
-
-    outcome = _outcome(policy, study, times, out, args.checkpoint)
-    extra = {"study": study.name, "checkpoint": args.checkpoint, "warnings": args.warnings}
-    output.deliver(args, outcome, extra, **{"members" if out.period_hours is None else "periods": times})
+    output.deliver(
+        args, findings, {"study": study.name, "checkpoint": args.checkpoint, "warnings": args.warnings}
+    )
     if not args.json:
-        assert outcome.periods is not None
-        table = day_tables.period_table(outcome.periods, whole=True)
+        assert findings.periods is not None
+        table = day_tables.period_table(findings.periods, whole=True)
         print_table(
-            *table._replace(title=outcome.title, note=f"{table.note} --table and --out give the rest.")
+            findings.title, table.header, table.rows, f"{table.note} --table and --out give the rest."
         )
-        if (outages := day_tables.outage_table(outcome.periods, args.all)) is not None:
+        if (outages := day_tables.outage_table(findings.periods, args.all)) is not None:
             print_table(*outages)
-        for path in output.paths(args).values():
-            print(f"Wrote {printable(path)}")
+        output.print_written(args)
     if failure is not None:
         raise failure
 
 
-def _hours(
-    policy: "Policy", study: "Study", times: "pd.DatetimeIndex"
-) -> tuple["Dispatch", DiffopfError | None]:
+def _hours(policy: Policy, study: Study, times: pd.DatetimeIndex) -> tuple[Dispatch, DiffopfError | None]:
     """Each hour on its own, and the error to end with if some have no dispatch."""
     out = policy.dispatch(study, times, on_failure="status")
     failed = times[~out.ok.cpu().numpy()]
@@ -103,9 +78,7 @@ def _hours(
     return out, DiffopfError("\n".join(lines))
 
 
-def _day(
-    policy: "Policy", study: "Study", times: "pd.DatetimeIndex"
-) -> tuple["Dispatch", DiffopfError | None]:
+def _day(policy: Policy, study: Study, times: pd.DatetimeIndex) -> tuple[Dispatch, DiffopfError | None]:
     """The periods together. If that fails, those that can be dispatched alone are still worth having."""
     if times[0].date() != times[-1].date():
         raise InputError(
@@ -122,43 +95,39 @@ def _day(
     return out, DiffopfError("\n".join([*lines, *([] if failure is None else [str(failure)])]))
 
 
-def _outcome(
-    policy: "Policy", study: "Study", times: "pd.DatetimeIndex", out: "Dispatch", checkpoint: str
-) -> "Outcome":
-    import numpy as np
-
-    from diffopf.report.outcome import Outcome, Periods, Wind
-    from diffopf.study.model import dated_forecast
-    from diffopf.study.times import rows_at
-
-    joined = out.period_hours is not None
-    paths = policy.scenarios(study, times, joined=joined).cpu()
+def _findings(
+    policy: Policy, study: Study, times: pd.DatetimeIndex, out: Dispatch, checkpoint: str
+) -> Findings:
+    """What is shown of the dispatch, after the warnings that solve gives without a policy too."""
+    joined, options = out.period_hours is not None, policy.options
+    scenarios = policy.scenarios(study, times, joined=joined).cpu()
+    warn_of_odd_wind(out, scenarios, times)
+    warn_of_low_ratings(out)
+    warn_of_unused_prices(study)
+    if not joined:
+        warn_of_idle_storage(study.grid, "a policy that was fitted with --days uses it")
+    elif len(scenarios) > 1 and options["mean_weight"] != 1:
+        warn_of_few_paths(scenarios, options["beta"], "Fit the policy with a higher --count")
     forecast = None if dated_forecast(study) is None else rows_at(study.forecast, times, "forecast")
-    wind = Wind(forecast, paths if joined else paths.transpose(0, 1))
+    wind = Wind(forecast, scenarios if joined else scenarios.transpose(0, 1))
     how = "together, with any ramps and storage" if joined else "each on its own"
-    settings = ", ".join(f"{name} {value:g}" for name, value in policy.options.items())
+    settings = ", ".join(f"{name} {value:g}{' $/h' * (name == 'budget')}" for name, value in options.items())
     description = (
         f"{len(times):,} periods from {times[0]}, {how}; {settings}, scenarios {len(wind.scenarios)}."
     )
     periods = Periods(out, times, np.full(len(times), study.period_hours))
-    return Outcome(f"Dispatch of {study.name} by {checkpoint}", description, out, wind=wind, periods=periods)
+    title = f"Dispatch of {study.name} by {checkpoint}"
+    return Findings(title, description + tier_note(study), out, wind=wind, periods=periods)
 
 
-def _times(study: "Study", new: dict[str, "pd.DataFrame"], day: str | None) -> "pd.DatetimeIndex":
+def _times(study: Study, new: dict[str, pd.DataFrame], day: str | None) -> pd.DatetimeIndex:
     """The hours to dispatch, which every series must have: a gap is an error, never a shorter table."""
-    import pandas as pd
-
-    from diffopf.cli.spans import parse_day
-    from diffopf.learn.data.inputs import calendar_days, known_series
-    from diffopf.study.model import dated_forecast
-    from diffopf.study.times import rows_at
-
     series = {"forecast": dated_forecast(study), "features": study.features, "load": study.load}
     dated = {kind: frame for kind, frame in series.items() if frame is not None}
     leader = next(iter(new.values() or dated.values() or [known_series(study)]))
     times = pd.DatetimeIndex(leader.index, name="time")
     if day is not None or not new:
-        days = calendar_days(times)
+        days = local_days(times)
         chosen = days[-1] if day is None else parse_day(day)
         if chosen not in days:
             raise InputError(f"There is no hour on {day}: the series run from {times[0]} to {times[-1]}.")

@@ -11,15 +11,11 @@ examples:
 """
 
 import argparse
-from typing import TYPE_CHECKING, Any
 
-from diffopf.cli import schedule
-from diffopf.cli.flags import add_output_arguments, add_problem_arguments, finite, refuse_flags
-from diffopf.cli.terminal import print_table, printable
+from diffopf.cli.flags import add_output_arguments, add_problem_arguments, finite, given, refuse_flags
 
-if TYPE_CHECKING:
-    from diffopf.cli.problem import Problem
-    from diffopf.report.outcome import Outcome
+_SERIES = ("forecast", "features", "load")
+_WITH_CHECKPOINT = ("day", "outages", "redispatch", "device")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,80 +25,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="cvar chooses the wind to commit (the default with farms), no-risk commits the forecast, "
         "and opf has no wind",
     )
-    own = [
-        name for name in ("dispatch", *add_problem_arguments(parser, finite)) if name not in schedule.SHARED
-    ]
+    changes = ["dispatch", *add_problem_arguments(parser, finite)]
+    parser.set_defaults(own_flags=[name for name in changes if name not in _WITH_CHECKPOINT])
     add_output_arguments(parser).add_argument(
         "--table", metavar="FILE", help="also write a .csv file of periods by farms and generators"
     )
-    known = len(parser._actions)
-    schedule.add_arguments(parser)
-    parser.set_defaults(hour_flags=own, schedule_flags=[action.dest for action in parser._actions[known:]])
+    group = parser.add_argument_group(
+        "a day's dispatch by a trained or tuned policy",
+        "Without --day, every hour of the new files is dispatched, or else the study's last day.",
+    )
+    group.add_argument("--checkpoint", metavar="FILE", help="the policy, from diffopf train or diffopf tune")
+    for kind in _SERIES:
+        text = f"new {kind}, laid out like the study's own; repeat it for several files"
+        group.add_argument(f"--{kind}", metavar="FILE", action="append", help=text)
 
 
 def run(args: argparse.Namespace) -> None:
     if args.checkpoint is not None:
-        refuse_flags(args, args.hour_flags, "with --checkpoint, which brings its own scenarios and settings")
-        schedule.run(args)
+        refuse_flags(args, args.own_flags, "with --checkpoint, which brings its own scenarios and settings")
+        from diffopf.cli.schedule import solve_by_policy
+
+        solve_by_policy(args, given(args, *_SERIES))
         return
-    refuse_flags(args, args.schedule_flags, "without --checkpoint")
+    refuse_flags(args, _SERIES, "without --checkpoint")
     if args.periods is None and args.day is None:
         refuse_flags(args, ["table"], "to a single hour. Add --day or --periods")
+    from diffopf.cli.solving import solve
 
-    from diffopf.cli import output
-    from diffopf.cli.problem import read_problem
-    from diffopf.report import day_tables, tables
-
-    problem = read_problem(args, args.dispatch)
-    outcome = _solve(problem)
-    extra = _json_entries(problem, outcome, args.warnings)
-    output.deliver(args, outcome, extra, periods=None if outcome.periods is None else outcome.periods.times)
-    if args.json:
-        return
-    print(printable(outcome.title), printable(outcome.description), sep="\n")
-    for table in (tables if outcome.periods is None else day_tables).all_tables(outcome, args.all):
-        print_table(*table)
-    print(f"\n{tables.evidence(outcome.dispatch)}")
-    for path in output.paths(args).values():
-        print(f"Wrote {printable(path)}")
-
-
-def _kind(problem: "Problem") -> str:
-    return "opf" if problem.study is None else "no-risk" if "fixed_wind" in problem.call else "cvar"
-
-
-def _solve(problem: "Problem") -> "Outcome":
-    from diffopf.cli.problem import forecast_for, warn_of_low_ratings
-    from diffopf.cli.trial import try_out
-    from diffopf.report.outcome import Outcome, Periods, Wind
-
-    dispatch, call, study, wind, trial = problem.solve(), problem.call, problem.study, None, None
-    warn_of_low_ratings(dispatch)
-    if study is not None and "scenarios" in call:
-        forecast = forecast_for(study, problem.when)
-        wind = Wind(forecast, call["scenarios"], call.get("probability"), study.forecast is not None)
-        trial = try_out(problem, dispatch, call["beta"])
-    periods = None if problem.span is None else Periods.of_day(dispatch, problem.span.times)
-    what = {"cvar": "CVaR dispatch", "no-risk": "No-risk dispatch", "opf": "DC-OPF"}[_kind(problem)]
-    role = next((name for name in ("mu", "budget") if name in call), None)
-    return Outcome(f"{what} of {problem.name}", problem.describe(), dispatch, role, wind, trial, periods)
-
-
-def _json_entries(problem: "Problem", outcome: "Outcome", warnings: list[str]) -> dict[str, Any]:
-    from diffopf.report.measures import mean_of, spread_of
-
-    entries = {
-        "study": problem.name,
-        "dispatch": _kind(problem),
-        "settings": problem.settings,
-        "warnings": warnings,
-    }
-    if (trial := outcome.trial) is not None:
-        spread = spread_of(trial.costs, trial.beta, trial.probability)
-        entries["total_cost"] = {"scenarios": len(trial.costs), "fresh": trial.is_fresh, **spread._asdict()}
-        if trial.is_fresh and outcome.periods is not None:
-            entries["fresh_cvar"] = trial.fresh_cvar
-        if trial.real_time is not None:
-            amounts = trial.real_time._asdict().items()
-            entries["redispatch"] = {name: mean_of(amount, trial.probability) for name, amount in amounts}
-    return entries
+    solve(args)

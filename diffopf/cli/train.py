@@ -12,20 +12,15 @@ examples:
 import argparse
 from pathlib import Path
 
-from diffopf.cli.flags import finite, refuse_flags
-from diffopf.cli.learning import (
-    add_fitting_arguments,
-    add_history_arguments,
-    fitting_options,
-    given,
-    study_of,
-)
+from diffopf.cli.flags import finite, given, refuse_flags, study_of
+from diffopf.cli.learning import add_fitting_arguments, add_history_arguments, fitting_options
 from diffopf.cli.terminal import print_table, printable
 from diffopf.errors import InputError
 from diffopf.io.files import json_text
 from diffopf.layer.parameters import RISK
 
 _OWN = ("score", "quantile", "score_epochs", "cost_epochs", "cost_weight", "patience", "weight_decay")
+_OF_COST = ("cost_weight", "tail_weight", "tail_level", "tail_of", "smoothing")
 _NAMED = 6  # of the farm network's inputs
 
 
@@ -66,25 +61,20 @@ def run(args: argparse.Namespace) -> None:
     from diffopf.learn.data import splits
     from diffopf.learn.policies.descriptions import describe, farm_inputs
     from diffopf.learn.policies.policy import parts_of
+    from diffopf.report.tables import number
 
     if args.checkpoint is not None:
         refuse_flags(args, ["model"], "with --checkpoint, which brings its own")
     if args.scenario_count is not None and (args.checkpoint is not None or args.model == "point"):
         raise InputError("--count applies only to a new scenarios model.")
     if args.cost_epochs == 0:
-        unused = (
-            "cost_weight",
-            "tail_weight",
-            "tail_level",
-            "tail_of",
-            "smoothing",
-            "headroom",
-            "outages",
-            "redispatch",
+        refuse_flags(
+            args,
+            (*_OF_COST, "headroom", "outages", "redispatch"),
+            "with --cost-epochs 0, which never dispatches",
         )
-        refuse_flags(args, unused, "with --cost-epochs 0, which never dispatches")
     require_whole(1, **given(args, "devices", "num_nodes"))
-    study = study_of(args)
+    study = study_of(args, args.days)
     policy = train(
         study,
         (args.model or "scenarios") if args.checkpoint is None else Policy.load(args.checkpoint),
@@ -110,7 +100,7 @@ def run(args: argparse.Namespace) -> None:
         }
         print(json_text(content | policy.options | {"stages": stages, "farm_inputs": inputs}), end="")
         return
-    rows = [[gain.stage, gain.measure, f"{gain.start:,.2f}", f"{gain.best:,.2f}"] for gain in parts.gains]
+    rows = [[gain.stage, gain.measure, number(gain.start), number(gain.best)] for gain in parts.gains]
     notes = [
         f"Nothing beat the start of the {g.stage} stage, so it is kept."
         for g in parts.gains

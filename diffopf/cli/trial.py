@@ -7,14 +7,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from diffopf.cli.problem import Problem
+from diffopf.cli.request import Request
 from diffopf.errors import DiffopfWarning, InfeasibleError, SolverError
-from diffopf.layer.redispatch import RedispatchLayer
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.transforms import moved
-from diffopf.report.measures import mean_of, shortfall_costs, spread_of
-from diffopf.report.outcome import RealTime, Trial
-from diffopf.study.model import horizon_of, sources_of
+from diffopf.report.findings import Corrections, Trial
+from diffopf.report.measures import energy, mean_of, shortfall_costs, spread_of
+from diffopf.study.model import sample_of, sources_of
 
 FRESH_SCENARIOS, _LEAST_FRESH = 10_000, 100
 # A redispatch is a solve for each scenario and period, where a shortfall cost is a sum.
@@ -25,58 +24,57 @@ _OPTIMISM = 0.1
 _FEW_IN_TAIL = 30
 
 
-def try_out(problem: Problem, dispatch: Dispatch, beta: ArrayLike) -> Trial:
+def try_out(request: Request, dispatch: Dispatch, beta: ArrayLike) -> Trial:
     """On fresh scenarios where there are any. ``beta`` is one level, or one for each member."""
-    study, call = problem.study, problem.call
+    study, call = request.study, request.call
     assert study is not None
     own, probability, price = call["scenarios"], call.get("probability"), call.get("scenario_price")
-    if is_fresh := "seed" in problem.settings:
-        scenarios = study.sample(_fresh_count(problem), problem.settings["seed"] + 1, **problem.when)
+    if is_fresh := "seed" in request.settings:
+        scenarios = sample_of(study, request.span, _fresh_count(request), request.settings["seed"] + 1)
         words = f"{len(scenarios):,} fresh scenarios"
     else:
         scenarios, words = own, f"the table's own {len(own):,} scenarios"
     shortfall, real_time = shortfall_costs(dispatch, scenarios, price), None
     costs = (dispatch.generation_cost + dispatch.shed_cost)[..., None] + shortfall
-    if study.redispatch is not None:
-        costs, real_time = _redispatched(problem, dispatch, scenarios)
+    if request.setup.redispatch is not None:
+        costs, real_time = _redispatched(request, dispatch, scenarios)
     fitted_mean = mean_of(shortfall_costs(dispatch, own, price) if is_fresh else shortfall, probability)
     fresh_cvar = spread_of(shortfall, beta, probability).cvar
     trial = Trial(words, is_fresh, beta, probability, costs, fitted_mean, fresh_cvar, real_time)
-    if problem.span is not None and "fixed_wind" not in call and call.get("mean_weight") != 1:
+    if request.span.is_joined and "fixed_wind" not in call and call.get("mean_weight") != 1:
         _warn_of_optimism(dispatch, trial, len(own))
-        _warn_of_few_days(problem, [own, scenarios], float(np.max(beta)))
+        # A trial on a table, or on the same past days drawn again, cannot reveal that optimism.
+        if (method := sources_of(study).scenarios.method) == "table":
+            warn_of_few_paths(own, float(np.max(beta)), "Give more paths in [scenarios]")
+        elif method == "errors":
+            first_day = torch.cat([own, scenarios])[:, request.span.days()[0]]
+            remedy = 'Give a longer history, use method = "gaussian" in [scenarios]'
+            warn_of_few_paths(first_day, float(np.max(beta)), remedy)
     return trial
 
 
-def _fresh_count(problem: Problem) -> int:
-    assert problem.study is not None
-    periods = 1 if problem.span is None else len(problem.span.times)
-    count = min(FRESH_SCENARIOS, _NUMBERS_SAMPLED // (periods * len(problem.study.farms)))
-    if problem.study.redispatch is not None:
+def _fresh_count(request: Request) -> int:
+    periods = request.span.length
+    count = min(FRESH_SCENARIOS, _NUMBERS_SAMPLED // request.call["scenarios"][0].numel())
+    if request.setup.redispatch is not None:
         count = min(count, FRESH_REDISPATCHES, _PERIODS_REDISPATCHED // periods)
     return max(count, _LEAST_FRESH)
 
 
-def _redispatched(problem: Problem, plan: Dispatch, scenarios: Tensor) -> tuple[Tensor, RealTime]:
-    study = problem.study
-    assert study is not None and study.redispatch is not None
-    layer = RedispatchLayer(
-        study.grid, study.farms, problem.call["backend"], **study.redispatch.options(study.grid)
-    )
+def _redispatched(request: Request, plan: Dispatch, scenarios: Tensor) -> tuple[Tensor, Corrections]:
+    layer = request.setup.redispatch_layer(backend=request.backend)
     actual = scenarios.reshape(-1, *[1] * plan.status.ndim, *scenarios.shape[1:])
     step = max(1, _NUMBERS_AT_ONCE // (plan.generation.numel() + plan.flow.numel() + plan.lmp.numel()))
-    plan, parts = moved(plan, problem.device), []
+    plan, parts = moved(plan, request.device), []
     for piece in actual.split(step):
         try:
-            real = moved(layer(plan, piece.to(problem.device)))
+            real = moved(layer(plan, piece.to(request.device)))
         except (InfeasibleError, SolverError) as error:
             raise type(error)(f"A scenario has no redispatch: {error.cause}") from None
-        amounts = [power.sum(-1) for power in (real.up, real.down, real.shed, real.surplus)]
-        if plan.period_hours is not None:
-            amounts = [power @ power.new_tensor(plan.period_hours) for power in amounts]
+        amounts = [energy(plan, power) for power in (real.up, real.down, real.shed, real.surplus)]
         parts.append(torch.stack([real.objective, *amounts]))
     costs, *amounts = torch.cat(parts, 1).movedim(1, -1)
-    return costs, RealTime(*amounts)
+    return costs, Corrections(*amounts)
 
 
 def _warn_of_optimism(dispatch: Dispatch, trial: Trial, count: int) -> None:
@@ -95,22 +93,13 @@ def _warn_of_optimism(dispatch: Dispatch, trial: Trial, count: int) -> None:
         )
 
 
-def _warn_of_few_days(problem: Problem, samples: list[Tensor], beta: float) -> None:
-    """A trial on a table, or on the same past days drawn again, cannot reveal that optimism."""
-    assert problem.study is not None
-    source = sources_of(problem.study).scenarios
-    if source.table is None and source.method != "errors":
-        return
-    first_day = horizon_of(problem.study, **problem.when).days()[0]
-    count = len(torch.cat([sample[:, first_day].cpu() for sample in samples]).unique(dim=0))
+def warn_of_few_paths(paths: Tensor, beta: float, remedy: str) -> None:
+    count = len(paths.unique(dim=0))
     if (tail := (1 - beta) * count) < _FEW_IN_TAIL:
-        remedy = (
-            'Give a longer history, use method = "gaussian"' if source.table is None else "Give more paths"
-        )
         warnings.warn(
-            f"The scenarios of this dispatch and of its total cost come from only {count:,} distinct paths, "
+            f"The scenarios behind this dispatch's figures come from only {count:,} distinct paths, "
             f"of which {tail:.3g} are in the tail. The dispatch is fitted to those, so expect a CVaR well "
-            f"above these figures on new days. {remedy} in [scenarios], or lower beta.",
+            f"above these figures on new days. {remedy}, or lower beta.",
             DiffopfWarning,
             stacklevel=2,
         )

@@ -9,16 +9,9 @@ examples:
 
 import argparse
 
-from diffopf.cli.flags import finite
-from diffopf.cli.learning import (
-    add_fitting_arguments,
-    add_history_arguments,
-    check_output,
-    fitting_options,
-    given,
-    study_of,
-)
-from diffopf.cli.terminal import print_table, printable
+from diffopf.cli.flags import finite, given, study_of
+from diffopf.cli.learning import add_fitting_arguments, add_history_arguments, fitting_options
+from diffopf.cli.terminal import print_table
 from diffopf.errors import InputError
 from diffopf.io.files import json_text
 from diffopf.layer.parameters import RISK
@@ -56,6 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from diffopf.cli import output
+    from diffopf.learn.policies.checkpoint import file_of
     from diffopf.learn.policies.policy import Policy, parts_of
     from diffopf.learn.tuning.descent import tune
 
@@ -63,8 +58,8 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--hourly fits a network, which only a checkpoint can hold. Add --out FILE.pt.")
     if "headroom" in (args.parameters or ()) and args.out is None:
         raise InputError("Only a checkpoint can hold each generator's headroom. Add --out FILE.pt.")
-    study = study_of(args)
-    check_output(args.out, (".pt",), args.study, args.checkpoint)
+    study = study_of(args, args.days)
+    output.check_outputs(args, [] if args.checkpoint is None else [file_of(args.checkpoint)], out=(".pt",))
     start = None if args.checkpoint is None else Policy.load(args.checkpoint)
     own = given(args, "parameters", "hourly", "steps", "period")
     policy = tune(study, start, **fitting_options(args), **own)
@@ -100,5 +95,4 @@ def run(args: argparse.Namespace) -> None:
         print_table(
             "Shortfall prices to plan with", ["farm", "$/MWh"], rows, "The plan multiplies them by mu."
         )
-    if args.out is not None:
-        print(f"Wrote {printable(args.out)}")
+    output.print_written(args)

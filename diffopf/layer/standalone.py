@@ -1,6 +1,7 @@
-"""One dispatch without a layer or an autograd graph."""
+"""One dispatch without a layer or an autograd graph, and the warnings that a finished dispatch gets."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -10,8 +11,9 @@ from diffopf.backends.native.placement import HOST_LIMIT
 from diffopf.checks.labels import in_farm_order
 from diffopf.checks.numbers import Numbers, as_float64
 from diffopf.checks.tracing import callers_level
-from diffopf.errors import DiffopfWarning
+from diffopf.errors import DiffopfWarning, OnePeriodWarning
 from diffopf.grid.model import Grid
+from diffopf.grid.notices import rows
 from diffopf.layer.base import Constraints, Outages
 from diffopf.layer.dispatch import DispatchLayer
 from diffopf.layer.results.dispatch import Dispatch
@@ -57,15 +59,19 @@ def solve(
     of chosen, and scenarios, if any, only measure its risk. Warns when a farm commits more than any scenario
     delivers.
     """
-    options = {
-        "shed_price": shed_price,
-        "on_failure": on_failure,
-        "constraints": constraints,
-        "outages": outages,
-        "host_limit": host_limit,
-        "fused": fused,
-    }
-    dispatch = DispatchLayer(grid, farms, backend, smoothing, **options)(  # type: ignore[arg-type]
+    layer = DispatchLayer(
+        grid,
+        farms,
+        backend,
+        smoothing,
+        shed_price=shed_price,
+        on_failure=on_failure,
+        constraints=constraints,
+        outages=outages,
+        host_limit=host_limit,
+        fused=fused,
+    )
+    dispatch = layer(
         scenarios,
         fixed_wind=fixed_wind,
         mu=mu,
@@ -79,18 +85,45 @@ def solve(
         tier_price=tier_price,
         **quantities,
     )
+    warn_of_idle_storage(grid)
+    if farms is not None and scenarios is not None:
+        wind = as_float64("scenarios", in_farm_order("scenarios", scenarios, farms), dispatch.wind.device)
+        warn_of_odd_wind(dispatch, wind)
+    return dispatch
+
+
+def warn_of_idle_storage(grid: Grid, remedy: str = "--periods and MultiPeriodLayer use it") -> None:
     if grid.storage is not None and not grid.quiet_storage:
         warnings.warn(
             f"{grid.name}: storage is held idle in a dispatch of one period "
-            f"({len(grid.storage)} in service); --periods and MultiPeriodLayer use it",
+            f"({len(grid.storage)} in service); {remedy}",
+            OnePeriodWarning,
+            stacklevel=callers_level(),
+        )
+
+
+def warn_of_odd_wind(dispatch: Dispatch, scenarios: Tensor, times: Sequence[object] = ()) -> None:
+    """Of scenarios in the wrong unit, and of wind that none delivers. ``times`` name members or periods."""
+    if dispatch.farms is not None and dispatch.status.numel():
+        _warn_of_odd_unit(dispatch.farms, scenarios)
+        _warn_of_overcommitment(dispatch, dispatch.farms, scenarios, times)
+
+
+def warn_of_low_ratings(dispatch: Dispatch) -> None:
+    """An emergency rating is meant to be the higher one, so a lower one is often a placeholder."""
+    branches = dispatch.grid.branches
+    if dispatch.outages is None or branches.emergency_limit is None:
+        return
+    given = dispatch.inputs.get("line_limit")
+    limit = np.atleast_2d(branches.limit if given is None else given.cpu().numpy())
+    low = (np.isfinite(limit) & (branches.emergency_limit < limit)).any(tuple(range(limit.ndim - 1)))
+    if (low := low & branches.in_service).any():
+        warnings.warn(
+            f"{rows('branch', low)}: the emergency rating (RATE_C) is below the normal limit, and holds "
+            "after an outage all the same. Set it to 0 where the normal limit is meant.",
             DiffopfWarning,
             stacklevel=callers_level(),
         )
-    if farms is not None and scenarios is not None and dispatch.status.numel():
-        wind = as_float64("scenarios", in_farm_order("scenarios", scenarios, farms), dispatch.wind.device)
-        _warn_of_odd_unit(farms, wind)
-        warn_of_overcommitment(dispatch, farms, wind)
-    return dispatch
 
 
 def _warn_of_odd_unit(farms: WindFarms, scenarios: Tensor) -> None:
@@ -105,23 +138,21 @@ def _warn_of_odd_unit(farms: WindFarms, scenarios: Tensor) -> None:
         )
 
 
-def warn_of_overcommitment(dispatch: Dispatch, farms: WindFarms, scenarios: Tensor) -> None:
+def _warn_of_overcommitment(
+    dispatch: Dispatch, farms: WindFarms, scenarios: Tensor, times: Sequence[object]
+) -> None:
     wind, periods = dispatch.wind.reshape(-1, len(farms)), len(dispatch.period_hours or [1])
-    most = (
-        scenarios.amax(-2 if dispatch.period_hours is None else -3)
-        .expand_as(dispatch.wind)
-        .reshape_as(wind)
-        .to(wind.dtype)
-    )
+    best = scenarios.amax(-2 if dispatch.period_hours is None else -3)
+    most = best.expand_as(dispatch.wind).reshape_as(wind).to(wind.dtype)
     excess, member = (wind - most).max(0)
     mu = dispatch.inputs.get("mu")
 
-    def setting(member: torch.Tensor) -> str:
-        return (f" in period {member % periods + 1}" if periods > 1 else "") + (
-            ""
-            if mu is None or mu.numel() == 1
-            else f" at mu {mu.expand(dispatch.status.shape).flatten()[member // periods]:g}"
-        )
+    def setting(row: Tensor) -> str:
+        when = f" in period {row % periods + 1}" if periods > 1 else ""
+        when = f" at {times[int(row)]}" if len(times) else when
+        if mu is None or mu.numel() == 1:
+            return when
+        return f"{when} at mu {mu.expand(dispatch.status.shape).flatten()[row // periods]:g}"
 
     cases = [
         f"{farms.name[farm]} at bus {farms.bus[farm]} commits {wind[member[farm], farm]:,.2f} MW"

@@ -1,26 +1,29 @@
-"""Learning's one way to the layers: making them for a study, planning a batch, and settling the plan."""
+"""Learning's one way to a study's layers: planning a batch, and settling the plan."""
 
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from diffopf.backends.problem import Status
+from diffopf.checks.kinks import positive_part
 from diffopf.errors import DiffopfWarning, InfeasibleError, SolverError
 from diffopf.grid.model import Ints
 from diffopf.grid.outages import choose_outages
-from diffopf.layer.dispatch import DispatchLayer
-from diffopf.layer.multi_period import MultiPeriodLayer
-from diffopf.layer.parameters import PARAMETERS
-from diffopf.layer.redispatch import RedispatchLayer
+from diffopf.layer.base import Layer
 from diffopf.layer.results.dispatch import Dispatch
-from diffopf.learn.data.batches import Batch, Horizons, Hours
+from diffopf.layer.standalone import warn_of_idle_storage
+from diffopf.learn.data.batches import Batch, Horizons, Hours, by_day
+from diffopf.learn.data.inputs import warn_of_unused_prices
 from diffopf.study import Study
+from diffopf.study.horizon import Span
+from diffopf.study.model import calendar_of, over_hours
+from diffopf.study.setup import Setup
 
 # A policy's arguments of the layer's call. A tensor with any axis has the hours first, also within days.
 # Where p_min and p_max are among them, they hold headroom back from the true limits.
@@ -28,7 +31,7 @@ Settings = Mapping[str, Tensor | float]
 _SHED_NOISE = 1e-4  # MW
 
 
-class Outcome(NamedTuple):
+class Realized(NamedTuple):
     """What became of each hour. The hours of a day share its status and its mean cost."""
 
     cost: Tensor  # [N] $/h above the batch's floor
@@ -45,9 +48,11 @@ class Outcome(NamedTuple):
         return self.status == Status.OPTIMAL
 
 
-def system_of(study: Study) -> dict[str, Any]:
-    """What the study's layers are made from. All of it counts in a run's fingerprint."""
-    return {name: getattr(study, name) for name in ("grid", "farms", "shed_price", "outages", "redispatch")}
+def warn_of_unused_keys(study: Study, days: bool) -> None:
+    """Of what the study gives that dispatches of past hours leave out."""
+    warn_of_unused_prices(study)
+    if not days:
+        warn_of_idle_storage(study.grid, "--days, or days=True, uses it")
 
 
 class Dispatcher:
@@ -56,13 +61,10 @@ class Dispatcher:
     def __init__(self, study: Study, smoothing: float = 0.0, on_failure: str = "raise") -> None:
         self.study, self.smoothing, self.on_failure = study, smoothing, on_failure
         self.outages = None if study.outages is None else choose_outages(study.grid, study.outages)
-        self._layers: dict[tuple[bool, str], DispatchLayer | MultiPeriodLayer] = {}
-        self._real_time = None
-        if study.redispatch is not None:
-            options = study.redispatch.options(study.grid)
-            self._real_time = RedispatchLayer(study.grid, study.farms, on_failure=on_failure, **options)
+        self._layers: dict[tuple[bool, str], Layer] = {}
+        self._real_time = None if study.redispatch is None else study.redispatch_layer(on_failure=on_failure)
 
-    def run(self, batch: Batch, scenarios: Tensor, settings: Settings) -> Outcome:
+    def run(self, batch: Batch, scenarios: Tensor, settings: Settings) -> Realized:
         """Plan and settle. Days are solved in one call for each length that they have."""
         if not isinstance(batch, Hours) or batch.lengths is None:
             return self._settle(batch, self.plan(batch, scenarios, settings))
@@ -71,20 +73,13 @@ class Dispatcher:
             days, paths, own = self.stacked(batch, scenarios, settings, rows)
             outcomes.append([part.flatten(0, 1) for part in self._settle(days, self.plan(days, paths, own))])
         back = np.concatenate([rows.ravel() for rows in groups]).argsort()
-        return Outcome(*(torch.cat(parts)[back] for parts in zip(*outcomes, strict=True)))
+        return Realized(*(torch.cat(parts)[back] for parts in zip(*outcomes, strict=True)))
 
     def stacked(
         self, hours: Hours, scenarios: Tensor, settings: Settings, rows: Ints
     ) -> tuple[Horizons, Tensor, dict[str, Tensor | float]]:
         """The arguments of ``plan`` that join the hours in ``rows`` [..., T] into horizons."""
-        own = dict(settings)
-        for name, value in settings.items():
-            if isinstance(value, Tensor) and value.ndim:
-                own[name] = (
-                    value[rows] if "periods" in PARAMETERS[name].axes else value[rows].mean(rows.ndim - 1)
-                )
-        if "budget" in own:  # a policy's is in $/h
-            own["budget"] = own["budget"] * rows.shape[-1] * self.study.period_hours
+        own = over_hours(by_day(settings, rows), rows.shape[-1] * self.study.period_hours)
         return hours.stacked(rows), scenarios[rows].transpose(-3, -2), own
 
     def plan(self, batch: Batch, scenarios: Tensor, settings: Settings) -> Dispatch:
@@ -102,21 +97,23 @@ class Dispatcher:
         return replace(out, inputs={**out.inputs, **true})
 
     def _solve(self, batch: Batch, scenarios: Tensor, settings: Settings, on_failure: str) -> Dispatch:
-        study, is_joined = self.study, isinstance(batch, Horizons)
-        if (layer := self._layers.get((is_joined, on_failure))) is None:
-            options: dict[str, Any] = {"shed_price": study.shed_price, "outages": self.outages}
-            options |= {"period_hours": study.period_hours} if is_joined else {}
-            kind = MultiPeriodLayer if is_joined else DispatchLayer
-            layer = kind(study.grid, study.farms, on_failure=on_failure, **options)
-            self._layers[is_joined, on_failure] = layer
+        key = isinstance(batch, Horizons), on_failure
+        if (layer := self._layers.get(key)) is None:
+            span = (
+                calendar_of(self.study).joined(batch.starts[:1])
+                if isinstance(batch, Horizons)
+                else Span.hour()
+            )
+            layer = Setup.of(self.study).layer(span, outages=self.outages, on_failure=on_failure)
+            self._layers[key] = layer
         if layer.smoothing != self.smoothing:
             layer.smoothing = self.smoothing
         with _naming_failures(batch, "dispatch"):
             return layer(scenarios, **{**batch.arguments, **settings})
 
-    def _settle(self, batch: Batch, out: Dispatch) -> Outcome:
+    def _settle(self, batch: Batch, out: Dispatch) -> Realized:
         status, shed = out.status, out.shed.sum(-1)
-        moved, curtailed = torch.zeros_like(shed), (batch.actual - out.wind).relu().sum(-1)
+        moved, curtailed = torch.zeros_like(shed), positive_part(batch.actual - out.wind).sum(-1)
         if self._real_time is None:
             # The call's price may be a policy's own, which no one pays.
             is_fitted = batch.price is None and "price" in out.inputs
@@ -125,14 +122,11 @@ class Dispatcher:
             with _naming_failures(batch, "redispatch"):
                 real = self._real_time(out, batch.actual)
             cost, status, shed = real.objective, torch.where(out.ok, real.status, status), real.shed.sum(-1)
-            moved, curtailed = (
-                (real.generation - out.generation).abs().sum(-1),
-                (batch.actual - real.wind).sum(-1),
-            )
+            moved, curtailed = (real.up + real.down).sum(-1), (batch.actual - real.wind).sum(-1)
         if out.period_hours is not None:
             cost, status = (cost / sum(out.period_hours))[..., None].expand_as(shed), status[..., None]
         energy = out.wind[..., :0] if out.energy is None else out.energy
-        return Outcome(
+        return Realized(
             cost - batch.floor, status.expand_as(cost), out.wind, out.lmp, energy, curtailed, moved, shed
         )
 
@@ -167,14 +161,14 @@ def measured(study: Study, hours: Hours, measure: str) -> Hours:
         return hours
     dispatcher, least = foresight(study, "status"), []
     for chunk in hours.chunks():
-        outcome = dispatcher.run(chunk, *foresee(study, chunk))
+        realized = dispatcher.run(chunk, *foresee(study, chunk))
         # An infeasible hour is so for every policy, and is left out where that policy is solved.
-        if (failed := ~outcome.ok & (outcome.status != Status.INFEASIBLE)).any():
+        if (failed := ~realized.ok & (realized.status != Status.INFEASIBLE)).any():
             raise SolverError(
                 f"Perfect foresight found no dispatch for {chunk.time[failed.cpu().numpy()][0]}, so it has "
                 "no regret. Look for extreme numbers in its input, or use tail_of='cost'."
             )
-        least.append(outcome.cost)
+        least.append(realized.cost)
     return replace(hours, floor=torch.cat(least))
 
 

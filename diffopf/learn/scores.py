@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from diffopf.checks.kinks import positive_part
 from diffopf.learn.arguments import require_choice, require_within
 from diffopf.wind.risk import cvar
 
@@ -28,14 +29,15 @@ def crps(scenarios: Tensor, actual: Tensor) -> Tensor:
     """The continuous ranked probability score, averaged over farms; the absolute error when S = 1."""
     count = scenarios.shape[-2]
     level = (torch.arange(count, device=scenarios.device, dtype=scenarios.dtype) + 0.5) / count
-    error = actual[..., None] - scenarios.mT.contiguous().sort().values
+    error = actual[..., None] - scenarios.mT.contiguous().sort(stable=True).values
     return 2 * (error * (level - (error < 0).to(level.dtype))).mean((-2, -1))
 
 
 def energy(scenarios: Tensor, actual: Tensor) -> Tensor:
     """The energy score, divided by the root of K so that it has the size of one farm's error."""
-    miss = torch.linalg.vector_norm(scenarios - actual[..., None, :], dim=-1).mean(-1)
-    spread = torch.cdist(scenarios, scenarios, compute_mode="donot_use_mm_for_euclid_dist").mean((-2, -1))
+    miss = torch.linalg.vector_norm(scenarios - actual[..., None, :], dim=-1)
+    spread = torch.cdist(scenarios, scenarios, compute_mode="donot_use_mm_for_euclid_dist")
+    miss, spread = positive_part(miss).mean(-1), positive_part(spread).mean((-2, -1))  # no gradient at 0
     return (miss - spread / 2) / scenarios.shape[-1] ** 0.5
 
 

@@ -26,8 +26,7 @@ def render(backtest: Backtest, baseline: str) -> str:
         parts.append(
             page.warning("Training and tuning choose their result on these days, which flatters it.")
         )
-    for title, header, rows, note in all_tables(backtest, baseline):
-        parts += [page.heading(title), page.table(header, rows), page.paragraph(note)]
+    parts += [part for table in all_tables(backtest, baseline) for part in page.section(table)]
     if lines := policy_lines(backtest):
         parts += [page.heading("Policies"), *map(page.paragraph, lines)]
     parts.append(page.heading("Plots"))

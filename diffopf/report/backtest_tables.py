@@ -1,19 +1,12 @@
 """A backtest's tables as formatted text, for the terminal and for the page."""
 
 import math
-from typing import NamedTuple
 
 import pandas as pd
 
 from diffopf.learn import Backtest
 from diffopf.learn.backtests.backtest import conditions_of
-
-
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    note: str
+from diffopf.report.tables import Table
 
 
 def all_tables(backtest: Backtest, baseline: str) -> list[Table]:

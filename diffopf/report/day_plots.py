@@ -8,7 +8,7 @@ import pandas as pd
 
 from diffopf.grid.model import Floats
 from diffopf.report import measures
-from diffopf.report.outcome import Periods, Wind
+from diffopf.report.findings import Periods, Wind
 from diffopf.report.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, literal, tidy
 
 if TYPE_CHECKING:

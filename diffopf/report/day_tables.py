@@ -9,8 +9,8 @@ from diffopf.errors import DiffopfWarning
 from diffopf.grid.model import Floats
 from diffopf.io.files import csv_text
 from diffopf.report import measures, tables
-from diffopf.report.outcome import Outcome, Periods, Wind
-from diffopf.report.tables import Table, cut, number
+from diffopf.report.findings import Findings, Periods, Wind
+from diffopf.report.tables import Table, cut, number, table_of
 
 SHEET_VERSION = 1
 _WHOLE_PERIODS, _FARM_COLUMNS, _KINDS = 100, 8, 20
@@ -32,14 +32,13 @@ def period_table(day: Periods, whole: bool) -> Table:
         columns["cost"], note = cost, "Power is in MW, cost (before any shortfall) in $/h, LMP in $/MWh."
     columns["top LMP"] = day.lmp.max(1)
     shown = len(day) if whole else min(len(day), _WHOLE_PERIODS)
-    rows = [
-        [name, *(number(values[at], 1) for values in columns.values())]
-        for at, name in enumerate(day.names[:shown])
-    ]
-    for row, status in zip(rows, day.status, strict=False):
-        row[2] = row[2] if status == "optimal" else status
     note += f" The first {shown} of {len(day):,} periods." if shown < len(day) else ""
-    return Table("Periods", [str(day.times.name or "period"), *columns], rows, note)
+    table = table_of(
+        "Periods", {str(day.times.name or "period"): day.names, **columns}, range(shown), note, 1
+    )
+    for row, status in zip(table.rows, day.status, strict=False):
+        row[2] = row[2] if status == "optimal" else status
+    return table
 
 
 def farm_table(day: Periods, wind: Wind | None, whole: bool) -> Table | None:
@@ -53,8 +52,7 @@ def farm_table(day: Periods, wind: Wind | None, whole: bool) -> Table | None:
         short = np.moveaxis((committed - wind.scenarios.numpy()).clip(0), 0, -1)
         columns["Mean shortfall MWh"] = day.energy(measures.mean_of(short, wind.probability))
     rows, note = cut(np.arange(len(farms)), columns["Committed MWh"], whole, "farms, those that commit most")
-    cells = [[farms.name[r], str(farms.bus[r]), *(number(c[r], 1) for c in columns.values())] for r in rows]
-    return Table("Wind farms", ["Farm", "Bus", *columns], cells, note)
+    return table_of("Wind farms", {"Farm": farms.name, "Bus": farms.bus, **columns}, rows, note, 1)
 
 
 def generation_table(day: Periods, whole: bool) -> Table:
@@ -79,10 +77,8 @@ def store_table(day: Periods, whole: bool) -> Table | None:
     columns |= {"Lowest": energy.min(0), "Highest": energy.max(0), "At the end": energy[-1]}
     columns["Capacity"] = day.used("storage_energy").max(0)
     rows, note = cut(np.arange(len(storage)), columns["Discharged"], whole, "stores, those that deliver most")
-    cells = [
-        [storage.name[r], str(storage.bus[r]), *(number(c[r], 1) for c in columns.values())] for r in rows
-    ]
-    return Table("Storage", ["Store", "Bus", *columns], cells, f"All in MWh. {note}".strip())
+    labels = {"Store": storage.name, "Bus": storage.bus}
+    return table_of("Storage", {**labels, **columns}, rows, f"All in MWh. {note}".strip(), 1)
 
 
 def price_table(day: Periods, whole: bool) -> Table:
@@ -97,9 +93,8 @@ def price_table(day: Periods, whole: bool) -> Table:
     if note:
         rows = rows[np.argsort(-mean[rows].round(6), kind="stable")]
         note = f"{note.removesuffix('.')} of {number(np.median(mean), 3)} $/MWh."
-    bus, columns = buses.number[buses.in_service], (mean, solved.min(0), solved.max(0))
-    cells = [[str(bus[r]), *(number(c[r], 3) for c in columns)] for r in rows]
-    return Table("Prices", ["Bus", "Mean LMP $/MWh", "Lowest", "Highest"], cells, note)
+    columns = {"Mean LMP $/MWh": mean, "Lowest": solved.min(0), "Highest": solved.max(0)}
+    return table_of("Prices", {"Bus": buses.number[buses.in_service], **columns}, rows, note, 3)
 
 
 def line_table(day: Periods, whole: bool) -> Table:
@@ -107,30 +102,23 @@ def line_table(day: Periods, whole: bool) -> Table:
     count = day.along_time(measures.binding(day.dispatch))[day.ok].sum(0)
     mean, top = day.energy(price) / day.hours[day.ok].sum(), price[day.ok].max(0)
     rows, note = cut(np.flatnonzero(count), mean, whole, "lines, those with the highest mean price")
-    cells = [
-        [measures.branch_name(grid, r), str(r + 1), f"{count[r]:,}", number(mean[r], 3), number(top[r], 3)]
-        for r in rows
-    ]
-    header = ["Line", "Row", "Periods binding", "Mean price $/MWh", "Highest"]
-    return Table("Binding lines", header, cells, note if cells else "No line binds in any period.")
+    columns = {"Periods binding": [f"{n:,}" for n in count], "Mean price $/MWh": mean, "Highest": top}
+    if measures.at_angle_limit(day.dispatch).any():
+        columns["Highest angle price $/h/rad"] = day.result("angle_price")[day.ok].max(0)
+    note = note if len(rows) else "No line binds in any period."
+    return table_of("Binding lines", measures.branch_labels(grid) | columns, rows, note, 3)
 
 
 def outage_table(day: Periods, whole: bool) -> Table | None:
     return tables.outage_table(day.dispatch, whole, str(day.times.name or "period").capitalize(), day.names)
 
 
-def all_tables(outcome: Outcome, whole: bool) -> list[Table]:
-    day = outcome.periods
+def all_tables(findings: Findings, whole: bool) -> list[Table]:
+    day = findings.periods
     assert day is not None
-    found = [
-        period_table(day, whole),
-        farm_table(day, outcome.wind, whole),
-        *(
-            table(day, whole)
-            for table in (generation_table, store_table, price_table, line_table, outage_table)
-        ),
-        *tables.money_tables(outcome),
-    ]
+    makers = (generation_table, store_table, price_table, line_table, outage_table)
+    found = [period_table(day, whole), farm_table(day, findings.wind, whole)]
+    found += [*(table(day, whole) for table in makers), *tables.money_tables(findings)]
     return [table for table in found if table is not None]
 
 
@@ -140,11 +128,8 @@ def sheet(day: Periods) -> str:
     wind, output = day.result("wind"), day.result("generation")
     figures = {"hours": day.hours, "load MW": day.load, "generation MW": output.sum(1)}
     figures["wind MW"] = np.where(day.ok, wind.sum(1), np.nan)
-    figures |= {
-        "shed MW": day.result("shed").sum(1),
-        "lowest LMP": day.lmp.min(1),
-        "highest LMP": day.lmp.max(1),
-    }
+    figures["shed MW"] = day.result("shed").sum(1)
+    figures |= {"lowest LMP": day.lmp.min(1), "highest LMP": day.lmp.max(1)}
     for farm, name in enumerate(() if dispatch.farms is None else dispatch.farms.name):
         figures[f"farm {name} MW"] = wind[:, farm]
     for row in np.flatnonzero(units.in_service):
@@ -170,13 +155,10 @@ def _clock(day: Periods) -> dict[str, object]:
     """Spreadsheets take a time with an offset for text, so the offset gets a column of its own."""
     if not isinstance(times := day.times, pd.DatetimeIndex):
         return {"period": day.names}
-    local = {"time": list(times.strftime("%Y-%m-%d %H:%M"))}
-    if times.tz is None:
-        return {**local}
-    return {
-        **local,
-        "UTC offset h": (times.tz_localize(None) - times.tz_convert(None)) / pd.Timedelta(hours=1),
-    }
+    clock: dict[str, object] = {"time": list(times.strftime("%Y-%m-%d %H:%M"))}
+    if times.tz is not None:
+        clock["UTC offset h"] = (times.tz_localize(None) - times.tz_convert(None)) / pd.Timedelta(hours=1)
+    return clock
 
 
 def _hourly_cost(day: Periods) -> Floats | None:

@@ -1,6 +1,7 @@
 """The pages of one hour, of a day and of a sweep."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,44 +10,45 @@ from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.results.export import money_unit
 from diffopf.layer.results.labelled import used
 from diffopf.report import day_plots, day_tables, measures, page, plots, tables
-from diffopf.report.outcome import Outcome, Periods
+from diffopf.report.findings import Findings, Periods
+from diffopf.report.page import section
 from diffopf.report.style import BLUE, GREY, RED, tidy
 from diffopf.report.tables import Table, number
 
 
-def dispatch_page(outcome: Outcome, warnings: Sequence[str], whole: bool) -> str:
-    parts = [page.paragraph(outcome.description), *map(page.warning, warnings), _key_figures(outcome)]
-    parts += _hour(outcome, whole) if outcome.periods is None else _day(outcome, outcome.periods, whole)
-    if outcome.dispatch.status.ndim == 0:
-        parts.append(page.paragraph(tables.evidence(outcome.dispatch)))
-    return page.page(outcome.title, parts)
+def dispatch_page(findings: Findings, warnings: Sequence[str], whole: bool) -> str:
+    parts = [page.paragraph(findings.description), *map(page.warning, warnings), _key_figures(findings)]
+    parts += _hour(findings, whole) if findings.periods is None else _day(findings, findings.periods, whole)
+    if findings.dispatch.status.ndim == 0:
+        parts.append(page.paragraph(tables.evidence(findings.dispatch)))
+    return page.page(findings.title, parts)
 
 
-def _hour(outcome: Outcome, whole: bool) -> list[str]:
-    dispatch, wind, wind_picture = outcome.dispatch, outcome.wind, ""
+def _hour(findings: Findings, whole: bool) -> list[str]:
+    dispatch, wind, wind_picture = findings.dispatch, findings.wind, ""
     if wind is not None:
         wind_picture = page.picture(
             lambda ax: plots.plot_wind(dispatch, wind.scenarios, wind.probability, ax),
             "Each farm's commitment against the wind in its scenarios. Wind below it is a shortfall.",
         )
     prices = page.picture(
-        lambda ax: plots.plot_prices(dispatch, ax), "The cost of one more MW of load at each bus."
+        partial(plots.plot_prices, dispatch), "The cost of one more MW of load at each bus."
     )
     return [
-        *_section(tables.farm_table(outcome, whole), wind_picture),
-        *_costs(outcome),
-        *_section(tables.price_table(dispatch, whole), prices),
+        *section(tables.farm_table(findings, whole), wind_picture),
+        *_costs(findings),
+        *section(tables.price_table(dispatch, whole), prices),
         *_lines(dispatch, tables.line_table(dispatch, whole)),
-        *_section(tables.outage_table(dispatch, whole)),
-        *_section(tables.generator_table(dispatch, whole)),
-        *_section(tables.dc_line_table(dispatch, whole)),
-        *_section(tables.shed_table(outcome, whole)),
-        *_section(tables.balance_table(outcome)),
+        *section(tables.outage_table(dispatch, whole)),
+        *section(tables.generator_table(dispatch, whole)),
+        *section(tables.dc_line_table(dispatch, whole)),
+        *section(tables.shed_table(dispatch, whole)),
+        *section(tables.balance_table(dispatch)),
     ]
 
 
-def _day(outcome: Outcome, day: Periods, whole: bool) -> list[str]:
-    dispatch, wind, fans, levels = outcome.dispatch, outcome.wind, "", ""
+def _day(findings: Findings, day: Periods, whole: bool) -> list[str]:
+    dispatch, wind, fans, levels = findings.dispatch, findings.wind, "", ""
     caption = "Generation against load. What draws power, such as a charging store, is below zero."
     caption += "" if day.ok.all() else " Hatched periods have no dispatch, and count in no total."
     stack = page.picture(lambda ax: day_plots.draw_generation(ax, day), caption, height=4.2)
@@ -62,35 +64,31 @@ def _day(outcome: Outcome, day: Periods, whole: bool) -> list[str]:
         lambda ax: day_plots.draw_prices(ax, day), "The cost of one more MW of load, by bus and time.", 4.2
     )
     return [
-        *_section(day_tables.generation_table(day, whole), stack),
-        *_section(day_tables.farm_table(day, wind, whole), fans),
-        *_section(day_tables.store_table(day, whole), levels),
-        *(_costs(outcome) if dispatch.status.ndim == 0 else []),
-        *_section(day_tables.price_table(day, whole), prices),
+        *section(day_tables.generation_table(day, whole), stack),
+        *section(day_tables.farm_table(day, wind, whole), fans),
+        *section(day_tables.store_table(day, whole), levels),
+        *(_costs(findings) if dispatch.status.ndim == 0 else []),
+        *section(day_tables.price_table(day, whole), prices),
         *_lines(dispatch, day_tables.line_table(day, whole)),
-        *_section(day_tables.outage_table(day, whole)),
-        *_section(day_tables.period_table(day, whole)),
+        *section(day_tables.outage_table(day, whole)),
+        *section(day_tables.period_table(day, whole)),
     ]
 
 
-def _costs(outcome: Outcome) -> list[str]:
-    dispatch, trial, planned = outcome.dispatch, outcome.trial, _section(tables.cost_table(outcome))
+def _costs(findings: Findings) -> list[str]:
+    dispatch, trial, planned = findings.dispatch, findings.trial, section(tables.cost_table(findings))
     if trial is None:
         return planned
     how = "with its shortfall" if trial.real_time is None else "after redispatch"
-    costs = page.picture(
-        lambda ax: plots.plot_costs(
-            trial.costs, trial.beta, trial.probability, ax, unit=money_unit(dispatch)
-        ),
-        f"The cost of this dispatch {how}, on {trial.words}.",
-    )
-    real_time = _section(tables.real_time_table(dispatch, trial))
-    return [*_section(tables.trial_table(dispatch, trial), costs), *real_time, *planned]
+    draw = partial(plots.plot_costs, trial.costs, trial.beta, trial.probability, unit=money_unit(dispatch))
+    costs = page.picture(draw, f"The cost of this dispatch {how}, on {trial.words}.")
+    real_time = section(tables.real_time_table(dispatch, trial))
+    return [*section(tables.trial_table(dispatch, trial), costs), *real_time, *planned]
 
 
 def _lines(dispatch: Dispatch, table: Table) -> list[str]:
     loading = page.picture(lambda ax: plots.draw_loading(ax, dispatch), "Flows against their limits.")
-    return _section(table._replace(title="Line loading and binding lines"), loading)
+    return section(table._replace(title="Line loading and binding lines"), loading)
 
 
 def sweep_page(
@@ -124,19 +122,12 @@ def sweep_page(
         parts += [page.heading("Cost against risk")]
         parts += [page.picture(lambda ax: plots.plot_frontier(dispatch, labels, ax), caption, height=4.2)]
     costs = page.picture(draw_costs, f"Costs against {name}.")
-    parts += [*_section(table._replace(title=f"Results by {name}"), costs), *_section(outages)]
+    parts += [*section(table._replace(title=f"Results by {name}"), costs), *section(outages)]
     return page.page(table.title, parts)
 
 
-def _section(table: Table | None, picture: str = "") -> list[str]:
-    if table is None:
-        return []
-    cells = page.table(table.header, table.rows) if table.rows else ""
-    return [page.heading(table.title), picture, cells, page.paragraph(table.note) if table.note else ""]
-
-
-def _key_figures(outcome: Outcome) -> str:
-    dispatch, day, trial = outcome.dispatch, outcome.periods, outcome.trial
+def _key_figures(findings: Findings) -> str:
+    dispatch, day, trial = findings.dispatch, findings.periods, findings.trial
     cost, money = dispatch.generation_cost.numpy(), money_unit(dispatch)
     wind, load = dispatch.wind.sum(-1).numpy(), used(dispatch, "load")[..., dispatch.grid.buses.in_service]
     if day is None:

@@ -19,7 +19,7 @@ POWER_NOISE = 1e-4  # MW
 _REST = "all others"
 
 
-class Spread(NamedTuple):
+class CostSpread(NamedTuple):
     """Statistics [...] of sampled costs."""
 
     mean: Floats
@@ -28,18 +28,24 @@ class Spread(NamedTuple):
     cvar: Floats
 
 
-def spread_of(costs: Any, beta: Any, probability: Any = None) -> Spread:
+def spread_of(costs: Any, beta: Any, probability: Any = None) -> CostSpread:
     """``costs`` is [..., S] and ``probability`` [S]."""
     costs = as_array("costs", costs)
     tail = [measure(costs, beta, probability).detach().cpu().numpy() for measure in (var, cvar)]
     weights = None if probability is None else as_array("probability", probability)
     mean = np.average(costs, -1, weights)
-    return Spread(mean, np.sqrt(np.average((costs - mean[..., None]) ** 2, -1, weights)), *tail)
+    return CostSpread(mean, np.sqrt(np.average((costs - mean[..., None]) ** 2, -1, weights)), *tail)
 
 
 def mean_of(values: Any, probability: Tensor | None) -> Floats:
     """Over the last axis, that of the scenarios."""
     return np.average(np.asarray(values), -1, None if probability is None else probability.numpy())
+
+
+def energy(dispatch: Dispatch, power: Tensor) -> Tensor:
+    """The total [...] of ``power`` [..., elements]: MW in one period, and MWh over several."""
+    total = power.sum(-1)
+    return total if dispatch.period_hours is None else total @ total.new_tensor(dispatch.period_hours)
 
 
 def quantiles(scenarios: Floats, weights: Floats | None) -> Floats:
@@ -74,15 +80,21 @@ def loading(dispatch: Dispatch) -> Floats:
 
 def at_limit(dispatch: Dispatch) -> Bools:
     reached = np.abs(as_array("flow", dispatch.flow)) >= used(dispatch, "line_limit") - POWER_NOISE
-    solved = (
-        dispatch.ok.cpu().numpy().reshape(*dispatch.status.shape, *[1] * (reached.ndim - dispatch.ok.ndim))
-    )
+    solved = dispatch.ok.cpu().numpy()[(..., *[None] * (reached.ndim - dispatch.ok.ndim))]
     return dispatch.grid.branches.in_service & reached & solved
+
+
+def at_angle_limit(dispatch: Dispatch) -> Bools:
+    if dispatch.angle_price is None:  # as in older pickles
+        return np.zeros(dispatch.flow.shape, dtype=bool)
+    megawatts_per_radian = np.abs(dispatch.grid.branches.susceptance).clip(min=1)
+    return as_array("angle_price", dispatch.angle_price) > PRICE_NOISE * megawatts_per_radian
 
 
 def binding(dispatch: Dispatch) -> Bools:
     """The branches at their flow limit, and those whose angle limit has a price."""
-    return at_limit(dispatch) | (as_array("line_price", dispatch.line_price) > PRICE_NOISE)
+    priced = as_array("line_price", dispatch.line_price) > PRICE_NOISE
+    return at_limit(dispatch) | priced | at_angle_limit(dispatch)
 
 
 def limiting(dispatch: Dispatch) -> Bools:
@@ -102,6 +114,12 @@ def generator_groups(grid: Grid, size: Floats, most: int) -> dict[str, Bools]:
     groups = {name: units.in_service & (kinds == name) for name in names}
     rest = units.in_service & ~np.isin(kinds, names)
     return groups | ({_REST: rest} if rest.any() else {})
+
+
+def branch_labels(grid: Grid) -> dict[str, Any]:
+    """The first two columns of a table of branches."""
+    count = len(grid.branches.limit)
+    return {"Line": [branch_name(grid, row) for row in range(count)], "Row": range(1, count + 1)}
 
 
 def branch_name(grid: Grid, row: int) -> str:

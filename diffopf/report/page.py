@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from diffopf import __version__
+from diffopf.report.tables import Table
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 920px;
@@ -71,6 +72,14 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     body = "".join(line("td", row) for row in rows)
     head = line("th", header)
     return f'<div class="table"><table>\n<thead>{head}</thead>\n<tbody>{body}</tbody></table></div>'
+
+
+def section(content: Table | None, picture: str = "") -> list[str]:
+    """A table under its title, with the HTML of a picture above it."""
+    if content is None:
+        return []
+    cells = table(content.header, content.rows) if content.rows else ""
+    return [heading(content.title), picture, cells, paragraph(content.note) if content.note else ""]
 
 
 def picture(draw: Callable[[Axes], object], caption: str, height: float = 3.4) -> str:

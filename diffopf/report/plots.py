@@ -12,7 +12,7 @@ from diffopf.errors import InputError
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.results.export import money_unit
 from diffopf.report import day_plots, measures
-from diffopf.report.outcome import Periods
+from diffopf.report.findings import Periods
 from diffopf.report.style import BLUE, GREY, INK, ORANGE, RED, SKY, literal, name_places, new_axes, tidy
 
 if TYPE_CHECKING:

@@ -1,7 +1,7 @@
 """One hour's dispatch, and the costs and outages of any, in formatted tables for terminal and page."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -9,9 +9,9 @@ from torch import Tensor
 from diffopf.grid.model import Floats, Ints
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.results.export import money_unit
-from diffopf.layer.results.labelled import outage_pairs, used
+from diffopf.layer.results.labelled import outage_pairs, result, used
 from diffopf.report import measures
-from diffopf.report.outcome import Outcome, Trial
+from diffopf.report.findings import Findings, Trial
 
 # A table of up to _WHOLE_ROWS is shown whole, and a longer one is cut to _CUT_ROWS.
 _WHOLE_ROWS, _CUT_ROWS = 30, 16
@@ -30,8 +30,27 @@ def number(value: float, digits: int = 2) -> str:
     return f"{float(value):z,.{digits}f}" if np.isfinite(float(value)) else "-"
 
 
-def cost_table(outcome: Outcome) -> Table:
-    dispatch, trial = outcome.dispatch, outcome.trial
+def table_of(
+    title: str, columns: Mapping[str, Any], rows: Iterable[int], note: str = "", digits: int = 2
+) -> Table:
+    """These ``rows`` of the ``columns``. Floats get ``digits`` decimals, and all else is shown as it is."""
+
+    def cell(value: object) -> str:
+        return number(float(value), digits) if isinstance(value, float | np.floating) else str(value)
+
+    return Table(title, list(columns), [[cell(c[row]) for c in columns.values()] for row in rows], note)
+
+
+def cut(rows: Ints, size: Floats, whole: bool, what: str) -> tuple[Ints, str]:
+    """All of ``rows``, or the largest with a note that says so."""
+    if whole or len(rows) <= _WHOLE_ROWS:
+        return rows, ""
+    largest = np.argsort(-size[rows].round(6), kind="stable")[:_CUT_ROWS]
+    return rows[largest], f"{_CUT_ROWS} of {len(rows):,} {what}."
+
+
+def cost_table(findings: Findings) -> Table:
+    dispatch, trial = findings.dispatch, findings.trial
     costs: dict[str, Tensor | Floats] = {"Generation": dispatch.generation_cost}
     if dispatch.shed.sum() > measures.POWER_NOISE:
         costs["Load shedding"] = dispatch.shed_cost
@@ -39,12 +58,12 @@ def cost_table(outcome: Outcome) -> Table:
         level = f"{100 * trial.beta:g}%"
         costs["Shortfall, mean"] = trial.fitted_mean
         costs |= {f"Shortfall, {level} VaR": dispatch.var, f"Shortfall, {level} CVaR": dispatch.cvar}
-        if trial.is_fresh and outcome.periods is not None:
+        if trial.is_fresh and findings.periods is not None:
             costs[f"Shortfall, {level} CVaR on fresh scenarios"] = trial.fresh_cvar
-    if outcome.risk_role or dispatch.farms is None:
+    if findings.risk_role or dispatch.farms is None:
         costs["Objective"] = dispatch.objective
     note = ""
-    if outcome.risk_role == "budget":
+    if findings.risk_role == "budget":
         multiplier = float(dispatch.multiplier)
         note = f"The budget's multiplier is {multiplier:.4f}: the mu that gives the same dispatch."
         note = note if multiplier > 1e-6 else "The budget does not bind."
@@ -84,9 +103,8 @@ def outage_table(
     # A pair that binds all day must not crowd out the others.
     is_peak = pairs.groupby(["lost", "branch"])["price"].rank(method="first", ascending=False).to_numpy() == 1
     rank = price + is_peak * price.max(initial=0)
-    rows, note = cut(
-        np.arange(len(pairs)), rank, whole, "rows: each pair at its dearest, then the next dearest"
-    )
+    what = "rows: each pair at its dearest, then the next dearest"
+    rows, note = cut(np.arange(len(pairs)), rank, whole, what)
     cells = [
         [
             *([names[pair.place]] if names else []),
@@ -100,9 +118,8 @@ def outage_table(
     return Table("Binding outages", header, cells, note if cells else "No outage binds.")
 
 
-def balance_table(outcome: Outcome) -> Table:
-    dispatch, grid = outcome.dispatch, outcome.dispatch.grid
-    lines, buses = grid.dc_lines, grid.buses
+def balance_table(dispatch: Dispatch) -> Table:
+    lines, buses = dispatch.grid.dc_lines, dispatch.grid.buses
     losses = (lines.loss_fixed + lines.loss_fraction * dispatch.dc_flow.numpy())[lines.in_service].sum()
     parts = {
         "Generation": float(dispatch.generation.sum()),
@@ -116,8 +133,8 @@ def balance_table(outcome: Outcome) -> Table:
     return Table("Balance", ["Power", "MW"], rows)
 
 
-def farm_table(outcome: Outcome, whole: bool) -> Table | None:
-    farms, committed, wind = outcome.dispatch.farms, outcome.dispatch.wind.numpy(), outcome.wind
+def farm_table(findings: Findings, whole: bool) -> Table | None:
+    farms, committed, wind = findings.dispatch.farms, findings.dispatch.wind.numpy(), findings.wind
     if farms is None:
         return None
     columns = {"Committed MW": committed}
@@ -126,42 +143,32 @@ def farm_table(outcome: Outcome, whole: bool) -> Table | None:
             columns["Forecast MW" if wind.is_forecast else "Mean MW"] = wind.forecast
         short = wind.scenarios.numpy() < committed - measures.POWER_NOISE
         columns["Falls short %"] = 100 * measures.mean_of(short.T, wind.probability)
-    columns["Capacity MW"] = used(outcome.dispatch, "capacity")
+    columns["Capacity MW"] = used(findings.dispatch, "capacity")
     rows, note = cut(np.arange(len(farms)), committed, whole, "farms, those that commit most")
-    cells = [[farms.name[r], str(farms.bus[r]), *(number(c[r]) for c in columns.values())] for r in rows]
-    return Table("Wind farms", ["Farm", "Bus", *columns], cells, note)
+    return table_of("Wind farms", {"Farm": farms.name, "Bus": farms.bus, **columns}, rows, note)
 
 
 def generator_table(dispatch: Dispatch, whole: bool) -> Table:
     units, output = dispatch.grid.generators, dispatch.generation.numpy()
-    rows, note = cut(
-        np.flatnonzero(units.in_service), np.abs(output), whole, "in service, those with most output"
-    )
-    bus = dispatch.grid.buses.number[units.bus]
-    columns = (output, used(dispatch, "p_min"), used(dispatch, "p_max"))
-    cells = [[str(r + 1), str(bus[r]), *(number(c[r]) for c in columns)] for r in rows]
-    return Table("Generators", ["Row", "Bus", "Output MW", "Min MW", "Max MW"], cells, note)
+    columns: dict[str, Any] = {"Row": range(1, len(output) + 1), "Bus": dispatch.grid.buses.number[units.bus]}
+    columns |= {"Output MW": output, "Min MW": used(dispatch, "p_min"), "Max MW": used(dispatch, "p_max")}
+    shown = cut(np.flatnonzero(units.in_service), np.abs(output), whole, "in service, those with most output")
+    return table_of("Generators", columns, *shown)
 
 
 def dc_line_table(dispatch: Dispatch, whole: bool) -> Table | None:
     lines, flow, bus = dispatch.grid.dc_lines, dispatch.dc_flow.numpy(), dispatch.grid.buses.number
+    names = [f"{start}-{end}" for start, end in zip(bus[lines.from_bus], bus[lines.to_bus], strict=True)]
+    columns = {"Line": names, "Flow MW": flow, "Min MW": lines.p_min, "Max MW": lines.p_max}
     rows, note = cut(np.flatnonzero(lines.in_service), np.abs(flow), whole, "lines, those with most flow")
-    cells = [
-        [
-            f"{bus[lines.from_bus[r]]}-{bus[lines.to_bus[r]]}",
-            *(number(c[r]) for c in (flow, lines.p_min, lines.p_max)),
-        ]
-        for r in rows
-    ]
-    return Table("HVDC lines", ["Line", "Flow MW", "Min MW", "Max MW"], cells, note) if cells else None
+    return table_of("HVDC lines", columns, rows, note) if len(rows) else None
 
 
-def shed_table(outcome: Outcome, whole: bool) -> Table | None:
-    shed, bus = outcome.dispatch.shed.numpy(), outcome.dispatch.grid.buses.number
+def shed_table(dispatch: Dispatch, whole: bool) -> Table | None:
+    shed = dispatch.shed.numpy()
+    columns = {"Bus": dispatch.grid.buses.number, "Shed MW": shed, "Load MW": used(dispatch, "load")}
     rows, note = cut(np.flatnonzero(shed > measures.POWER_NOISE), shed, whole, "buses, those that shed most")
-    load = used(outcome.dispatch, "load")
-    cells = [[str(bus[r]), number(shed[r]), number(load[r])] for r in rows]
-    return Table("Load shed", ["Bus", "Shed MW", "Load MW"], cells, note) if cells else None
+    return table_of("Load shed", columns, rows, note) if len(rows) else None
 
 
 def price_table(dispatch: Dispatch, whole: bool) -> Table:
@@ -175,9 +182,8 @@ def price_table(dispatch: Dispatch, whole: bool) -> Table:
         rows = np.concatenate([ranked[:half], ranked[-half:]])
         median = number(np.median(lmp[live]), 3)
         note = f"The {half} highest and lowest of {len(live):,} buses; the median is {median} $/MWh."
-    columns = (lmp, dispatch.lmp_energy.numpy(), dispatch.lmp_congestion.numpy())
-    cells = [[str(buses.number[r]), *(number(c[r], 3) for c in columns)] for r in rows]
-    return Table("Prices", ["Bus", "LMP $/MWh", "Energy", "Congestion"], cells, note)
+    parts = {"Energy": dispatch.lmp_energy.numpy(), "Congestion": dispatch.lmp_congestion.numpy()}
+    return table_of("Prices", {"Bus": buses.number, "LMP $/MWh": lmp, **parts}, rows, note, 3)
 
 
 def line_table(dispatch: Dispatch, whole: bool) -> Table:
@@ -192,35 +198,29 @@ def line_table(dispatch: Dispatch, whole: bool) -> Table:
             row = int(np.nanargmax(loading))
             name = measures.branch_name(grid, row)
             note = f"No line binds. The most loaded is {name}, at {loading[row]:.1f}% of its limit."
-    by_flow, given = measures.at_limit(dispatch), used(dispatch, "line_limit")
-    limits = [number(given[r]) if by_flow[r] else "angle" for r in rows]
-    cells = [
-        [measures.branch_name(grid, r), str(r + 1), number(flow[r]), limit, number(price[r], 3)]
-        for r, limit in zip(rows, limits, strict=True)
-    ]
-    return Table("Binding lines", ["Line", "Row", "Flow MW", "Limit MW", "Price $/MWh"], cells, note)
+    limits = np.where(measures.at_limit(dispatch), list(map(number, used(dispatch, "line_limit"))), "angle")
+    columns: dict[str, Any] = {"Flow MW": list(map(number, flow)), "Limit MW": limits, "Price $/MWh": price}
+    if measures.at_angle_limit(dispatch).any():
+        columns["Angle price $/h/rad"] = result(dispatch, "angle_price")
+    return table_of("Binding lines", measures.branch_labels(grid) | columns, rows, note, 3)
 
 
-def all_tables(outcome: Outcome, whole: bool) -> list[Table]:
-    dispatch = outcome.dispatch
+def all_tables(findings: Findings, whole: bool) -> list[Table]:
+    dispatch = findings.dispatch
     tables = [
-        farm_table(outcome, whole),
-        generator_table(dispatch, whole),
-        dc_line_table(dispatch, whole),
-        shed_table(outcome, whole),
-        balance_table(outcome),
-        price_table(dispatch, whole),
-        line_table(dispatch, whole),
-        outage_table(dispatch, whole),
-        *money_tables(outcome),
+        farm_table(findings, whole),
+        *(table(dispatch, whole) for table in (generator_table, dc_line_table, shed_table)),
+        balance_table(dispatch),
+        *(table(dispatch, whole) for table in (price_table, line_table, outage_table)),
+        *money_tables(findings),
     ]
     return [table for table in tables if table is not None]
 
 
-def money_tables(outcome: Outcome) -> list[Table | None]:
-    dispatch, trial = outcome.dispatch, outcome.trial
+def money_tables(findings: Findings) -> list[Table | None]:
+    dispatch, trial = findings.dispatch, findings.trial
     tried = [] if trial is None else [trial_table(dispatch, trial), real_time_table(dispatch, trial)]
-    return [cost_table(outcome), *tried]
+    return [cost_table(findings), *tried]
 
 
 def evidence(dispatch: Dispatch) -> str:
@@ -229,12 +229,3 @@ def evidence(dispatch: Dispatch) -> str:
         f"and {float(dispatch.dual_residual):.0e} $/MWh, "
         f"gap {float(dispatch.gap):.0e} {money_unit(dispatch)}."
     )
-
-
-def cut(rows: Ints, size: Floats, whole: bool, what: str) -> tuple[Ints, str]:
-    """All of ``rows``, or the largest with a note that says so."""
-    if whole or len(rows) <= _WHOLE_ROWS:
-        return rows, ""
-    return rows[
-        np.argsort(-size[rows].round(6), kind="stable")[:_CUT_ROWS]
-    ], f"{_CUT_ROWS} of {len(rows):,} {what}."

@@ -11,7 +11,7 @@ from diffopf.layer.parameters import OPTIONS, RISK, conflict
 from diffopf.study.document import QUANTITIES, SERIES, Section, nearest, read_document
 from diffopf.study.equipment import read_outages, with_ramps, with_storage
 from diffopf.study.farms import read_farms, read_single_forecast
-from diffopf.study.model import Sources, Study, hour_to_dispatch
+from diffopf.study.model import Sources, Study, calendar_of
 from diffopf.study.redispatch import read_redispatch
 from diffopf.study.scenarios import read_scenarios
 from diffopf.study.series import SeriesReader, lined_up
@@ -62,6 +62,12 @@ def input_files(top: Section) -> list[Path]:
         grid_file(top),
         *(path for section in sections if "file" in section for path in section.files()),
     ]
+
+
+def files_behind(source: str) -> list[Path]:
+    """The same for a study's name or path, or else the case file alone."""
+    path = locate(source)
+    return input_files(read_document(path)) if path.suffix.lower() == ".toml" else [path]
 
 
 def read_grid(top: Section, dc_model: str | None = None, costs: list | None = None) -> Grid:
@@ -115,7 +121,7 @@ def build_study(top: Section, grid: Grid) -> Study:
     if "time" not in top:
         return study
     with top.blamed():
-        return replace(study, time=hour_to_dispatch(study, top.values["time"]))
+        return replace(study, time=calendar_of(study).hour(top.values["time"]))
 
 
 def _read_options(risk: Section) -> dict[str, float]:

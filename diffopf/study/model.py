@@ -4,6 +4,7 @@ The functions below the class serve the rest of the package. They are no part of
 """
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -15,13 +16,17 @@ from torch import Tensor
 
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.grid.model import Bools, Floats, Grid
+from diffopf.layer.dispatch import DispatchLayer
+from diffopf.layer.multi_period import MultiPeriodLayer
+from diffopf.layer.redispatch import RedispatchLayer
 from diffopf.study.document import QUANTITIES, SERIES
 from diffopf.study.draws import Outlook
 from diffopf.study.history import History
-from diffopf.study.horizon import Calendar, Horizon, Periods, own_quantities, whole_number
+from diffopf.study.horizon import Calendar, Periods, Span, whole_number
 from diffopf.study.redispatch import Redispatch
 from diffopf.study.scenarios import MAX_SAMPLED, ScenarioSource
 from diffopf.study.series import SeriesReader, mismatches
+from diffopf.study.setup import Setup
 from diffopf.study.spread import Spread, require_ordered_limits
 from diffopf.study.times import HOUR, Time, Times, listed, rows_at
 from diffopf.wind import sampling
@@ -69,6 +74,21 @@ class Study:
         """When each period starts: those of a local ``day``, or ``periods`` (or "all") from ``time`` on."""
         return self._calendar.times(time, day, periods)
 
+    def layer(
+        self, time: Time | None = None, *, day: Time | None = None, periods: Periods = None, **options: Any
+    ) -> DispatchLayer | MultiPeriodLayer:
+        """The layer for ``arguments`` of the same periods, with the study's shed price and outages.
+
+        It is a ``MultiPeriodLayer`` if ``day`` or ``periods`` is given. ``options`` are the layer's own,
+        such as ``smoothing``, and override the study's.
+        """
+        span = Span.hour() if day is None and periods is None else self._calendar.span(time, day, periods)
+        return Setup.of(self).layer(span, **options)
+
+    def redispatch_layer(self, **options: Any) -> RedispatchLayer:
+        """The layer that settles a plan as the study's [redispatch] says. ``options`` override that."""
+        return Setup.of(self).redispatch_layer(**options)
+
     def sample(
         self,
         count: int | None = None,
@@ -83,24 +103,9 @@ class Study:
         With ``day`` or ``periods`` they are paths [count, T, K]. A scenario table is resampled by its
         probabilities; ``arguments`` gives it as it stands.
         """
-        source, is_one = self._sources.scenarios, day is None and periods is None
-        count = whole_number(
-            "count", source.count if count is None else count, 1, MAX_SAMPLED // len(self.farms)
-        )
-        rng = np.random.default_rng(whole_number("seed", source.seed if seed is None else seed, 0, 2**63))
-        if source.method is None:
-            raise InputError(
-                f"The study {self.name!r} has no scenarios. Add a [scenarios] table or an [actual] series."
-            )
-        # A table is the same at any time.
-        horizon = Horizon(1, HOUR, None) if source.table and is_one else horizon_of(self, time, day, periods)
-        whole_number("count", count, 1, MAX_SAMPLED // len(self.farms) // horizon.length)
-        if source.table is None:
-            wind = self._outlook(horizon).draw(count, rng).clip(0, self.farms.capacity)
-        else:
-            paths = source.table.paths(horizon.length)["scenarios"]
-            wind = sampling.resample(paths, count, rng, source.table.probability)
-        return torch.from_numpy(np.ascontiguousarray(wind[:, 0] if is_one else wind))
+        is_timeless = self._sources.scenarios.table and day is None and periods is None
+        span = Span.hour() if is_timeless else self._calendar.span(time, day, periods)
+        return sample_of(self, span, count, seed)
 
     def arguments(
         self,
@@ -111,24 +116,13 @@ class Study:
         day: Time | None = None,
         periods: Periods = None,
     ) -> dict[str, Any]:
-        """Everything for one hour's call of the layer or of ``solve``: ``layer(**study.arguments())``.
+        """Everything for one hour's call of a layer or of ``solve``: ``study.layer()(**study.arguments())``.
 
         That is the scenarios, ``quantities_at``, ``options``, and a table's probabilities and prices.
-        With ``day`` or ``periods`` it is a call of a ``MultiPeriodLayer``.
+        With ``day`` or ``periods`` it is a call of a ``MultiPeriodLayer``, whose budget is in $: the
+        study's in $/h, times the hours.
         """
-        table, is_one = self._sources.scenarios.table, day is None and periods is None
-        horizon = horizon_of(self, time, day, periods)
-        if table is None:
-            wind = {"scenarios": self.sample(count, seed, time, day=day, periods=periods).numpy()}
-        elif count is not None or seed is not None:
-            raise InputError(f"The study {self.name!r} uses its whole scenario table. Give no count or seed.")
-        else:
-            wind = {
-                name: part[:, 0] if is_one else part for name, part in table.paths(horizon.length).items()
-            }
-            wind |= {} if table.probability is None else {"probability": table.probability}
-        given = quantities_of(self, horizon, is_one)
-        return {name: torch.from_numpy(part.copy()) for name, part in (wind | given).items()} | self.options
+        return arguments_of(self, self._calendar.span(time, day, periods), count, seed)
 
     def load_at(self, times: Time | Times) -> Floats:
         """The load [len(times), buses] in MW; the grid's base load if the study has no load series."""
@@ -152,16 +146,14 @@ class Study:
     def _spread(self, kind: str, times: Time | Times, own: Floats) -> Floats:
         return self._sources.spreads[kind].at_elements(rows_at(getattr(self, kind), times, kind), own)
 
-    def _outlook(self, horizon: Horizon) -> Outlook:
-        forecast: Floats | None
+    def _outlook(self, span: Span) -> Outlook:
+        forecast = None
         if dated_forecast(self) is not None:
-            forecast = rows_at(self.forecast, horizon.times, "forecast")
-        else:
-            forecast = (
-                None if self.forecast is None else np.tile(self.forecast.to_numpy(), (horizon.length, 1))
-            )
+            forecast = rows_at(self.forecast, span.times, "forecast")
+        elif self.forecast is not None:
+            forecast = np.tile(self.forecast.to_numpy(), (span.length, 1))
         explain = partial(why_unpaired, self)
-        return Outlook(self._sources.scenarios, horizon, forecast, self._history, self.name, explain)
+        return Outlook(self._sources.scenarios, span, forecast, self._history, self.name, explain)
 
     @cached_property
     def _history(self) -> History | None:
@@ -170,8 +162,11 @@ class Study:
     @cached_property
     def _calendar(self) -> Calendar:
         table = self._sources.scenarios.table
-        periods = None if table is None else table.periods
-        return Calendar(self.name, leading_series(self), self.time, self.actual, self.grid, periods)
+        candidates = (dated_forecast(self), *(getattr(self, kind) for kind in QUANTITIES))
+        leading = next((series for series in candidates if series is not None), None)
+        return Calendar(
+            self.name, self.grid, leading, self.time, self.actual, table.periods if table else None
+        )
 
 
 def sources_of(study: Study) -> Sources:
@@ -184,45 +179,66 @@ def dated_forecast(study: Study) -> pd.DataFrame | None:
     return study.forecast if is_dated else None
 
 
-def leading_series(study: Study) -> pd.DataFrame | None:
-    """The series whose rows are the periods; None if nothing that a dispatch is given changes over time."""
-    candidates = (dated_forecast(study), *(getattr(study, kind) for kind in QUANTITIES))
-    return next((series for series in candidates if series is not None), None)
+def calendar_of(study: Study) -> Calendar:
+    return study._calendar
 
 
-def hour_to_dispatch(study: Study, time: Time | None) -> pd.Timestamp | None:
-    """``time`` or the study's own; None without a ``leading_series``."""
-    return study._calendar.hour(time)
+def sample_of(study: Study, span: Span, count: int | None, seed: int | None) -> Tensor:
+    source, most = study._sources.scenarios, MAX_SAMPLED // len(study.farms) // span.length
+    count = whole_number("count", source.count if count is None else count, 1, most)
+    rng = np.random.default_rng(whole_number("seed", source.seed if seed is None else seed, 0, 2**63))
+    if source.method is None:
+        raise InputError(
+            f"The study {study.name!r} has no scenarios. Add a [scenarios] table or an [actual] series."
+        )
+    if source.table is None:
+        wind = study._outlook(span).draw(count, rng).clip(0, study.farms.capacity)
+    else:
+        paths = source.table.paths(span.length)["scenarios"]
+        wind = sampling.resample(paths, count, rng, source.table.probability)
+    return torch.from_numpy(np.ascontiguousarray(span.for_layer(wind)))
 
 
-def horizon_of(study: Study, time: Time | None, day: Time | None = None, periods: Periods = None) -> Horizon:
-    """Like ``study.times``, but it also counts the periods of a study that has no times."""
-    return study._calendar.horizon(time, day, periods)
+def arguments_of(study: Study, span: Span, count: int | None, seed: int | None) -> dict[str, Any]:
+    table = study._sources.scenarios.table
+    if table is None:
+        wind = {"scenarios": sample_of(study, span, count, seed).numpy()}
+    elif count is not None or seed is not None:
+        raise InputError(f"The study {study.name!r} uses its whole scenario table. Give no count or seed.")
+    else:
+        wind = {name: span.for_layer(part) for name, part in table.paths(span.length).items()}
+        wind |= {} if table.probability is None else {"probability": table.probability}
+    given = {
+        name: torch.from_numpy(part.copy()) for name, part in (wind | quantities_of(study, span)).items()
+    }
+    return given | over_hours(study.options, float(span.cost_hours.sum()))
 
 
-def quantities_of(study: Study, horizon: Horizon, is_one: bool = False) -> dict[str, Floats]:
-    """``quantities_at``, for a call of one period, or else with what the grid file brings for several."""
-    times = np.full(horizon.length, np.datetime64("NaT", "s")) if horizon.times is None else horizon.times
-    given, spreads = study.quantities_at(times), study._sources.spreads
-    if is_one:
-        return {name: rows[0] for name, rows in given.items()}
-    for name, own in own_quantities(study.grid, horizon).items():
+def over_hours(settings: Mapping[str, Any], hours: float) -> dict[str, Any]:
+    """A study's or a policy's budget is in $/h, and a layer's is for all of its periods together."""
+    return {name: value * hours if name == "budget" else value for name, value in settings.items()}
+
+
+def quantities_of(study: Study, span: Span) -> dict[str, Floats]:
+    """``quantities_at``, and the grid file's own arguments wherever the study has no series."""
+    times = np.full(span.length, np.datetime64("NaT", "s")) if span.times is None else span.times
+    given = {name: span.for_layer(rows) for name, rows in study.quantities_at(times).items()}
+    spreads = study._sources.spreads
+    for name, own in span.arguments.items():
         given[name] = np.where(spreads[name].column >= 0, given[name], own) if name in spreads else own
     return given
 
 
-def forecast_of(study: Study, horizon: Horizon) -> Floats:
-    """The forecast [T, K]; without one, the mean of the scenario table or history."""
-    outlook, table = study._outlook(horizon), study._sources.scenarios.table
+def forecast_of(study: Study, span: Span) -> Floats:
+    """The forecast [T, K] or [K]; without one, the mean of the scenario table or history."""
+    outlook, table = study._outlook(span), study._sources.scenarios.table
     if outlook.forecast is not None:
-        return outlook.forecast
-    if table is not None:
-        return np.average(table.paths(horizon.length)["scenarios"], axis=0, weights=table.probability)
-    return np.concatenate([outlook.analogues(day).mean(0) for day in horizon.days()])
-
-
-def forecast_at(study: Study, time: Time | None) -> Floats:
-    return forecast_of(study, horizon_of(study, time))[0]
+        forecast = outlook.forecast
+    elif table is not None:
+        forecast = np.average(table.paths(span.length)["scenarios"], axis=0, weights=table.probability)
+    else:
+        forecast = np.concatenate([outlook.analogues(day).mean(0) for day in span.days()])
+    return span.for_layer(forecast)
 
 
 def warn_of_unused_features(study: Study) -> None:

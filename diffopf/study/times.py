@@ -48,8 +48,7 @@ def usual_step(series: pd.DataFrame) -> pd.Timedelta | None:
     return series.index.to_series().diff().mode().iloc[0] if len(series) > 1 else None
 
 
-def times_of_day(day: Time, index: pd.DatetimeIndex, step: pd.Timedelta) -> pd.DatetimeIndex:
-    """The periods that start on a local day, in step with ``index``, whether or not it has them."""
+def parse_day(day: Time | None) -> np.datetime64:
     try:
         stamp = pd.to_datetime(day, format="ISO8601") if isinstance(day, Time) else pd.NaT
     except ValueError:
@@ -57,7 +56,12 @@ def times_of_day(day: Time, index: pd.DatetimeIndex, step: pd.Timedelta) -> pd.D
     is_month = isinstance(day, str) and bool(re.fullmatch(r"\s*\d{4}(-\d\d?)?\s*", day))  # or year
     if stamp is pd.NaT or is_month or stamp.time() != pd.Timestamp(0).time():
         raise InputError(f"day must be a date such as '2020-07-09', without a time, but is {day!r:.60}.")
-    wanted, days = np.datetime64(stamp.date()), local_days(index)
+    return np.datetime64(stamp.date())
+
+
+def times_of_day(day: Time, index: pd.DatetimeIndex, step: pd.Timedelta) -> pd.DatetimeIndex:
+    """The periods that start on a local day, in step with ``index``, whether or not it has them."""
+    wanted, days = parse_day(day), local_days(index)
     if not (days == wanted).any():
         raise InputError(
             f"The study's series have no row on {wanted}. They run from {index[0]} to {index[-1]}."

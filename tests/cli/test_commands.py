@@ -242,7 +242,7 @@ def test_init_fits_the_example_to_a_grid(run, result, folder):
         ("solve --periods 0", 2, "a count such as 24"),
         ("solve --periods 2 --day 2020-01-01", 2, "--periods does not apply"),
         ("solve two.m --periods all", 2, "no periods of its own"),
-        ("solve two.m --day 2020-01-01", 2, "have no dates"),
+        ("solve two.m --day 2020-01-01", 2, "have no times"),
         ("solve two.m --time 2020-01-01", 2, "without --periods"),
         ("solve --table out.csv", 2, "Add --day or --periods"),
         ("solve --periods 2 --table out.xlsx", 2, "must end in .csv"),

@@ -10,7 +10,7 @@ from support.learn_studies import REDISPATCH, small_study
 
 import diffopf
 from diffopf import DiffopfWarning, InfeasibleError, InputError, learn
-from diffopf.learn.data.history import History
+from diffopf.learn.data.history import SplitHistory
 from diffopf.learn.policies.policy import parts_of
 
 SERIES = ("forecast", "actual", "load")
@@ -91,7 +91,7 @@ def test_a_day_with_a_gap_is_left_out_whole(study):
     for hour in (0, 11, 23):
         gapped = replace(study, actual=study.actual.drop(study.actual.index[48 + hour]))
         with pytest.warns(DiffopfWarning, match="hours are left out.*their day"):
-            train = History(gapped, days=True).subset("train")
+            train = SplitHistory(gapped, days=True).subset("train")
         assert train.lengths.tolist() == [24] * 11
         assert 3 not in train.time.day
 

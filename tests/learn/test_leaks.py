@@ -10,7 +10,7 @@ from support.learn_studies import QUICK, small_study, weights
 from support.rounding import same, same_weights
 
 from diffopf import DiffopfWarning, InputError, learn
-from diffopf.learn.data.history import History
+from diffopf.learn.data.history import SplitHistory
 from diffopf.learn.data.splits import subset_of
 
 
@@ -51,7 +51,7 @@ def test_subsets_are_whole_days_in_order_also_across_a_clock_change(study):
         .tz_convert("America/Havana")  # skips midnight on March 14
         for name in ("forecast", "actual", "load")
     }
-    history = History(replace(study, **zoned), ("2021-03-14", "2021-03-17"))
+    history = SplitHistory(replace(study, **zoned), ("2021-03-14", "2021-03-17"))
     train, validation, test = (history.subset(name).time for name in ("train", "validation", "test"))
     assert train.append([validation, test]).equals(zoned["actual"].index)
     assert (len(validation), validation[0].hour, test[0].hour) == (71, 1, 0)
@@ -61,7 +61,7 @@ def test_gaps_are_reported(study):
     actual = study.actual.copy()
     actual.iloc[[5, 50], 1] = np.nan
     with pytest.warns(DiffopfWarning, match="2 of 480 hours are left out"):
-        assert len(History(replace(study, actual=actual)).subset("train")) == 286
+        assert len(SplitHistory(replace(study, actual=actual)).subset("train")) == 286
 
 
 def fit_by_training(study, split=None):
@@ -92,7 +92,7 @@ def test_held_out_wind_changes_no_dispatch(study):
 
 @pytest.mark.parametrize("fit", [fit_by_training, fit_by_tuning])
 def test_interleaved_test_days_change_no_fit(study, fit):
-    history = History(study, "interleaved")
+    history = SplitHistory(study, "interleaved")
     train, test = (study.forecast.index.isin(history.subset(name).time) for name in ("train", "test"))
     assert same_weights(fit(altered(study, test), "interleaved"), original := fit(study, "interleaved"))
     assert not same_weights(fit(altered(study, train), "interleaved"), original)
@@ -103,7 +103,7 @@ def test_interleaved_held_out_wind_changes_no_scenario(study, joined, tmp_path):
     learn.tune(study, scenario_count=8, steps=1, hours=5, split="interleaved", progress=False).save(
         tmp_path / "a.pt"
     )
-    policy, history = learn.Policy.load(tmp_path / "a.pt"), History(study, "interleaved")
+    policy, history = learn.Policy.load(tmp_path / "a.pt"), SplitHistory(study, "interleaved")
     times, train = history.subset("test").time[:24], study.forecast.index.isin(history.subset("train").time)
     drawn = [
         policy.scenarios(altered(study, where, ["actual"]), times, joined=joined) for where in (~train, train)

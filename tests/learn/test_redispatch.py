@@ -11,7 +11,7 @@ from support.stored import FORMATS, assert_same_json
 
 import diffopf
 from diffopf import DiffopfWarning, InputError, learn
-from diffopf.learn.data.history import History
+from diffopf.learn.data.history import SplitHistory
 from diffopf.learn.dispatcher import Dispatcher
 from diffopf.learn.policies.headroom import Headroom, reach_of
 from diffopf.learn.policies.policy import parts_of
@@ -90,7 +90,7 @@ def test_outages_and_costs_over_time_reach_the_plan(study):
 
 def test_the_gradient_in_headroom_passes_through_both_stages(study, point):
     level = torch.from_numpy(np.random.default_rng(0).normal(size=12))
-    parts, hours = parts_of(with_headroom(study, point, level)), History(study, hours=12).subset("train")
+    parts, hours = parts_of(with_headroom(study, point, level)), SplitHistory(study, hours=12).subset("train")
     scenarios, dispatcher = parts.fixed_scenarios(study, hours), Dispatcher(study)
 
     def cost():

@@ -143,16 +143,35 @@ def test_every_array_of_a_grid_counts():
     assert fingerprint(copy.deepcopy(grid)) == fingerprint(grid)
 
 
-def test_a_folder_of_version_1_is_refused_whole_with_a_remedy(study, tmp_path):
-    shutil.copy(FORMATS / "run-v1.json", tmp_path / "settings.json")
-    shutil.copy(FORMATS / "policy-v2.pt", tmp_path / "policy.pt")
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    with pytest.raises(InputError, match=r"another version.*another folder.*Policy\.load"):
-        learn.train(study, "point", folder=tmp_path, **SHORT)
-    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
-    learn.train(study, learn.Policy.load(tmp_path), folder=tmp_path / "new", **SHORT)
+def test_a_killed_run_of_version_1_resumes_if_its_record_matches(study, tmp_path):
+    """The first release wrote the fixture, and was killed in the second of three cost epochs."""
+    shutil.copytree(FORMATS / "run-v1", tmp_path, dirs_exist_ok=True)
+
+    def run(study, **changes):
+        settings = {"score_epochs": 2, "cost_epochs": 3, "progress": False, "folder": tmp_path, **changes}
+        return learn.train(study, nn.Sequential(nn.LazyLinear(2), nn.Softplus()), **settings)
+
+    for name, other, changes in (
+        ("seed", study, {"seed": 1}),
+        ("days", study, {"days": True}),
+        ("hours", replace(study, actual=study.actual / 2), {}),
+        ("outages", replace(study, outages=np.arange(41) == 0), {}),
+        ("grid and farms", replace(study, shed_price=500.0), {}),
+    ):
+        with pytest.raises(InputError, match=f"differs in: {name}"):
+            run(other, **changes)
+    for steps in (6, 0):
+        with pytest.warns(diffopf.DiffopfWarning, match="did not record .* reactances"):
+            policy = run(study, trainer_options={"callbacks": [counter := Counter()]})
+        assert counter.steps == steps
+        # As that release's run forecasts when it is not killed.
+        np.testing.assert_allclose(policy.scenarios(study, "2021-03-20 12:00"), [[[0.588283, 1.30801]]], 1e-4)
+
+
+def test_a_folder_of_version_2_has_its_entries(study, tmp_path):
+    learn.train(study, learn.Policy.load(FORMATS / "policy-v2.pt"), folder=tmp_path, **SHORT)
     written, kept = (
-        json.loads(path.read_text()) for path in (tmp_path / "new/settings.json", FORMATS / "run-v2.json")
+        json.loads(path.read_text()) for path in (tmp_path / "settings.json", FORMATS / "run-v2.json")
     )
     assert (written["version"], list(written)) == (kept["version"], list(kept))
 

@@ -12,7 +12,7 @@ from torch import nn
 import diffopf
 from diffopf import DiffopfWarning, InfeasibleError, InputError, learn
 from diffopf.learn import scores
-from diffopf.learn.data.columns import Columns
+from diffopf.learn.data.columns import InputColumns
 from diffopf.learn.policies.forecasters import ScenarioForecaster
 from diffopf.learn.training import plan
 
@@ -66,7 +66,7 @@ def test_a_quantile_forecast_covers_its_level(study):
 @pytest.mark.parametrize("is_training", [True, False])
 def test_scenarios_stay_within_capacity(is_training):
     top = torch.tensor([9.57, 0.1, 847.0], dtype=torch.float64)
-    model = ScenarioForecaster(Columns([0, 1], [[2], [3], [4]]), top, 16)
+    model = ScenarioForecaster(InputColumns([0, 1], [[2], [3], [4]]), top, 16)
     scenarios = model.train(is_training)(1e4 * torch.randn(50, 5))
     assert scenarios.shape == (50, 16, 3)
     assert (scenarios >= 0).all()

@@ -16,7 +16,7 @@ import diffopf
 from diffopf import InputError, report
 from diffopf.cli.main import main
 from diffopf.report import day_plots, measures, tables
-from diffopf.report.outcome import Outcome, Periods
+from diffopf.report.findings import Findings, Periods
 
 SCENARIOS = np.array([[10.0], [20.0], [30.0], [34.0]])
 
@@ -65,7 +65,7 @@ def test_prices_and_loading(dispatch, ax):
 def test_tables_and_plots_show_the_limits_of_the_call(study, ax):
     limits = {"p_min": [5, 1], "p_max": [90, 45], "line_limit": [40], "capacity": [8], "load": [0, 80]}
     out = diffopf.solve(study.grid, study.farms, SCENARIOS, **limits)
-    rows = {table.title: table.rows for table in tables.all_tables(Outcome("", "", out), False)}
+    rows = {table.title: table.rows for table in tables.all_tables(Findings("", "", out), False)}
     assert rows["Generators"] == [["1", "1", "40.00", "5.00", "90.00"], ["2", "2", "32.00", "1.00", "45.00"]]
     assert rows["Wind farms"] == [["north", "2", "8.00", "8.00"]]
     assert rows["Binding lines"] == [["1-2", "1", "40.00", "40.00", "20.000"]]

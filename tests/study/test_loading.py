@@ -129,7 +129,7 @@ def test_errors_are_resampled_jointly_and_never_from_the_day_itself(tmp_path):
     assert study.sample(200, time="2024-03-03 07:00").unique(dim=0).tolist() == [[11, 19], [12, 18]]
     earlier = replace(study, actual=study.actual[:24])
     assert earlier.sample(200, time="2024-03-03 07:00").unique(dim=0).tolist() == [[11, 19]]
-    with pytest.raises(InputError, match="0 hours with a forecast and the actual wind"):
+    with pytest.raises(InputError, match="No day is left to draw scenarios from"):
         earlier.sample(time="2024-03-01")
 
 

@@ -120,9 +120,9 @@ def test_bad_scenario_tables_are_refused(tmp_path, options, wind, message):
         ({"time": "2024-03-01 05:00Z"}, "has a zone"),
         ({"time": 5}, "time must be written like"),
         ({"time": ""}, "time must be written like"),
-        ({"count": 0}, "count must be a whole number"),
-        ({"count": 10**10}, "count must be a whole number"),
-        ({"seed": -1}, "seed must be a whole number"),
+        ({"time": "2024-03-01", "count": 0}, "count must be a whole number"),
+        ({"time": "2024-03-01", "count": 10**10}, "count must be a whole number"),
+        ({"time": "2024-03-01", "seed": -1}, "seed must be a whole number"),
     ],
 )
 def test_bad_draws_are_refused(tmp_path, options, message):

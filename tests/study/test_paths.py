@@ -135,7 +135,7 @@ def test_a_faulty_table_of_paths(tmp_path, table, message):
         ({"day": "2024-03-02", "periods": 0}, "periods must be a whole number"),
         ({"day": "2024-03-02", "periods": "All"}, "or 'all'"),
         ({"day": "2024-03-04", "periods": 25}, "forecast is missing at 2024-03-05 00:00"),
-        ({"periods": "all"}, "outside the days to dispatch, too few"),
+        ({"periods": "all"}, "No day is left to draw scenarios from"),
     ],
 )
 def test_bad_periods_are_refused(tmp_path, when, message):
@@ -159,8 +159,8 @@ def test_a_grid_file_s_own_periods(tmp_path):
         with pytest.warns(DiffopfWarning, match="first of 4 snapshots"):
             return load(tmp_path, text, **tables)
 
-    with pytest.raises(InputError, match="differ in length or weight"):
-        loaded(text).arguments(periods="all")
+    with pytest.raises(InputError, match=r"differ in length or weight.*study\.layer"):
+        _ = loaded(text).period_hours
     (folder / "snapshots.csv").write_text("name,weightings\na,2\nb,2\nc,2\nd,2\n")
     study = loaded(text)
     call, own = study.arguments(5, periods=3), study.grid.timeline.arguments

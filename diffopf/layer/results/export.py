@@ -58,11 +58,7 @@ def to_json(
     if members is not None:
         content["members"] = labelled.batch_labels(dispatch, members)
     if times := labelled.period_labels(dispatch, periods):
-        content["periods"] = {
-            **times,
-            "period_hours": dispatch.period_hours,
-            "cost_hours": dispatch.cost_hours,
-        }
+        content["periods"] = times | labelled.period_lengths(dispatch)
     content |= extra
     content |= {
         name: labels | results for name, (labels, results) in labelled.columns_of(dispatch, plain).items()
@@ -117,4 +113,5 @@ def save(
 
 
 def _units(dispatch: Solved, plain: bool) -> dict[str, str]:
-    return dict.fromkeys(_MONEY, money_unit(dispatch)) | _UNITS | ({} if plain else _UNITS_SINCE_2)
+    units = dict.fromkeys(_MONEY, money_unit(dispatch)) | _UNITS | ({} if plain else _UNITS_SINCE_2)
+    return units | ({"angle_price": "$/h/rad"} if "angle_price" in labelled.line_prices(dispatch) else {})

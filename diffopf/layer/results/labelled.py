@@ -21,7 +21,7 @@ _EVIDENCE = ("primal_residual", "dual_residual", "gap")
 _LIMITS = ("p_min", "p_max", "capacity", "line_limit")
 
 
-class Columns(NamedTuple):
+class ResultTable(NamedTuple):
     labels: dict[str, np.ndarray]  # [rows] each; the first one names the row
     results: dict[str, np.ndarray]  # [..., rows] each; the summary has neither labels nor rows
 
@@ -85,8 +85,21 @@ def period_labels(dispatch: Solved, periods: pd.Index | None) -> dict[str, pd.In
     return {str(labels.name or "period"): labels} if count else {}
 
 
-def columns_of(dispatch: Solved, plain: bool) -> dict[str, Columns]:
-    """The summary, and a table for each kind of element. Limits are labels if ``plain``, or else results."""
+def line_prices(dispatch: Solved) -> tuple[str, ...]:
+    """The names of the branches' shadow prices. Only a grid with angle limits has a second."""
+    branches = dispatch.grid.branches
+    has_angles = (
+        dispatch.angle_price is not None and np.isfinite([branches.angle_min, branches.angle_max]).any()
+    )
+    return ("line_price", "angle_price") if has_angles else ("line_price",)
+
+
+def period_lengths(dispatch: Solved) -> dict[str, Any]:
+    return {"period_hours": dispatch.period_hours, "cost_hours": dispatch.cost_hours}
+
+
+def columns_of(dispatch: Solved, plain: bool) -> dict[str, ResultTable]:
+    """The summary, and a table for each kind of element. Limits are labels if ``plain``, else results."""
     grid, farms, storage = dispatch.grid, dispatch.farms, dispatch.storage
     number = grid.buses.number
 
@@ -102,12 +115,14 @@ def columns_of(dispatch: Solved, plain: bool) -> dict[str, Columns]:
         names, buses = ((), number[:0]) if elements is None else (elements.name, elements.bus)
         return {kind: np.array(names, dtype=str), "bus": buses}
 
-    def table(labels: dict[str, np.ndarray], given: tuple[str, ...], *names: str) -> Columns:
+    def table(labels: dict[str, np.ndarray], given: tuple[str, ...], *names: str) -> ResultTable:
         limits = {
             name.removeprefix("line_"): (_as_given if plain else used)(dispatch, name) for name in given
         }
         return (
-            Columns(labels | limits, results(*names)) if plain else Columns(labels, limits | results(*names))
+            ResultTable(labels | limits, results(*names))
+            if plain
+            else ResultTable(labels, limits | results(*names))
         )
 
     summary = {
@@ -122,11 +137,13 @@ def columns_of(dispatch: Solved, plain: bool) -> dict[str, Columns]:
     buses, ends = {"bus": number, "in_service": grid.buses.in_service}, ("from_bus", "to_bus", "in_service")
     prices = ("lmp", "lmp_energy", "lmp_congestion")
     tables = {
-        "summary": Columns({}, summary),
+        "summary": ResultTable({}, summary),
         "generators": table(generators, ("p_min", "p_max"), "generation"),
         "farms": table(named("farm", farms), ("capacity",), "wind"),
         "buses": table(buses, () if plain else ("load",), *prices, "angle", "shed"),
-        "branches": table(labels("branch", grid.branches, *ends), ("line_limit",), "flow", "line_price"),
+        "branches": table(
+            labels("branch", grid.branches, *ends), ("line_limit",), "flow", *line_prices(dispatch)
+        ),
         "dc_lines": table(labels("dc_line", grid.dc_lines, *ends, "p_min", "p_max"), (), "dc_flow"),
     }
     if dispatch.period_hours is not None:
@@ -181,8 +198,7 @@ def frames_of(
         keys = [*batch, *own, *list(labels)[:1]]
         frames[name] = frame.set_index(keys) if keys else frame
     if times:
-        hours = {"period_hours": dispatch.period_hours, "cost_hours": dispatch.cost_hours}
-        frames["periods"] = pd.DataFrame(times | hours).set_index(list(times))
+        frames["periods"] = pd.DataFrame(times | period_lengths(dispatch)).set_index(list(times))
     if (pairs := outage_pairs(dispatch, members, periods)) is not None:
         frames["outages"] = pairs.set_index([*batch, *times, "lost", "branch"])
     return frames

@@ -13,7 +13,7 @@ from diffopf.io.files import check_destination, csv_text, json_text, write_atomi
 from diffopf.learn.arguments import require_choice
 from diffopf.learn.backtests import bootstrap
 from diffopf.learn.policies.descriptions import Description
-from diffopf.learn.policies.settlement import Settlement
+from diffopf.learn.policies.settlement import SettlementTerms
 from diffopf.wind.risk import cvar
 
 RAW, PERFECT = "raw forecast", "perfect foresight"
@@ -26,7 +26,7 @@ SUFFIXES = (".html", ".csv", ".json")
 class Conditions:
     """How a backtest was run."""
 
-    settlement: Settlement = field(default_factory=dict)
+    settlement: SettlementTerms = field(default_factory=dict)
     days: bool = False
     outages: int = 0  # branches whose loss the plans survive
     is_interleaved: bool = False

@@ -13,9 +13,9 @@ from diffopf.grid.storage import Storage
 from diffopf.learn.arguments import require_choice, require_study, require_within
 from diffopf.learn.backtests.backtest import PERFECT, RAW, Backtest, Conditions
 from diffopf.learn.data.batches import CHUNK, Hours
-from diffopf.learn.data.history import History
+from diffopf.learn.data.history import SplitHistory
 from diffopf.learn.data.splits import GivenSplit, require_unseen
-from diffopf.learn.dispatcher import Dispatcher, Outcome, foresee, foresight
+from diffopf.learn.dispatcher import Dispatcher, Realized, foresee, foresight, warn_of_unused_keys
 from diffopf.learn.policies.descriptions import describe
 from diffopf.learn.policies.parts import Origin, Parts
 from diffopf.learn.policies.policy import Policy, parts_of
@@ -56,6 +56,7 @@ def evaluate(
     device = checked_device(device, given[0].device if given else HOST)
     history = _held_out(study, given, period, split, hours, days)
     held_out = history.subset(period)
+    warn_of_unused_keys(study, days)
     for name, members in methods.items():
         for parts in members:
             parts.check_inputs(held_out)
@@ -106,10 +107,10 @@ def _settled(dispatcher: Dispatcher, policy: Parts | None, held_out: Hours) -> I
             settings = policy.settings(study.grid, hours, scenarios)
         if storage is not None and first is not None and last is not None:
             settings = {**settings, **_carried_over(storage, first, last, len(hours.time))}
-        outcome = dispatcher.run(hours, scenarios, settings)
-        last = outcome.energy[-1]
+        realized = dispatcher.run(hours, scenarios, settings)
+        last = realized.energy[-1]
         first = last if first is None else first
-        yield _rows(study, hours, scenarios, outcome)
+        yield _rows(study, hours, scenarios, realized)
 
 
 def _carried_over(storage: Storage, first: Tensor, last: Tensor, periods: int) -> dict[str, Tensor]:
@@ -122,22 +123,22 @@ def _carried_over(storage: Storage, first: Tensor, last: Tensor, periods: int) -
     return {"initial_energy": last.clamp(least, most).expand(periods, -1), "energy_min": energy_min}
 
 
-def _rows(study: Study, hours: Hours, scenarios: Tensor, outcome: Outcome) -> pd.DataFrame:
-    gap, expected = outcome.wind - hours.actual, scenarios.mean(1)
+def _rows(study: Study, hours: Hours, scenarios: Tensor, realized: Realized) -> pd.DataFrame:
+    gap, expected = realized.wind - hours.actual, scenarios.mean(1)
     columns = {
-        "cost": outcome.cost,
-        "committed": outcome.wind.sum(-1),
+        "cost": realized.cost,
+        "committed": realized.wind.sum(-1),
         "shortfall": gap.relu().sum(-1),
-        "curtailed": outcome.curtailed,
+        "curtailed": realized.curtailed,
         "squared_error": (expected - hours.actual).square().mean(-1),
         "crps": crps(scenarios, hours.actual),
         "forecast": expected.sum(-1),
         "actual": hours.actual.sum(-1),
     }
     if study.redispatch is not None:
-        columns |= {"moved": outcome.moved, "shed": outcome.shed}
-    if outcome.energy.numel():
-        columns["stored"] = outcome.energy.sum(-1)
+        columns |= {"moved": realized.moved, "shed": realized.shed}
+    if realized.energy.numel():
+        columns["stored"] = realized.energy.sum(-1)
     return pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()}, hours.time)
 
 
@@ -161,7 +162,7 @@ def _methods(policies: Policies | None) -> dict[str, list[Parts]]:
 
 def _held_out(
     study: Study, policies: list[Parts], subset: str, split: GivenSplit, hours: int | None, days: bool
-) -> History:
+) -> SplitHistory:
     splits = [policy.origin.split for policy in policies if policy.origin.split is not None]
     if split is None and splits:
         if subset == "validation" and len(set(splits)) > 1:
@@ -169,7 +170,7 @@ def _held_out(
                 "The policies have different validation periods. Give split, or use the test period."
             )
         split = max(splits, key=lambda own: "" if isinstance(own, str) else own[1].isoformat())
-    history = History(study, split, hours, days)
+    history = SplitHistory(study, split, hours, days)
     for own in splits:
         require_unseen(own, history.split, subset)
     for policy in policies:

@@ -1,8 +1,8 @@
 """What a dispatch is called with and settled against, apart from a policy's scenarios and settings."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from diffopf.grid.model import Grid, Ints
+from diffopf.layer.parameters import PARAMETERS
 from diffopf.study import Study
+from diffopf.study.model import calendar_of, quantities_of
 
 Rows = slice | np.ndarray
 # Hours solved in one call when no gradient is needed.
@@ -109,13 +111,26 @@ class Hours(Batch):
 
     def stacked(self, rows: Ints) -> Horizons:
         """The hours in ``rows`` [..., T] with those axes."""
-        part = self._changed(lambda tensor: tensor[rows])
+        floor = self.floor[rows] if isinstance(self.floor, Tensor) else self.floor
         starts = self.time[rows[..., 0].ravel()]
-        return Horizons(arguments=part.arguments, actual=part.actual, floor=part.floor, starts=starts)
+        return Horizons(
+            arguments=by_day(self.arguments, rows), actual=self.actual[rows], floor=floor, starts=starts
+        )
 
     def chunks(self, hours: int = CHUNK) -> Iterator[Self]:
         size = self.members_in(hours)
         return (self[start : start + size] for start in range(0, len(self), size))
+
+
+def by_day(arguments: Mapping[str, Any], rows: Ints) -> dict[str, Any]:
+    """Arguments for hours as those for the days ``rows`` [..., T]. One that has no periods is their mean."""
+    days = dict(arguments)
+    for name, value in arguments.items():
+        if isinstance(value, Tensor) and value.ndim:
+            days[name] = (
+                value[rows] if "periods" in PARAMETERS[name].axes else value[rows].mean(rows.ndim - 1)
+            )
+    return days
 
 
 def hours_of(study: Study, table: pd.DataFrame, lengths: Ints | None = None) -> Hours:
@@ -127,6 +142,9 @@ def hours_of(study: Study, table: pd.DataFrame, lengths: Ints | None = None) -> 
     if "p_max" in arguments:
         lacking = (_tensor(generators.p_max) - arguments["p_max"])[:, np.flatnonzero(generators.in_service)]
         net_load = net_load + lacking.nan_to_num(0.0, 0.0, 0.0).sum(-1)
+    if lengths is not None:  # over several periods, the grid file may have arguments of its own
+        given = quantities_of(study, calendar_of(study).joined(time))
+        arguments = {name: _tensor(values).expand(len(time), -1) for name, values in given.items()}
     return Hours(
         time=time,
         features=_tensor(table),

@@ -15,24 +15,23 @@ Words = tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Columns:
+class InputColumns:
     """Positions in the table of features."""
 
     common: list[int]  # read for all farms at once
     own: list[list[int]]  # [K, kinds], each farm's columns in one order; empty if there are none
 
 
-def columns_of(table: pd.DataFrame, farms: Sequence[str]) -> Columns:
+Columns = InputColumns  # its name in older pickles
+
+
+def columns_of(table: pd.DataFrame, farms: Sequence[str]) -> InputColumns:
     """Sort the columns of ``table``, the features of the training days."""
     kinds = _kinds(list(table.columns), farms)
-    if (
-        not kinds
-        and 1
-        < len(farms)
-        <= (given := series_behind(table.columns).unique().str.startswith("feature ")).sum()
-    ):
+    given = series_behind(table.columns).unique().str.startswith("feature ").sum()
+    if not kinds and 1 < len(farms) <= given:
         warnings.warn(
-            f"None of the {given.sum()} features is named after a farm, so the farms learn nothing from one "
+            f"None of the {given} features is named after a farm, so the farms learn nothing from one "
             f"another. If each has its own, name them like '{farms[0]} speed' and '{farms[1]} speed'.",
             DiffopfWarning,
             stacklevel=4,
@@ -44,7 +43,7 @@ def columns_of(table: pd.DataFrame, farms: Sequence[str]) -> Columns:
     series = series_behind(table.columns)
     hidden = {column for kind in kinds for column in kind if is_daily.get(series[column], False)}
     common = [column for column in range(table.shape[1]) if column not in hidden]
-    return Columns(common, [list(columns) for columns in zip(*kinds, strict=True)])
+    return InputColumns(common, [list(columns) for columns in zip(*kinds, strict=True)])
 
 
 def _kinds(names: list[str], farms: Sequence[str]) -> list[tuple[int, ...]]:

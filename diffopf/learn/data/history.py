@@ -14,7 +14,7 @@ from diffopf.study import Study
 from diffopf.study.model import why_unpaired
 
 
-class History:
+class SplitHistory:
     """The hours that have both inputs and actual wind. ``hours`` caps each subset by a fixed random draw.
 
     With ``days``, only whole days count, and each is one member of a subset.

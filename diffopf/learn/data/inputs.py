@@ -12,7 +12,7 @@ import pandas as pd
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.learn.arguments import require_study
 from diffopf.study import Study
-from diffopf.study.model import dated_forecast
+from diffopf.study.model import dated_forecast, sources_of
 
 # Forecasts get a front's timing wrong by a few hours, so the neighbouring hours carry information.
 _REACH = pd.Timedelta(hours=3)
@@ -81,6 +81,17 @@ def warn_of_partial_days(study: Study, times: pd.DatetimeIndex) -> None:
         warnings.warn(
             f"{day:%Y-%m-%d} has inputs for {count} of its usual {usual:g} times. The forecaster draws on "
             "the whole day, so its forecast may be off. Give whole days.",
+            DiffopfWarning,
+            stacklevel=4,
+        )
+
+
+def warn_of_unused_prices(study: Study) -> None:
+    table = sources_of(study).scenarios.table
+    if table is not None and table.price is not None and study.redispatch is None:
+        warnings.warn(
+            "Past and coming hours have no real-time prices, so a policy uses the farms' prices and not the "
+            "scenario table's.",
             DiffopfWarning,
             stacklevel=4,
         )

@@ -13,7 +13,7 @@ from torch import nn
 from diffopf.checks.devices import host_by_default
 from diffopf.errors import InputError
 from diffopf.io.files import write_atomically
-from diffopf.learn.data.columns import Columns
+from diffopf.learn.data.columns import InputColumns
 from diffopf.learn.data.ranges import Ranges
 from diffopf.learn.data.splits import parse_split, written
 from diffopf.learn.policies.forecasters import PathForecaster, PointForecaster, Scaler, ScenarioForecaster
@@ -23,7 +23,8 @@ from diffopf.learn.policies.prices import Prices
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.policies.settlement import in_words
 
-FORMAT, VERSION = "diffopf policy", 3
+# Version 4 adds a second hourly network of risk settings. A policy without one is written as version 3.
+FORMAT, VERSION = "diffopf policy", 4
 # Before this version, a crafted file could run code despite weights_only (CVE-2025-32434, CVE-2026-24747).
 _SAFE_TORCH = "2.10"
 
@@ -32,7 +33,7 @@ def save(parts: Parts, path: str | PathLike[str]) -> None:
     origin, risk, model = parts.origin, parts.risk, parts.forecaster
     content = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if hasattr(risk, "earlier") else 3,
         "kind": origin.kind,
         "farms": list(origin.farms),
         "inputs": list(origin.inputs),
@@ -56,9 +57,14 @@ def save(parts: Parts, path: str | PathLike[str]) -> None:
     write_atomically(Path(path), buffer.getvalue())
 
 
-def load(path: str | PathLike[str], model: nn.Module | None) -> Parts:
+def file_of(path: str | PathLike[str]) -> Path:
+    """A checkpoint is named by its file, or by its run's folder."""
     path = Path(path).expanduser()
-    path = path / "policy.pt" if path.is_dir() else path
+    return path / "policy.pt" if path.is_dir() else path
+
+
+def load(path: str | PathLike[str], model: nn.Module | None) -> Parts:
+    path = file_of(path)
     content = _read(path)
     if content.get("kind") == "custom" and model is None:
         raise InputError(
@@ -127,11 +133,11 @@ def _read(path: Path) -> dict[str, Any]:
     return content
 
 
-def _columns(content: dict[str, Any]) -> Columns:
+def _columns(content: dict[str, Any]) -> InputColumns:
     every = list(range(len(content["inputs"])))
     if content["version"] == 1:  # its networks have no part for single farms
-        return Columns(every, [])
-    columns = Columns(**content["columns"])
+        return InputColumns(every, [])
+    columns = InputColumns(**content["columns"])
     if not set(every).issuperset(torch.tensor(columns.own).flatten().tolist() + columns.common):
         raise ValueError("it names a column that its inputs do not have")
     return columns
@@ -161,6 +167,8 @@ def _skeleton(content: dict[str, Any], model: nn.Module | None) -> Parts:
         raise ValueError(f"unknown kind {origin.kind!r}")
     hourly = content["hourly"]
     risk = RiskSettings(merged(content["options"]), hourly, len(top) + 1 if hourly else 0)
+    if "earlier.level" in content["weights"].get("risk", ()):
+        risk.earlier = RiskSettings(risk.fixed, list({"mu", "beta"} - set(hourly)), risk.context_count)
     prices = headroom = None
     if (saved := content["weights"].get("prices")) is not None:
         prices = Prices(top, len(saved.get("scaler.center", ())))

@@ -35,8 +35,8 @@ def describe(parts: Parts) -> Description:
     idle = ["beta", "mean_weight"] if origin.kind in ("forecast", "point") else []
     idle += [] if options["mean_weight"] else ["mean_weight"]
     settings = [f"{name} {value:.3g}" for name, value in options.items() if name not in idle]
-    if parts.risk.context_count:
-        settings.append(f"hourly offsets of {' and '.join(parts.risk.free)}")
+    if parts.risk.hourly:
+        settings.append(f"hourly offsets of {' and '.join(parts.risk.hourly)}")
     if parts.prices is not None:
         prices = parts.prices()
         settings.append(f"{_hourly(parts.prices)}prices of {prices.min():.3g} to {prices.max():.3g} $/MWh")

@@ -1,15 +1,49 @@
 """The built-in forecasters. Each maps scaled features [B, F] to scenarios [B, S, K] in MW."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from diffopf.learn.data.columns import Columns
+from diffopf.checks.kinks import at_least, at_most
+from diffopf.learn.data.columns import InputColumns
 
 WIDTH, FARM_WIDTH = 64, 48
 # A quantile function is linear in the logit between these normal scores, and flat beyond them.
 _KNOTS, _LAST_SCORE = 9, 3.0
 # The correlation over time starts at 0.8. The gain lets one weight move it far, against the weight decay.
 _START_LOGIT, _MEMORY_GAIN = 1.4, 10.0
+# Beyond this logit a farm is within 2% of no output, or of its largest.
+_FLAT_LOGIT = 4.0
+
+
+def clipped(value: Tensor, limit: float) -> Tensor:
+    """``value`` within [-limit, limit]. On a limit it still has its gradient."""
+    return at_most(at_least(value, -limit), limit)
+
+
+class _Share(torch.autograd.Function):
+    """The sigmoid, except that a gradient which leads out of its flat ends keeps the slope at _FLAT_LOGIT.
+
+    Early in training, a low quantile or a dear shortfall drives every output towards 0. The sigmoid's own
+    slope vanishes there, so the forecast would stay 0 for good, also in the windy hours.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(logit: Tensor) -> Tensor:
+        return logit.sigmoid()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        (logit,) = ctx.saved_tensors
+        share = torch.where(gradient * logit > 0, clipped(logit, _FLAT_LOGIT), logit).sigmoid()
+        return gradient * (1 - share) * share
 
 
 class Scaler(nn.Module):
@@ -52,7 +86,7 @@ class _Network(nn.Module):
 
     top: Tensor
 
-    def __init__(self, columns: Columns, top: Tensor, outputs: int) -> None:
+    def __init__(self, columns: InputColumns, top: Tensor, outputs: int) -> None:
         super().__init__()
         self.columns, count = columns, len(columns.common)
         self.register_buffer("top", top.double())  # [K] MW, the largest output
@@ -65,15 +99,18 @@ class _Network(nn.Module):
         raw = self.head(torch.cat([self.hidden(common), common], -1)).unflatten(-1, (len(self.top), -1))
         return raw if self.farm is None else raw + self.farm(features[..., self.columns.own])
 
+    def in_megawatts(self, logit: Tensor) -> Tensor:
+        return (_Share.apply(logit) if self.training else logit.sigmoid()) * self.top
+
 
 class PointForecaster(_Network):
     """One value for each farm, as a single scenario."""
 
-    def __init__(self, columns: Columns, top: Tensor) -> None:
+    def __init__(self, columns: InputColumns, top: Tensor) -> None:
         super().__init__(columns, top, 1)
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.per_farm(features).mT.sigmoid() * self.top
+        return self.in_megawatts(self.per_farm(features).mT)
 
 
 class ScenarioForecaster(_Network):
@@ -85,7 +122,7 @@ class ScenarioForecaster(_Network):
 
     points: Tensor
 
-    def __init__(self, columns: Columns, top: Tensor, count: int) -> None:
+    def __init__(self, columns: InputColumns, top: Tensor, count: int) -> None:
         super().__init__(columns, top, _KNOTS)
         self.mixing = nn.Parameter(torch.eye(len(top)))
         ranks = (
@@ -96,7 +133,7 @@ class ScenarioForecaster(_Network):
     def forward(self, features: Tensor) -> Tensor:
         knots = self._knots(features)
         weights = self._interpolation(self._noise()).to(knots.dtype)
-        return torch.einsum("bkq,skq->bsk", knots, weights).sigmoid() * self.top
+        return self.in_megawatts(torch.einsum("bkq,skq->bsk", knots, weights))
 
     def _knots(self, features: Tensor) -> Tensor:
         raw = self.per_farm(features)
@@ -114,21 +151,23 @@ class ScenarioForecaster(_Network):
     def _interpolation(self, noise: Tensor) -> Tensor:
         """The weight [..., S, K, knots] of each knot in each scenario."""
         scores = noise @ nn.functional.normalize(self.mixing.to(noise.dtype).tril(), dim=1).T
-        position = (scores.clamp(-_LAST_SCORE, _LAST_SCORE) / _LAST_SCORE + 1) * (_KNOTS - 1) / 2
-        return (1 - (position[..., None] - torch.arange(_KNOTS, device=noise.device)).abs()).relu()
+        position = (clipped(scores, _LAST_SCORE) / _LAST_SCORE + 1) * (_KNOTS - 1) / 2
+        past = position[..., None] - torch.arange(_KNOTS, device=noise.device)
+        # On a knot, the gradient is that of the stretch to its right.
+        return torch.where((past >= -1) & (past < 1), torch.where(past < 0, 1 + past, 1 - past), 0.0)
 
 
 class PathForecaster(ScenarioForecaster):
     """Scenarios that are paths through a day: the noise is autoregressive, with a learned correlation."""
 
-    def __init__(self, columns: Columns, top: Tensor, count: int) -> None:
+    def __init__(self, columns: InputColumns, top: Tensor, count: int) -> None:
         super().__init__(columns, top, count)
         self.memory = nn.Parameter(torch.zeros(()))
 
     @property
     def correlation(self) -> Tensor:
         """Of the noise from one period to the next."""
-        return (_START_LOGIT + _MEMORY_GAIN * self.memory.float()).clamp(-9, 9).sigmoid()
+        return clipped(_START_LOGIT + _MEMORY_GAIN * self.memory.float(), 9.0).sigmoid()
 
     def forward(self, features: Tensor, place: Tensor | None = None) -> Tensor:
         """``place`` [B] is each row's period within its day; without it, each row stands alone."""
@@ -141,6 +180,6 @@ class PathForecaster(ScenarioForecaster):
             fresh = first[torch.randperm(len(first), generator=shuffler, device="cpu").to(first.device)]
             noise = kept * path[-1] + (1 - kept**2).sqrt() * fresh
             # Few scenarios correlate by chance, which must not change a period's spread.
-            path.append(noise * first.norm(dim=0) / noise.norm(dim=0).clamp(min=1e-9))
+            path.append(noise * first.norm(dim=0) / at_least(noise.norm(dim=0), 1e-9))
         weights = self._interpolation(torch.stack(path)).to(knots.dtype)[place]
-        return torch.einsum("bkq,bskq->bsk", knots, weights).sigmoid() * self.top
+        return self.in_megawatts(torch.einsum("bkq,bskq->bsk", knots, weights))

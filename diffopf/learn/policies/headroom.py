@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diffopf.checks.kinks import at_least, at_most
 from diffopf.errors import InputError
 from diffopf.grid.model import Grid
 from diffopf.learn.data.batches import Batch
@@ -39,7 +40,7 @@ class Headroom(Levels):
             return {}
         (low, high), load = batch.limits(grid).values(), batch.arguments["load"].sum(-1)
         running = torch.tensor(grid.generators.in_service, device=low.device)
-        most = self.reach.minimum((high - low).clamp(min=0) / 2).nan_to_num(0.0, 0.0) * running
+        most = at_most(at_least(high - low, 0.0) / 2, self.reach).nan_to_num(0.0, 0.0) * running
         above, below = (most * share for share in self.at(context).sigmoid().chunk(2, -1))
         spare_above = high[..., running].sum(-1) + wind.detach().sum(-1) - load
         spare_below = load - low[..., running].sum(-1)
@@ -57,5 +58,5 @@ def reach_of(study: Study) -> Tensor:
 
 
 def _within(held: Tensor, spare: Tensor) -> Tensor:
-    allowed = _SPARE_SHARE * spare.clamp(0, _HUGE)
-    return held * (allowed / held.sum(-1).clamp(min=_TINY)).clamp(max=1)[..., None]
+    allowed = _SPARE_SHARE * at_most(at_least(spare, 0.0), _HUGE)
+    return held * at_most(allowed / at_least(held.sum(-1), _TINY), 1.0)[..., None]

@@ -20,7 +20,7 @@ from diffopf.learn.policies.headroom import Headroom
 from diffopf.learn.policies.levels import context_of
 from diffopf.learn.policies.prices import Prices
 from diffopf.learn.policies.risk_settings import RiskSettings
-from diffopf.learn.policies.settlement import Settlement, in_words, settlement_of
+from diffopf.learn.policies.settlement import SettlementTerms, in_words, settlement_of
 from diffopf.study import Study
 from diffopf.study.model import dated_forecast
 
@@ -36,7 +36,7 @@ class Origin:
     split: Split | None = None  # None if it has seen no history
     timezone: str | None = None
     ranges: Ranges = ()  # of a network's inputs on the days that it was trained on
-    settlement: Settlement | None = None  # None if it was never fitted to a realized cost
+    settlement: SettlementTerms | None = None  # None if it was never fitted to a realized cost
     span: tuple[str, ...] = ()  # the dates of its first and its last training day, if known
     days: bool = False  # whether its last fit was on whole days
 

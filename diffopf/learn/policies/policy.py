@@ -1,8 +1,6 @@
 """A policy: the way from a day-ahead input to a dispatch."""
 
 import copy
-from collections.abc import Iterable
-from dataclasses import replace
 from os import PathLike
 
 import numpy as np
@@ -14,15 +12,14 @@ from diffopf.checks.devices import Device, checked_device
 from diffopf.errors import InputError
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.learn.data.batches import Batch, Hours, hours_of
-from diffopf.learn.data.history import History
+from diffopf.learn.data.history import SplitHistory
 from diffopf.learn.data.inputs import features, warn_of_partial_days
 from diffopf.learn.data.splits import GivenSplit, require_unseen
 from diffopf.learn.dispatcher import Dispatcher
 from diffopf.learn.policies import checkpoint
 from diffopf.learn.policies.parts import Gain, Origin, Parts
-from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.study import Study
-from diffopf.study.times import Time, Times, parse_time, rows_at
+from diffopf.study.times import Time, Times, listed, parse_time, rows_at
 
 
 class Policy(nn.Module):
@@ -47,9 +44,9 @@ class Policy(nn.Module):
         return self._risk.constants()
 
     def with_options(self, **options: float) -> "Policy":
-        """A copy with these risk settings changed, and constant from hour to hour."""
+        """A copy in which these risk settings are constants. The others keep any hourly offsets."""
         changed = copy.deepcopy(self)
-        changed._risk = RiskSettings(merged(self.options, options)).to(self._risk.level.device)
+        changed._risk = self._risk.changed(options)
         return changed
 
     def scenarios(self, study: Study, times: Time | Times, *, joined: bool = False) -> Tensor:
@@ -113,31 +110,26 @@ class Policy(nn.Module):
         device = checked_device(device, parts.device)
         parts.check_fits(study, table)
         if not isinstance(times, pd.DatetimeIndex):
-            zone = pd.DatetimeIndex(table.index).tz
-            several = [times] if isinstance(times, str) or not isinstance(times, Iterable) else times
-            times = [parse_time(time, zone) for time in several]
+            times = [parse_time(time, table.index.tz) for time in listed(times)]
         if len(times) == 0:
             raise InputError("times is empty. Give at least one.")
         rows_at(table, times, "forecast, features or load")  # names the first time that is missing
         if self.forecaster is not None:
             warn_of_partial_days(study, pd.DatetimeIndex(times))
-        hours = hours_of(study, table.iloc[table.index.get_indexer(times)])
-        parts.check_inputs(hours)
-        parts, hours = parts.on(device), hours.to(device)
-        if not joined:
-            return parts, hours
-        if ((hours.time[1:] - hours.time[:-1]) != pd.Timedelta(hours=study.period_hours)).any():
+        rows = table.iloc[table.index.get_indexer(times)]
+        if joined and ((rows.index[1:] - rows.index[:-1]) != pd.Timedelta(hours=study.period_hours)).any():
             raise InputError(
                 f"Joined times must be {study.period_hours:g} h apart and in order. Use study.times."
             )
-        return parts, replace(hours, lengths=np.array([len(hours)]))
+        hours = hours_of(study, rows, np.array([len(rows)]) if joined else None)
+        parts.check_inputs(hours)
+        return parts.on(device), hours.to(device)
 
 
 def parts_of(policy: Policy) -> Parts:
     """The policy's own modules, not copies. This keeps them off the public class."""
-    prices, headroom = (
-        getattr(policy, name, None) for name in ("_prices", "_headroom")
-    )  # not in old pickles
+    # Old pickles have neither.
+    prices, headroom = getattr(policy, "_prices", None), getattr(policy, "_headroom", None)
     return Parts(
         policy._origin, policy._risk, policy.forecaster, policy._scaler, prices, headroom, policy._gains
     )
@@ -145,10 +137,10 @@ def parts_of(policy: Policy) -> Parts:
 
 def history_for(
     study: Study, policy: Policy | None, split: GivenSplit, hours: int | None, days: bool
-) -> History:
+) -> SplitHistory:
     """The history to go on fitting ``policy`` with. It keeps its split, or its test days might not be new."""
     own = None if policy is None else parts_of(policy).origin.split
-    history = History(study, own if split is None else split, hours, days)
+    history = SplitHistory(study, own if split is None else split, hours, days)
     if own is not None:
         require_unseen(own, history.split, "test")
     if policy is not None:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from diffopf.learn.policies.forecasters import clipped
 from diffopf.learn.policies.levels import Levels
 
 # Keeps the solver's problem well scaled, whatever a step does.
@@ -20,5 +21,5 @@ class Prices(Levels):
 
     def forward(self, context: Tensor | None = None) -> Tensor:
         """In $/MWh, [N, K] for hours and [K] without."""
-        price = self.start * self.at(context).clamp(-_LOG_FACTOR_LIMIT, _LOG_FACTOR_LIMIT).exp()
+        price = self.start * clipped(self.at(context), _LOG_FACTOR_LIMIT).exp()
         return price if context is None else price.expand(len(context), -1)

@@ -1,15 +1,17 @@
 """The layer's risk settings as a module: constants, or a small network that moves them hour by hour."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from diffopf.checks.devices import HOST
 from diffopf.errors import InputError
 from diffopf.layer.parameters import RISK, conflict, overridden
 from diffopf.learn.arguments import require_choice, require_within
+from diffopf.learn.policies.forecasters import clipped
 from diffopf.learn.policies.levels import Levels
 
 _DEFAULTS = {name: setting.default for name, setting in RISK.items() if not isinstance(setting.default, str)}
@@ -35,7 +37,12 @@ def merged(*changes: Mapping[str, float]) -> dict[str, float]:
 
 
 class RiskSettings(Levels):
-    """``options``. The ``free`` ones are held as log(mu) and logit(beta), so any level is in range."""
+    """``options``. The ``free`` ones are held as log(mu) and logit(beta), so any level is in range.
+
+    If an earlier fit made the other of the two hourly, it stays so through the submodule ``earlier``.
+    """
+
+    earlier: "RiskSettings"
 
     def __init__(
         self, options: Mapping[str, float], free: Sequence[str] = (), context_count: int = 0
@@ -44,12 +51,39 @@ class RiskSettings(Levels):
         super().__init__(torch.tensor(start, dtype=torch.float64, device=HOST), context_count)
         self.fixed, self.free = dict(options), tuple(free)
 
+    @property
+    def hourly(self) -> dict[str, "RiskSettings"]:
+        """Each setting that has hourly offsets, with the module that holds them."""
+        earlier = self.earlier.hourly if hasattr(self, "earlier") else {}
+        return earlier | dict.fromkeys(self.free if self.context_count else (), self)
+
     def forward(self, context: Tensor | None = None) -> dict[str, Any]:
         """The layer's keyword arguments for hours with this ``context`` [B, C], or for none in particular."""
-        level = self.at(context)
         # A default is left to the layer, which has a quicker path without some settings.
-        fixed = {name: value for name, value in self.fixed.items() if value != _DEFAULTS.get(name)}
-        return fixed | {name: _bounded(name, level[..., column]) for column, name in enumerate(self.free)}
+        settings: dict[str, Any] = {
+            name: value for name, value in self.fixed.items() if value != _DEFAULTS.get(name)
+        }
+        for name, owner in (self.hourly | dict.fromkeys(self.free, self)).items():
+            settings[name] = _bounded(name, owner.at(context)[..., owner.free.index(name)])
+        return settings
+
+    def changed(self, changes: Mapping[str, float]) -> "RiskSettings":
+        """A frozen copy in which these settings are constants. The others keep their hourly offsets."""
+        options = merged(self.constants(), changes)
+        kept = {name: owner for name, owner in self.hourly.items() if name in options and name not in changes}
+        if not kept:
+            return RiskSettings(options).to(self.level.device)
+        name, owner = next(iter(kept.items()))
+        risk = copy.deepcopy(self if len(kept) > 1 else owner).requires_grad_(False)
+        if len(kept) == 1:
+            assert risk.offset is not None
+            row, last = [risk.free.index(name)], cast(nn.Linear, risk.offset[-1])
+            risk.free, risk.level.data = (name,), risk.level.data[row]
+            last.weight.data, last.out_features = last.weight.data[row], 1
+            if hasattr(risk, "earlier"):
+                del risk.earlier
+        risk.fixed = options
+        return risk
 
     def constants(self) -> dict[str, float]:
         """The settings without their hourly offsets."""
@@ -67,5 +101,5 @@ def _unbounded(name: str, value: float) -> float:
 
 def _bounded(name: str, level: Tensor) -> Tensor:
     if name == "mu":
-        return level.clamp(-_LOG_MU_LIMIT, _LOG_MU_LIMIT).exp()
-    return level.clamp(-_LOGIT_BETA_LIMIT, _LOGIT_BETA_LIMIT).sigmoid()
+        return clipped(level, _LOG_MU_LIMIT).exp()
+    return clipped(level, _LOGIT_BETA_LIMIT).sigmoid()

@@ -8,16 +8,16 @@ from diffopf.study import Study
 from diffopf.study.document import PREMIUMS
 
 # The terms of a study's redispatch; empty where a shortfall is bought at the farms' prices.
-Settlement = dict[str, Any]
+SettlementTerms = dict[str, Any]
 
 
-def settlement_of(study: Study) -> Settlement:
+def settlement_of(study: Study) -> SettlementTerms:
     # The round trip turns numpy's numbers, which a checkpoint cannot hold, into plain ones.
     terms = {} if study.redispatch is None else asdict(study.redispatch)
     return json.loads(json.dumps(terms, default=lambda value: value.tolist()))
 
 
-def in_words(settlement: Settlement) -> str:
+def in_words(settlement: SettlementTerms) -> str:
     if not settlement:
         return "the farms' shortfall prices"
     terms = [f"within {settlement['minutes']:g} minutes", f"shedding at {settlement['shed_price']:,g} $/MWh"]

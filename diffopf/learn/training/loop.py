@@ -27,6 +27,7 @@ from diffopf.learn.training.runs import saved_state
 from diffopf.learn.training.stage import Stage
 
 _GRADIENT_LIMIT = 1.0
+_BY_DESIGN = "does not have many workers|exists and is not empty|dirpath has changed|sync_dist=True|LeafSpec"
 
 
 def is_main_process() -> bool:
@@ -137,13 +138,7 @@ def _quiet() -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     try:
         with warnings.catch_warnings():
-            for message in (
-                "does not have many workers",
-                "exists and is not empty",
-                "sync_dist=True",
-                "LeafSpec",
-            ):
-                warnings.filterwarnings("ignore", f".*{message}")
+            warnings.filterwarnings("ignore", f".*({_BY_DESIGN})")
             for logger in loggers:
                 logger.setLevel(logging.WARNING)
             yield

@@ -24,6 +24,7 @@ from diffopf.learn.dispatcher import Dispatcher
 from diffopf.learn.policies.parts import Gain
 from diffopf.learn.policies.policy import Policy, parts_of
 from diffopf.learn.scores import score
+from diffopf.learn.training import first_version
 from diffopf.learn.training.stage import Stage
 from diffopf.study import Study
 
@@ -198,6 +199,7 @@ class StageModule(lightning.LightningModule):
         checkpoint["diffopf"] = {"solvable": solvable, "ended": bool(ended)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        first_version.upgrade(checkpoint)
         self.solvable = checkpoint["diffopf"]["solvable"]
 
     def _validation_cost(self, costs: Tensor, solved: Tensor) -> float:
@@ -233,10 +235,10 @@ class StageModule(lightning.LightningModule):
     @_without_half_default()
     def _cost(self, dispatcher: Dispatcher, policy: Policy, scenarios: Tensor, hours: Hours) -> list[Tensor]:
         """The realized cost [B] above the hours' floor, and 1 where the member was solved."""
-        outcome = dispatcher.run(
+        realized = dispatcher.run(
             hours, scenarios, parts_of(policy).settings(self.study.grid, hours, scenarios)
         )
-        return [hours.means(outcome.cost), hours.means(outcome.ok.double())]
+        return [hours.means(realized.cost), hours.means(realized.ok.double())]
 
     def _share(self, hours: Hours, rows: np.ndarray) -> Hours:
         """This process's part of ``rows``, which are padded so that all parts have one size."""

@@ -1,6 +1,7 @@
 """Training a forecaster: first on a statistical score, then on the cost of the dispatch that it leads to."""
 
 import copy
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib.util import find_spec
@@ -11,15 +12,15 @@ import torch
 from torch import Tensor, nn
 
 from diffopf.checks.devices import HOST, Device, checked_device, host_by_default, seeded
-from diffopf.errors import InputError
-from diffopf.layer.parameters import OPTIONS
+from diffopf.errors import DiffopfWarning, InputError
+from diffopf.layer.parameters import OPTIONS, RISK
 from diffopf.learn.arguments import require_choice, require_whole, require_within
 from diffopf.learn.data.batches import Hours
 from diffopf.learn.data.columns import columns_of
-from diffopf.learn.data.history import History
+from diffopf.learn.data.history import SplitHistory
 from diffopf.learn.data.ranges import ranges_of
 from diffopf.learn.data.splits import GivenSplit
-from diffopf.learn.dispatcher import Dispatcher, measured
+from diffopf.learn.dispatcher import Dispatcher, measured, warn_of_unused_keys
 from diffopf.learn.policies.forecasters import PathForecaster, PointForecaster, Scaler, ScenarioForecaster
 from diffopf.learn.policies.headroom import Headroom, reach_of
 from diffopf.learn.policies.levels import context_of
@@ -31,6 +32,9 @@ from diffopf.learn.scores import SCORES, Objective
 from diffopf.learn.training import runs
 from diffopf.learn.training.stage import Stage
 from diffopf.study import Study
+
+# A forecast that never leaves this share of a farm's range, at either end, has collapsed.
+_STUCK_SHARE = 1e-3
 
 
 def train(
@@ -111,6 +115,7 @@ def train(
     reach = reach_of(study) if headroom else None
     if cost_epochs:
         Dispatcher(study)  # refuses bad outages or ramps now, not after the first stage
+        warn_of_unused_keys(study, days)
     training, validation = history.subset("train"), history.subset("validation")
     top = _largest_output(study, training)
     with seeded(seed), host_by_default():
@@ -118,10 +123,10 @@ def train(
         policy = _with_paths(policy) if days else policy
         with torch.no_grad():  # also gives a lazy module its shape
             single = parts_of(policy).scenarios(study, training[:2]).shape[1] == 1
+    merged(options or {})  # refuses bad ones
     if not isinstance(model, Policy):
-        policy = policy.with_options(**({"mu": 1.0} if single else study.options))
-    if options:
-        policy = policy.with_options(**merged(policy.options, options))
+        policy = policy.with_options(**_study_options(study, single, options or {}))
+    policy = policy.with_options(**options or {})
 
     first = Stage(
         name="score",
@@ -140,11 +145,9 @@ def train(
     stages = [first, replace(first, name="cost", epochs=cost_epochs, cost_weight=cost_weight)]
     run = None if folder is None else Path(folder).expanduser()
     if run is not None:
-        is_continued = isinstance(model, Policy)
-        record = runs.settings_of(
-            study, policy, is_continued, headroom, stages, [training, validation], extra
-        )
-        runs.claim(run, record)
+        is_continued, used = isinstance(model, Policy), [training, validation]
+        record = runs.settings_of(study, policy, is_continued, headroom, stages, used, extra)
+        runs.claim(run, record, study, policy, used)
     subsets = measured(study, training, tail_of), measured(study, validation, tail_of)
 
     from diffopf.learn.training.loop import fit, is_main_process
@@ -157,7 +160,35 @@ def train(
             policy = fit(StageModule(policy, study, stage, subsets, top), run, progress, extra)
     if run is not None and is_main_process():
         policy.save(run / "policy.pt")
+    _warn_of_constant_forecast(policy, study, validation, top)
     return policy
+
+
+def _study_options(study: Study, single: bool, given: Mapping[str, float]) -> dict[str, float]:
+    """One scenario has no tail, and only mu = 1 takes it as certain."""
+    unused = [name for name in ("mu", "budget") if study.options.get(name) not in (None, RISK[name].default)]
+    if single and unused and not given.keys() & {"mu", "budget"}:
+        warnings.warn(
+            f"A forecaster of one scenario is dispatched with mu = 1, not with the study's {unused[0]}. "
+            f"To use that all the same, give it in options, or as --{unused[0]}.",
+            DiffopfWarning,
+            stacklevel=3,
+        )
+    return {"mu": 1.0} if single else study.options
+
+
+def _warn_of_constant_forecast(policy: Policy, study: Study, validation: Hours, top: Tensor) -> None:
+    """The built-in models cannot get stuck at the ends of their range, but a user's module can."""
+    hours = next(validation.chunks())
+    forecast = parts_of(policy).fixed_scenarios(study, hours).mean(1)
+    is_stuck = (forecast < _STUCK_SHARE * top).all(0) | (forecast > (1 - _STUCK_SHARE) * top).all(0)
+    if (is_stuck & (hours.actual.std(0) > _STUCK_SHARE * top)).all():
+        warnings.warn(
+            "The trained forecaster is constant on the validation days: no wind, or each farm's capacity. "
+            "Lower learning_rate, or train on mse or crps first and go on from that policy.",
+            DiffopfWarning,
+            stacklevel=3,
+        )
 
 
 def _with_hardware(options: dict[str, object], device: Device, model: object) -> dict[str, object]:
@@ -182,7 +213,7 @@ def _largest_output(study: Study, training: Hours) -> Tensor:
 
 
 def _starting_policy(
-    history: History, training: Hours, model: str | nn.Module, top: Tensor, scenario_count: int
+    history: SplitHistory, training: Hours, model: str | nn.Module, top: Tensor, scenario_count: int
 ) -> Policy:
     if isinstance(model, Policy):
         if model.forecaster is None:

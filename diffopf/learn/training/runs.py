@@ -1,20 +1,22 @@
 """A run's folder, which is resumed only by a run that would have computed the same."""
 
 import json
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from diffopf.errors import InputError
+from diffopf.errors import DiffopfWarning, InputError
 from diffopf.io.files import write_atomically
 from diffopf.learn.data.batches import Hours
-from diffopf.learn.dispatcher import system_of
 from diffopf.learn.fingerprint import architecture, fingerprint
 from diffopf.learn.policies.checkpoint import read_tensors
 from diffopf.learn.policies.policy import Policy
+from diffopf.learn.training import first_version
 from diffopf.learn.training.stage import Stage
 from diffopf.study import Study
+from diffopf.study.setup import Setup
 
 VERSION = 2
 _STATE = "last.ckpt"
@@ -53,12 +55,14 @@ def settings_of(
         "model": fingerprint(architecture(policy)),
         # A module of the user's starts from new random weights in every process, so only a policy's count.
         "start": fingerprint(policy) if is_continued else None,
-        **{name: fingerprint(value) for name, value in system_of(study).items() if value is not None},
+        **{name: fingerprint(value) for name, value in vars(Setup.of(study)).items() if value is not None},
         "hours": fingerprint(subsets),
     }
 
 
-def claim(folder: Path, settings: dict[str, Any]) -> None:
+def claim(
+    folder: Path, settings: dict[str, Any], study: Study, policy: Policy, subsets: Sequence[Hours]
+) -> None:
     """Start a run in ``folder``, or make sure that the one in it has these settings."""
     path = folder / "settings.json"
     text = json.dumps(settings, indent=1, default=float)
@@ -70,15 +74,12 @@ def claim(folder: Path, settings: dict[str, Any]) -> None:
         found = dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"Cannot keep a training run in {folder}: {error}. Choose another folder.") from None
-    if found.get("version") != VERSION:
-        kept = (
-            " Its policy.pt still loads, and --checkpoint or Policy.load can give it as that run's start."
-            if (folder / "policy.pt").exists()
-            else ""
-        )
+    if found.get("version") == 1:
+        recorded = first_version.as_recorded(settings, _TRAINER_SETTINGS, study, policy, subsets)
+        text = json.dumps(recorded, default=float)
+    elif found.get("version") != VERSION:
         raise InputError(
-            f"{folder} holds a run of another version of diffopf, and its record cannot show that the grid "
-            f"and data are the same. Choose another folder for a new run.{kept}"
+            f"{folder} holds a run of another version of diffopf. Upgrade, or choose another folder."
         )
     wanted = json.loads(text)
     if differing := [key for key in wanted | found if found.get(key) != wanted.get(key)]:
@@ -86,6 +87,13 @@ def claim(folder: Path, settings: dict[str, Any]) -> None:
         raise InputError(
             f"{folder} holds a run that differs in: {named}. "
             f"Repeat its settings (see {path.name}) to resume it, or choose another folder."
+        )
+    if found["version"] == 1:
+        warnings.warn(
+            f"{folder} holds a run of an earlier diffopf. All that it recorded matches, so it is resumed. It "
+            f"did not record {first_version.UNCHECKED}. If one of those has changed, choose another folder.",
+            DiffopfWarning,
+            stacklevel=3,
         )
 
 
@@ -96,4 +104,5 @@ def saved_state(folder: Path | None, stage: Stage) -> tuple[Path, dict[str, Any]
     state = read_tensors(path)
     if not (isinstance(state, dict) and "diffopf" in state):
         raise InputError(f"{path} is damaged. Delete it to repeat this stage of the training.")
+    first_version.upgrade(state)
     return path, state

@@ -1,23 +1,22 @@
 """What a policy's settings are tuned on: fixed scenarios, and the outcomes that settle each dispatch."""
 
 import copy
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.errors import DiffopfWarning
+from diffopf.layer.standalone import warn_of_idle_storage
 from diffopf.learn.data.batches import Batch, Hours, Rows
-from diffopf.learn.data.history import History
-from diffopf.learn.dispatcher import Dispatcher, measured
+from diffopf.learn.data.history import SplitHistory
+from diffopf.learn.dispatcher import Dispatcher, measured, warn_of_unused_keys
 from diffopf.learn.policies.parts import Origin, Parts
 from diffopf.learn.policies.policy import Policy, parts_of
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.tuning.jumps import jump_term
 from diffopf.study import Study
-from diffopf.study.model import sources_of
+from diffopf.study.model import sources_of, warn_of_unused_features
 
 # Under redispatch, each outcome is a solve.
 _OUTCOME_COUNT, _REDISPATCHED_COUNT = 20_000, 500
@@ -54,10 +53,10 @@ class Cases:
         mu = mu.expand(self.scenarios.shape[:-2])
         if mu.requires_grad:
             settings["mu"] = mu
-        outcome = dispatcher.run(self.batch, self.scenarios, settings)
-        costs, solved = outcome.cost, outcome.ok.double()
+        realized = dispatcher.run(self.batch, self.scenarios, settings)
+        costs, solved = realized.cost, realized.ok.double()
         if "mu" in parts.risk.fixed and (mu.requires_grad or price.requires_grad):
-            costs = costs + jump_term(study, outcome, self.scenarios, mu, price, dispatcher.smoothing)
+            costs = costs + jump_term(study, realized, self.scenarios, mu, price, dispatcher.smoothing)
         if isinstance(self.batch, Hours):
             costs, solved = self.batch.means(costs), self.batch.means(solved)
         return costs[solved > 0]
@@ -67,6 +66,7 @@ def sampled_cases(
     study: Study, count: int | None, seed: int, device: torch.device
 ) -> tuple[Parts, Cases, Cases]:
     """For a study without history: the start, the cases to fit, and the cases to judge by."""
+    warn_of_idle_storage(study.grid, "with an [actual] series, --days uses it")
     arguments = {name: value for name, value in study.arguments(count).items() if name not in study.options}
     scenarios = arguments.pop("scenarios")
     outcomes = _OUTCOME_COUNT if study.redispatch is None else _REDISPATCHED_COUNT
@@ -85,7 +85,7 @@ def sampled_cases(
 
 
 def past_cases(
-    history: History,
+    history: SplitHistory,
     policy: Policy | None,
     count: int | None,
     subset: str,
@@ -94,13 +94,7 @@ def past_cases(
 ) -> tuple[Parts, Cases, Cases]:
     """The same from history: the hours of ``subset`` are fitted, and those of validation judge."""
     study = history.study
-    table = sources_of(study).scenarios.table
-    if policy is None and table is not None and table.price is not None and study.redispatch is None:
-        warnings.warn(
-            "The history has no real-time prices, so tuning uses the farms' and not the scenario table's.",
-            DiffopfWarning,
-            stacklevel=3,
-        )
+    warn_of_unused_keys(study, history.days)
     parts = (
         _sampler(study, count or _SCENARIOS_PER_HOUR) if policy is None else copy.deepcopy(parts_of(policy))
     )
@@ -115,6 +109,7 @@ def past_cases(
 
 
 def _sampler(study: Study, count: int) -> Parts:
+    warn_of_unused_features(study)
     return Parts(
         Origin("sampler", study.farms.name, scenario_count=count), RiskSettings(merged(study.options))
     )

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ import torch
 from tqdm import tqdm
 
 from diffopf.checks.devices import HOST, Device, checked_device, host_by_default, seeded
-from diffopf.errors import InputError
+from diffopf.errors import DiffopfWarning, InputError
 from diffopf.learn.arguments import require_choice, require_study, require_whole, require_within
 from diffopf.learn.data.batches import CHUNK
 from diffopf.learn.data.splits import GivenSplit
@@ -20,7 +21,7 @@ from diffopf.learn.policies.levels import Levels, context_of
 from diffopf.learn.policies.parts import Gain, Parts
 from diffopf.learn.policies.policy import Policy, history_for, parts_of
 from diffopf.learn.policies.prices import Prices
-from diffopf.learn.policies.risk_settings import RiskSettings, merged
+from diffopf.learn.policies.risk_settings import RiskSettings
 from diffopf.learn.policies.settlement import settlement_of
 from diffopf.learn.scores import Objective
 from diffopf.learn.tuning.cases import Cases, past_cases, sampled_cases
@@ -61,7 +62,8 @@ def tune(
     without history is fitted to outcomes drawn from its own sampler, and judged on further draws.
 
     Args:
-        policy: gives the scenarios and the start; by default the study does. It is copied, not changed.
+        policy: gives the scenarios and the start; by default the study does. It is copied, not changed, and
+            what is not among the parameters stays as it is, hourly offsets included.
         parameters: any of "mu", "beta", "price" (each farm's shortfall price in the plan) and "headroom"
             (MW that each generator holds back for redispatch).
         hourly: also fit a small network that moves them with each hour's expected wind and load.
@@ -101,9 +103,16 @@ def tune(
     else:
         history = history_for(study, policy, split, hours, days)
         parts, fitted, judged = past_cases(history, policy, scenario_count, period, tail_of, device)
-    start = merged(parts.risk.constants(), options or {})
-    if "mu" in free and "mu" not in start:
-        start = merged(start, {"mu": 1.0})
+    risk = parts.risk.changed(options or {})
+    if "mu" in free and "budget" in risk.fixed:
+        warnings.warn(
+            f"Tuning mu replaces the budget of {risk.fixed['budget']:,g} $/h, so the risk is no longer "
+            "bounded. To keep the budget, leave mu out of the parameters.",
+            DiffopfWarning,
+            stacklevel=2,
+        )
+        risk = risk.changed({"mu": 1.0})
+    parts, start = replace(parts, risk=risk).on(device), risk.constants()
     if "beta" in free and start["mean_weight"] == 1:
         raise InputError("beta has no effect at mean_weight = 1. Tune mu alone, or lower mean_weight.")
     if smoothing is None and free == ("headroom",):
@@ -119,9 +128,6 @@ def tune(
         costs = [judged[row : row + chunk].costs(exact, candidate) for row in range(0, len(judged), chunk)]
         return objective(torch.cat(costs)).item()
 
-    if options or {"mu", "beta"} & set(free):
-        parts = replace(parts, risk=RiskSettings(start))
-    parts = parts.on(device)
     best, moving = parts, _learnable(study, parts, free, fitted, hourly, seed)
     start_cost = least = judge(best)
     parts = replace(parts, **moving)  # type: ignore[arg-type]
@@ -142,7 +148,7 @@ def tune(
         replace(
             best,
             origin=replace(best.origin, settlement=settlement_of(study)),
-            risk=best.risk if best.risk.context_count else RiskSettings(best.risk.constants()),
+            risk=best.risk.changed({}),
             gains=(Gain("tuning", objective.label, start_cost, least, start),),
         ).on(home)
     )
@@ -187,9 +193,10 @@ def _learnable(
     context = context_of(cases.scenarios, cases.batch) if hourly else None
     count = 0 if context is None else context.shape[1]
     moving: dict[str, Levels] = {}
+    start = parts.risk.constants()
     with seeded(seed), host_by_default():  # so that every device gets the same start
         if risk := [name for name in free if name in ("mu", "beta")]:
-            moving["risk"] = RiskSettings(parts.risk.constants(), risk, count)
+            moving["risk"] = RiskSettings(start, risk, count)
         if "price" in free:
             moving["prices"] = Prices(_starting_prices(study, parts, cases), count)
         if "headroom" in free:
@@ -202,6 +209,8 @@ def _learnable(
         if context is not None:
             levels.scaler.fit(context)
         levels.requires_grad_()
+    if risk and (others := parts.risk.changed({name: start[name] for name in risk})).hourly:
+        moving["risk"].earlier = others
     return moving
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.learn.dispatcher import Outcome
+from diffopf.checks.kinks import positive_part
+from diffopf.learn.dispatcher import Realized
 from diffopf.study import Study
 
 # An excess that moves by less than this share of itself when the weight doubles is stuck on a step.
@@ -18,15 +19,15 @@ _FLAT = 1e-3
 
 
 def jump_term(
-    study: Study, outcome: Outcome, scenarios: Tensor, mu: Tensor, price: Tensor, smoothing: float
+    study: Study, realized: Realized, scenarios: Tensor, mu: Tensor, price: Tensor, smoothing: float
 ) -> Tensor | float:
     """Zero, with that slope as its gradient in ``mu`` [...] and ``price`` [..., K], given for each hour."""
     rows = np.argmax(study.grid.buses.number == study.farms.bus[:, None], axis=1)
     own = scenarios.new_tensor(study.farms.price)
     weight = mu[..., None] * torch.where(own > 0, price / own.clamp(min=1e-12), 1.0)
     # Smoothing alone lets a farm pass its best scenario by up to twice the width.
-    excess = (outcome.wind - scenarios.amax(-2) - 2 * smoothing).relu()
-    loss_per_mw = (own - outcome.lmp[..., rows]).relu().detach()
+    excess = positive_part(realized.wind - scenarios.amax(-2) - 2 * smoothing)
+    loss_per_mw = (own - realized.lmp[..., rows]).relu().detach()
     waste = torch.where(weight < 1, loss_per_mw * excess, 0.0)
     if not waste.any():
         return 0.0

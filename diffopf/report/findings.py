@@ -21,7 +21,7 @@ class Wind(NamedTuple):
     is_forecast: bool = True  # or else `forecast` is the mean of a history or a table
 
 
-class RealTime(NamedTuple):
+class Corrections(NamedTuple):
     """What redispatch did in each scenario [..., N] of a trial: MW in one period, MWh over several."""
 
     moved_up: Tensor
@@ -40,7 +40,7 @@ class Trial(NamedTuple):
     costs: Tensor  # [..., N] of total cost
     fitted_mean: Floats  # [...] of the shortfall cost, on the scenarios that the dispatch was made for
     fresh_cvar: Floats  # [...] of the shortfall cost, on the trial's
-    real_time: RealTime | None  # if the total cost is that of a redispatch
+    real_time: Corrections | None  # if the total cost is that of a redispatch
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class Periods:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Findings:
     """A solved dispatch with what it takes to present it."""
 
     title: str
