@@ -128,7 +128,7 @@ def test_tune_keeps_the_policy_of_the_run_it_starts_from(run):
         ("evaluate study.toml --out actual.csv", "one of the inputs"),
         ("evaluate study.toml given.pt ./given.pt", "both be called"),
         ("evaluate study.toml given.pt --baseline other", "'given'"),
-        ("solve study.toml --checkpoint given.pt --day 2021-13-01", "--day must be a date"),
+        ("solve study.toml --checkpoint given.pt --day 2021-13-01", "day must be a date"),
         ("evaluate ieee30", "no series of actual wind"),
         ("tune study.toml --hourly", "--out"),
         ("tune study.toml --parameters headroom", "--out"),

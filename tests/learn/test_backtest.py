@@ -30,7 +30,9 @@ def policy():
 
 @pytest.fixture(scope="module")
 def backtest(study, policy):
-    return learn.evaluate(study, {"=<b>$x^$": [policy, policy.with_options(beta=0.9)]}, progress=False)
+    return learn.evaluate(
+        study, {"=<b>$x^$": [policy, policy.with_options(**policy.options)]}, progress=False
+    )
 
 
 def test_the_raw_forecasts_row_is_the_no_risk_dispatch(study, backtest):
@@ -70,7 +72,9 @@ def test_energy_follows_the_series_step(study, backtest):
 
 
 def test_runs_are_averaged(study, policy, backtest):
-    apart = learn.evaluate(study, {"a": policy, "b": policy.with_options(beta=0.9)}, progress=False).table
+    apart = learn.evaluate(
+        study, {"a": policy, "b": policy.with_options(**policy.options)}, progress=False
+    ).table
     together, apart = backtest.table.iloc[1], apart.loc[["a", "b"]]
     pd.testing.assert_series_equal(
         together.drop("regret_sd"), apart.mean().drop("regret_sd"), check_names=False

@@ -1,13 +1,17 @@
 """A forecaster whose output has sunk to zero, or risen to capacity, comes back."""
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from support.learn_studies import small_study
+from support.study_files import load
 from torch import nn
 
 from diffopf import DiffopfWarning, learn
-from diffopf.learn.policies.forecasters import clipped
-from diffopf.learn.scores import energy
+from diffopf.learn.data.columns import InputColumns
+from diffopf.learn.policies.forecasters import PointForecaster, ScenarioForecaster, clipped
+from diffopf.learn.scores import SCORES, energy, score
 
 ON_SCORE = {"cost_epochs": 0, "progress": False}
 
@@ -17,29 +21,39 @@ def study(tmp_path_factory):
     return small_study(tmp_path_factory.mktemp("study"))
 
 
-@pytest.mark.parametrize(
-    ("model", "score", "logit"),
-    [
-        ("point", {"quantile": 0.1}, -40),
-        ("point", {"quantile": 0.9}, 40),
-        ("point", {"score": "mse"}, -40),
-        ("scenarios", {"score": "crps"}, -40),
-        ("scenarios", {"score": "energy"}, 40),
-    ],
-)
-def test_training_leaves_the_flat_ends_of_the_output(study, model, score, logit):
-    start = learn.train(study, model, scenario_count=4, score_epochs=1, hours=8, **ON_SCORE)
-    start.forecaster.head.bias.data.view(2, -1)[:, 0] = logit
-    policy = learn.train(
-        study, start, score_epochs=8, patience=8, batch_size=32, learning_rate=0.03, **score, **ON_SCORE
+@pytest.mark.parametrize("name", SCORES)
+@pytest.mark.parametrize("logit", [-40.0, 40.0])
+def test_every_score_leads_out_of_the_flat_ends_of_the_output(name, logit):
+    columns, top = InputColumns([0], []), torch.ones(1)
+    model = (
+        PointForecaster(columns, top) if name in ("mse", "pinball") else ScenarioForecaster(columns, top, 4)
     )
-    before, after = (
-        (own.scenarios(study, study.actual.index).mean(1) - torch.tensor(study.actual.to_numpy()))
-        .abs()
-        .mean()
-        for own in (start, policy)
-    )
-    assert after < 0.7 * before
+    model.head.bias.data[0] = logit
+    score(name, model(torch.zeros(1, 1)), torch.tensor([[0.5]]).double(), 0.1).sum().backward()
+    assert model.head.bias.grad[0] * np.sign(logit) > 1e-3
+
+
+@pytest.mark.slow
+def test_a_low_quantile_of_wind_that_is_often_zero_is_learned(tmp_path):
+    """Output follows the length of the wind's vector, so no linear part of the model can learn it."""
+    rng, time = np.random.default_rng(0), pd.date_range("2030-01-01", periods=24 * 500, freq="h", name="time")
+    wind = np.zeros((len(time), 2))
+    for hour in range(1, len(time)):
+        wind[hour] = 0.97 * wind[hour - 1] + rng.normal(0, 1.2, 2)
+    actual, features = {}, {}
+    text = 'version = 2\ngrid.file = "ieee30"\nactual.file = "actual.csv"\nfeatures.file = "features.csv"\n'
+    for number in range(1, 11):
+        u, v = (wind + rng.normal(0, 1, wind.shape)).T
+        features |= {f"farm{number} u": u, f"farm{number} v": v}
+        speed = np.hypot(u, v) + rng.normal(0, 1.6, len(u))
+        actual[f"farm{number}"] = 9 * np.clip((speed - 3) / 8, 0, 1) ** 1.5
+        text += f'[[farm]]\nname = "farm{number}"\nbus = {3 * number}\nprice = 8.0\ncapacity = 9.0\n'
+    tables = {"actual": pd.DataFrame(actual, time), "features": pd.DataFrame(features, time)}
+    study = load(tmp_path, text, **{name: table.round(3) for name, table in tables.items()})
+    validation = time[24 * 300 : 24 * 400]
+    forecast = learn.train(study, "point", quantile=0.1, **ON_SCORE).scenarios(study, validation)
+    error = study.actual.loc[validation].to_numpy() - forecast[:, 0].numpy()
+    assert np.maximum(0.1 * error, -0.9 * error).mean() <= 0.19  # 0.32 for no wind at all
 
 
 def test_a_users_module_that_is_stuck_is_warned_of(study):
