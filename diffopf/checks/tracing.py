@@ -7,9 +7,10 @@ release lacks one, ordinary calls and backward passes still work, and the transf
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce, wraps
+from functools import wraps
 from inspect import currentframe
 from itertools import takewhile
+from operator import attrgetter
 from traceback import walk_stack
 from types import SimpleNamespace
 from typing import Any, ParamSpec, TypeVar
@@ -27,10 +28,11 @@ MISSING: list[str] = []
 
 
 def _private(path: str) -> Any:
-    found = reduce(lambda owner, name: getattr(owner, name, None), path.split("."), torch)
-    if found is None:
+    try:
+        return attrgetter(path)(torch)
+    except AttributeError:
         MISSING.append(f"torch.{path}")
-    return found
+        return None
 
 
 _transforms_active = _private("_C._are_functorch_transforms_active")
