@@ -49,7 +49,7 @@ class Family:
 
     @property
     def cones(self) -> tuple[int, ...]:
-        """The sizes of second-order cones. In the last rows, the values less ``lower`` must lie in these."""
+        """The sizes of second-order cones. In the last rows, ``upper`` less the values must lie in these."""
         return ()
 
     def coefficients(self, horizon: Horizon, positions: Ints) -> Coefficients:

@@ -95,7 +95,10 @@ class Frames:
 
     def status(self, frame: Frame, members: Tensor, x: Tensor, status: Tensor) -> Tensor:
         """A solver's ``status``, or UNBOUNDED where only the big M holds its solution."""
-        bounded = x[:, frame.shared.rows.state_count : -1].abs()
+        rows, horizon = frame.shared.rows, self.problem.horizon
+        bounded = x[:, rows.state_count : -1].abs()
+        if any(family.cones for family in self.problem.families):  # their variables are squares of MW, say
+            bounded = horizon.sources(x[:, rows.sources]).abs().reshape(len(x), -1)
         escapes = (bounded > 0.99 * of_members(self.problem.big_m, members)).any(1)
         return status.masked_fill(escapes & (status == Status.OPTIMAL), Status.UNBOUNDED)
 

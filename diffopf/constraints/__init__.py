@@ -3,6 +3,7 @@
 The backends, the readout and the search for a failure's cause go through ``FAMILIES``, and name none.
 """
 
+from diffopf.constraints.additions.family import Additions
 from diffopf.constraints.balances import Balances
 from diffopf.constraints.base import Constraints
 from diffopf.constraints.levels import Levels
@@ -11,4 +12,4 @@ from diffopf.constraints.outages import Outages
 from diffopf.constraints.ramps import Ramps
 
 # Of the families that cannot all be met, the last in this order is blamed.
-FAMILIES: tuple[type[Constraints], ...] = (Levels, Balances, Ramps, Lines, Outages)
+FAMILIES: tuple[type[Constraints], ...] = (Levels, Balances, Ramps, Lines, Outages, Additions)

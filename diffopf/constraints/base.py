@@ -1,5 +1,6 @@
 """What a family of constraints does for a layer, beyond giving a solver its rows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -24,6 +25,7 @@ class Call:
     given: dict[str, Tensor]  # [B, ...] with all axes of the parameter table; what it lacks is the grid's
     offers: Offers  # each [elements] or [B, periods or 1, elements]
     scales: Scales
+    options: Mapping[str, Any]  # what the layer was made with for single families, by the option's name
 
     @property
     def batch(self) -> int:
@@ -54,6 +56,10 @@ class Constraints(Family):
 
     def variables(self, call: Call) -> dict[str, Terms]:
         """The bounds and costs [B, n] of variables of its own, by the names that its coefficients use."""
+        return {}
+
+    def costs(self, call: Call) -> dict[str, Tensor]:
+        """Linear costs [B, n] that it puts on quantities that are not its own, other than flows."""
         return {}
 
     def results(self, call: Call, operation: Operation, position: Tensor, dual: Tensor) -> dict[str, Any]:

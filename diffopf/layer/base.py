@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import fields
 from numbers import Real
 from typing import Any, Literal
 
@@ -19,9 +20,9 @@ from diffopf.grid.model import Bools, Floats, Grid
 from diffopf.grid.outages import choose_outages
 from diffopf.grid.storage import Storage
 from diffopf.layer.call.arguments import Arguments, check_arguments
-from diffopf.layer.call.posing import pose
 from diffopf.layer.call.solving import Solver
 from diffopf.layer.call.system import System
+from diffopf.layer.call.users_program import reduced
 from diffopf.layer.parameters import OPTIONS
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.results.readout import Results
@@ -67,6 +68,10 @@ class Layer(torch.nn.Module):
             raise InputError(f"host_limit must be a number of inequalities >= 0, but is {host_limit!r}.")
         if not isinstance(fused, bool):
             raise InputError(f"fused must be True or False, but is {fused!r}.")
+        if not (constraints is None or callable(constraints)):
+            raise InputError(
+                "constraints must be a function (generation, wind, flow) -> list of CVXPY constraints."
+            )
         self._build(
             {
                 "grid": grid,
@@ -84,10 +89,12 @@ class Layer(torch.nn.Module):
                 "fused": fused,
             }
         )
+        if constraints is not None and period_hours is None:  # otherwise the periods are not known yet
+            reduced(self._system, 1)
 
     def _build(self, options: dict[str, Any]) -> None:
-        names = ("grid", "farms", "shed_price", "outages", "storage", "period_hours", "cost_hours")
-        self._system = System(*(options.get(name) for name in names))  # type: ignore[arg-type]
+        described = {field.name: options[field.name] for field in fields(System) if field.name in options}
+        self._system = System(**described, takes_cones=options["backend"] == "cvxpy")
         self._options = options | {"grid": self._system.grid, "storage": self._system.storage}
         self.smoothing = options["smoothing"]
 
@@ -117,13 +124,13 @@ class Layer(torch.nn.Module):
     @smoothing.setter
     def smoothing(self, width: float) -> None:
         width = _checked_option("smoothing", width)
-        backend = _make_backend(self._options, self._system, width)
+        backend = _make_backend(self._options, width)
         search = NativeBackend(0.0, self.backend == "auto", self._options["host_limit"])
         self._solver = Solver(backend, search, raises=self._options["on_failure"] == "raise")
         self._options = self._options | {"smoothing": width}
 
     @transformable
-    def _dispatch(self, given: dict[str, Numbers | None]) -> Dispatch:
+    def _dispatch(self, given: dict[str, Any]) -> Dispatch:
         if not self._system.has_farms_as(self.farms):
             self._build(self._options)
         arguments = check_arguments(self._system, given)
@@ -175,27 +182,16 @@ def _checked_option(name: str, value: object) -> float:
     return float(value)
 
 
-def _make_backend(options: dict[str, Any], system: System, smoothing: float) -> Backend:
-    name, constraints = options["backend"], options["constraints"]
-    if not (constraints is None or callable(constraints)):
-        raise InputError(
-            "constraints must be a function (generation, wind, flow) -> list of CVXPY constraints."
-        )
-    if name == "cvxpy":
+def _make_backend(options: dict[str, Any], smoothing: float) -> Backend:
+    if (name := options["backend"]) == "cvxpy":
         if smoothing or options["fused"]:
             option = "smoothing" if smoothing else "fused"
             raise InputError(f"{option} is not available with backend='cvxpy'. Use 'auto' or 'torch'.")
         from diffopf.backends.cvxpy.backend import CvxpyBackend
 
-        backend, cpu = CvxpyBackend(constraints), torch.device("cpu")
-        if constraints is not None and system.period_hours is None:  # otherwise the periods are not known yet
-            beta = torch.zeros(1, device=cpu).double()
-            backend.solve(next(pose(system, system.horizon(cpu, 1), {"beta": beta})).problem)
-        return backend
+        return CvxpyBackend()
     if name not in ("auto", "torch"):
         raise InputError(f"backend must be 'auto', 'torch' or 'cvxpy', but is {name!r}.")
-    if constraints is not None:
-        raise InputError("constraints are CVXPY constraints. Use them with backend='cvxpy'.")
     return NativeBackend(smoothing, name == "auto", options["host_limit"], options["fused"])
 
 

@@ -1,5 +1,7 @@
 """Risk-aware dispatch of one period as a torch module."""
 
+from collections.abc import Mapping
+
 from diffopf.backends.native.placement import HOST_LIMIT
 from diffopf.checks.numbers import Numbers
 from diffopf.grid.model import Grid
@@ -21,8 +23,8 @@ class DispatchLayer(Layer):
             staircase in the risk settings and prices, so learning those needs some.
         shed_price: if given, load may be shed at this price in $/MWh.
         on_failure: "raise", or "status" to return unsolved members as zeros without gradient.
-        constraints: with "cvxpy", a function from the CVXPY expressions ``generation``, ``wind`` and ``flow``
-            (passed in that order) to a list of further convex constraints.
+        constraints: a function from the CVXPY expressions ``generation``, ``wind`` and ``flow`` (passed in
+            that order) to a list of further constraints, or to a ``cp.Problem`` that also has a cost.
         outages: "all" or a boolean mask [branches]. The dispatch stays within the limits after any one of
             these branches is lost. "all" leaves out, with a warning, those whose loss splits an island.
         host_limit: with "auto" on a GPU, working sets go to the compiled CPU kernels while they hold at most
@@ -61,14 +63,18 @@ class DispatchLayer(Layer):
         probability: Numbers | None = None,
         scenario_price: Numbers | None = None,
         tier_price: Numbers | None = None,
+        parameters: Mapping[str, Numbers] | None = None,
         **quantities: Numbers | None,
     ) -> Dispatch:
         """Dispatch a batch under ``scenarios`` [..., S, K] in MW.
 
         Every argument is differentiable, and leading axes broadcast. ``quantities`` are the grid's own, such
         as ``p_max``, ``linear_cost`` or ``line_limit``. The manual's table of arguments lists them all.
+        ``parameters`` gives the ``cp.Parameter``s in ``constraints`` their values, by name.
         """
         risk = {"mu": mu, "beta": beta, "budget": budget, "mean_weight": mean_weight}
         wind = {"scenarios": scenarios, "probability": probability}
         prices = {"price": price, "scenario_price": scenario_price, "tier_price": tier_price}
-        return self._dispatch({**wind, **risk, **prices, "load": load, **quantities})
+        return self._dispatch(
+            {**wind, **risk, **prices, "load": load, "parameters": parameters, **quantities}
+        )

@@ -1,6 +1,7 @@
 """Risk-aware dispatch of several periods, joined by ramps, storage and the CVaR of their total shortfall."""
 
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -65,13 +66,19 @@ class MultiPeriodLayer(Layer):
         """A read-only copy, taken when the layer was made."""
         return self._system.storage
 
-    def forward(self, scenarios: Numbers | None = None, **arguments: Numbers | None) -> Dispatch:
+    def forward(
+        self,
+        scenarios: Numbers | None = None,
+        *,
+        parameters: Mapping[str, Numbers] | None = None,
+        **arguments: Numbers | None,
+    ) -> Dispatch:
         """Dispatch a batch under ``scenarios`` [..., S, T, K] in MW.
 
         The arguments are those of ``DispatchLayer``, with an axis of periods before that of the elements,
         and those of ramps and stores. The manual's table of arguments lists them all.
         """
-        dispatch = self._dispatch({"scenarios": scenarios, **arguments})
+        dispatch = self._dispatch({"scenarios": scenarios, "parameters": parameters, **arguments})
         _warn_of_cycling(dispatch)
         return dispatch
 

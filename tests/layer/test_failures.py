@@ -84,7 +84,10 @@ def test_a_bad_argument_is_named(given, message):
         (lambda: diffopf.DispatchLayer(GRID, FARMS, "cvxpy", smoothing=1), "smoothing is not available"),
         (lambda: diffopf.DispatchLayer(GRID, FARMS, shed_price=0), "shed_price must be"),
         (lambda: diffopf.DispatchLayer(GRID, FARMS, on_failure="ignore"), "on_failure must be"),
-        (lambda: diffopf.DispatchLayer(GRID, FARMS, constraints=lambda *_: []), "backend='cvxpy'"),
+        (
+            lambda: diffopf.DispatchLayer(GRID, FARMS, constraints=lambda g, *_: [g**2 <= 9]),
+            "backend='cvxpy'",
+        ),
         (lambda: diffopf.DispatchLayer(GRID, FARMS, "cvxpy", constraints=[]), "must be a function"),
         (
             lambda: diffopf.DispatchLayer(GRID, FARMS, "cvxpy", constraints=lambda *_: None),

@@ -1,8 +1,7 @@
 """Tightening the bound on the risk until it is exact, then differentiating the program that holds it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,8 +26,7 @@ SHORTFALLS_PER_CUBE = 0.5
 class CvxpyBackend:
     rank_scenarios = staticmethod(rank_scenarios)
 
-    def __init__(self, constraints: Callable[..., Any] | None) -> None:
-        self._constraints = constraints
+    def __init__(self) -> None:
         self._programs: dict[Hashable, Program] = {}
 
     def exact(self) -> "CvxpyBackend":
@@ -55,8 +53,8 @@ class CvxpyBackend:
                 done = ~going_on
                 final = self._differentiable(*select((problem, answer, bound), done), watched)
                 status = final.status.masked_fill(incomplete[done], Status.FAILED)
-                if self._constraints is None:  # then only the search for a cause may blame the problem
-                    status = status.masked_fill(status == Status.INFEASIBLE, Status.FAILED)
+                # Only the search for a cause may blame the problem.
+                status = status.masked_fill(status == Status.INFEASIBLE, Status.FAILED)
                 finished.append((members[done], replace(final, status=status, iterations=steps[done])))
                 if done.all():
                     return in_member_order(finished)
@@ -111,9 +109,7 @@ class CvxpyBackend:
         ]
         shape = problem.horizon, *rows, problem.soft, bounded.tobytes(), of_risk, problem.mu is None
         with torch.inference_mode(False):  # a program may serve a later training step
-            program = self._programs.pop(shape, None) or Program(
-                problem, frame, bounded, *of_risk, self._constraints
-            )
+            program = self._programs.pop(shape, None) or Program(problem, frame, bounded, *of_risk)
         self._programs = dict([*self._programs.items(), (shape, program)][-_KEPT_PROGRAMS:])
         return program.solve(frames, frame, inputs, known)
 

@@ -13,7 +13,6 @@ from scipy import sparse
 
 from diffopf.backends.cvxpy.optimality import ConeProgram
 from diffopf.backends.problem import Status
-from diffopf.errors import InputError
 from diffopf.grid.model import Floats, Ints
 
 # Clarabel can overshoot the best point it passed, mostly with second-order cones. Then it is asked for less.
@@ -52,12 +51,6 @@ class ClarabelSolver(SolverInterface):
     supports_quad_obj = True
 
     def bind(self, context: Any) -> None:
-        dims = context.cone_dims
-        if dims.exp or dims.psd or dims.p3d or dims.pnd:
-            raise InputError(
-                "constraints must be linear, convex quadratic or second-order cones, "
-                "but they need an exponential, power or semidefinite cone. Approximate them piecewise."
-            )
         self._constraint_layout = context.reduced_A.problem_data_index
         self._hessian_layout = context.reduced_P.problem_data_index
 

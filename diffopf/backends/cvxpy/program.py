@@ -14,8 +14,6 @@ from diffopf.backends.cvxpy.conic import ClarabelSolver, Report
 from diffopf.backends.first_order import as_one_step
 from diffopf.backends.frame import Frame, Frames
 from diffopf.backends.problem import Problem, Solution
-from diffopf.errors import InputError
-from diffopf.grid.horizon import Horizon
 from diffopf.grid.model import Ints
 from diffopf.grid.power_flow import selection
 
@@ -24,8 +22,15 @@ def finite_bounds(problem: Problem, frame: Frame) -> Ints:
     """Of x's upper bounds and then its lower ones, those that are no stand-in for infinity."""
     upper, lower = ((bound < problem.big_m).any(0).cpu().numpy() for bound in (frame.upper, -frame.lower))
     upper[-1 - problem.scenarios.shape[2] :] = True  # until the risk is exact, only this holds a commitment
-    upper[-1] = lower[-1] = False
+    upper[-1] = lower[-1] = upper[_in_cones(problem, frame)] = False
     return np.flatnonzero(np.r_[upper, lower])
+
+
+def _in_cones(problem: Problem, frame: Frame) -> Ints:
+    """The values in x that second-order cones bound."""
+    values = frame.shared.rows.values
+    parts = (np.r_[values[family.name]][-sum(family.cones) :] for family in problem.families if family.cones)
+    return np.concatenate([np.arange(0), *parts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +49,6 @@ class Program:
         bounded: Ints,
         risk_rules: Callable[..., list[Any]],
         risk_shapes: tuple[tuple[int, ...], ...],
-        constraints: Callable[..., Any] | None,
     ) -> None:
         horizon, rows, count = problem.horizon, frame.shared.rows, frame.lower.shape[1]
         self._bounded = horizon.network.placed(bounded)
@@ -57,11 +61,14 @@ class Program:
         of_risk, mu_or_budget = [cp.Parameter(shape) for shape in risk_shapes], cp.Parameter()
         risk, wind = x[-1], x[rows.sources][horizon.wind]
         priced = [rows.matrix.entries @ x == rhs, (sides[:, :count] - sides[:, count:]) @ x <= bounds]
-        flow = horizon.network.host.flow
-        reading = cp.Constant(np.tile(flow.reading_bias, horizon.periods))
-        if rows.state_count:
-            reading += horizon.each_period(flow.to_reading) @ x[: rows.state_count]
-        rules = risk_rules(risk, wind, of_risk) + users_rules(constraints, horizon, x[rows.sources], reading)
+        rules, apex = risk_rules(risk, wind, of_risk), []
+        if len(in_cones := _in_cones(problem, frame)):
+            apex = [cp.Parameter(len(in_cones))]
+            sizes = [size for family in problem.families for size in family.cones]
+            for part in np.split(np.arange(len(in_cones)), np.cumsum(sizes)[:-1]):
+                room = apex[0][part] - x[in_cones[part]]
+                rules.append(cp.SOC(room[0], room[1:]))
+        self._in_cones = horizon.network.placed(in_cones)
         # The solver weights the squares: of parameters here, CVXPY would make a dense square matrix.
         cost = linear @ x + cp.sum_squares(x) / 2
         if problem.budget is not None:
@@ -71,7 +78,7 @@ class Program:
         solver = ClarabelSolver()
         self._layer = CvxpyLayer(
             cp.Problem(cp.Minimize(cost), [*rules, *priced]),
-            parameters=[rhs, bounds, linear, *of_risk, mu_or_budget],
+            parameters=[rhs, bounds, linear, *of_risk, mu_or_budget, *apex],
             variables=[x, *(rule.dual_variables[0] for rule in priced)],
             solver=solver,
         )
@@ -99,6 +106,7 @@ class Program:
             *of_risk,
             problem.weight_or_bound(),
         ]
+        inputs += [frame.upper[:, self._in_cones]] if len(self._in_cones) else []
         reports: list[Report] = []
 
         def solve(curvature: Tensor, *parameters: Tensor) -> tuple[Tensor, ...]:
@@ -130,35 +138,3 @@ def _tied_to_holder(bounds: Tensor, held_above: Tensor) -> Tensor:
     upper, lower = bounds.chunk(2, 1)
     holder, equal = torch.where(held_above, upper, -lower), upper == -lower
     return torch.cat([torch.where(equal, holder, upper), torch.where(equal, -holder, lower)], 1)
-
-
-def users_rules(
-    constraints: Callable[..., Any] | None, horizon: Horizon, sources: Any, reading: Any
-) -> list[Any]:
-    """Over several periods, the expressions that users get have a first axis of periods."""
-    if constraints is None:
-        return []
-    host = horizon.network.host
-    generation = horizon.matrix("generation") @ sources
-    flow = (
-        cp.multiply(np.tile(host.flow.carries * 1.0, horizon.periods), reading)
-        if host.branch_count
-        else reading
-    )
-    parts = [generation, sources[horizon.wind], flow]
-    if horizon.has_periods:
-        parts = [
-            cp.reshape(part, (horizon.periods, part.size // horizon.periods), order="C") for part in parts
-        ]
-    rules = constraints(*parts)
-    rules = list(rules) if isinstance(rules, list | tuple) else [rules]
-    for position, rule in enumerate(rules):
-        if not isinstance(rule, cp.Constraint):
-            raise InputError(f"constraints must return CVXPY constraints, but item {position} is {rule!r}.")
-        if not rule.is_dcp() or any(
-            v.attributes["boolean"] or v.attributes["integer"] for v in rule.variables()
-        ):
-            raise InputError(f"constraints must be convex by CVXPY's rules, but item {position} is not.")
-        if rule.parameters():
-            raise InputError(f"constraints item {position} holds a CVXPY Parameter. Use plain numbers.")
-    return rules

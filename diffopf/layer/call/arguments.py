@@ -17,6 +17,7 @@ from diffopf.checks.labels import in_bus_order, in_farm_order, in_store_order
 from diffopf.errors import InputError
 from diffopf.layer.call.consistency import require_consistent
 from diffopf.layer.call.system import System
+from diffopf.layer.call.users_program import checked_parameters, users_program
 from diffopf.layer.parameters import DAY, GRID, PARAMETERS, RISK, WIND, conflict
 
 MAX_HINGES = 100_000_000  # scenarios x periods x farms x tiers, for one member
@@ -35,6 +36,8 @@ class Arguments:
     """What a call gave, as checked float64 tensors with the caller's batch axes."""
 
     tensors: dict[str, Tensor]
+    own_axes: dict[str, int]  # how many of each one's last axes are not the batch's
+    options: dict[str, Any]  # for ``Call``
     batch: tuple[int, ...]
     periods: int
     has_periods: bool  # whether the tensors have that axis; it may have length 1
@@ -57,10 +60,10 @@ class Arguments:
             yield dict(zip(self.tensors, values, strict=True))
 
     def _pieces(self, name: str, value: Tensor) -> Iterable[Tensor]:
-        own, total, step = PARAMETERS[name].axes, self.members, self.piece_size
-        if "periods" in own and not self.has_periods:
+        total, step, leading = self.members, self.piece_size, value.shape[: value.ndim - self.own_axes[name]]
+        if not self.has_periods and name in PARAMETERS and "periods" in (own := PARAMETERS[name].axes):
             value = value.unsqueeze(own.index("periods") - len(own))
-        leading, shape = value.shape[: value.ndim - len(own)], value.shape[value.ndim - len(own) :]
+        shape = value.shape[len(leading) :]
         count = math.prod(leading)
         if count == 1 and total != 1:
             one = value.reshape(1, *shape)
@@ -78,8 +81,12 @@ def check_arguments(system: System, given: dict[str, Any]) -> Arguments:
     if isinstance(given.get("mean_weight"), int | float) and given["mean_weight"] == 0:
         del given["mean_weight"]  # a model that is not asked for adds no work
     given.setdefault("beta", RISK["beta"].default)
+    parameters = checked_parameters(system, given.pop("parameters", {}))
     _require_accepted(system, given)
-    device, has_periods = numbers.device_of(*given.values()), system.period_hours is not None
+    device, has_periods = (
+        numbers.device_of(*given.values(), *parameters.values()),
+        system.period_hours is not None,
+    )
     tensors = {name: _as_tensor(system, name, value, device) for name, value in given.items()}
 
     sizes = _axis_sizes(system, tensors)
@@ -88,23 +95,35 @@ def check_arguments(system: System, given: dict[str, Any]) -> Arguments:
         axes = own_axes(name, has_periods)
         tensors[name] = value = _with_axes(name, value, {axis: sizes[axis] for axis in axes})
         shapes[name] = value.shape[: value.ndim - len(axes)]
+    own, options = {name: len(own_axes(name, has_periods)) for name in tensors}, {}
+    if system.constraints is not None:
+        options["constraints"], values = users_program(system, sizes["periods"], parameters)
+        for name, (value, shape, allowed) in values.items():
+            tensors[name] = value = _as_float64(name, value, device)
+            numbers.require_trailing_axes(
+                name, value, {f"along axis {at}": size for at, size in enumerate(shape)}
+            )
+            numbers.require_range(name, value, allowed)
+            own[name], shapes[name] = len(shape), value.shape[: value.ndim - len(shape)]
     batch = numbers.broadcast_batches(dict(sorted(shapes.items())))
     piece_size = _piece_size(system, sizes, math.prod(batch), device)
 
-    for name, value in tensors.items():
-        tensors[name] = value = numbers.without_repeats(value, len(shapes[name]))
+    for name in given:
+        tensors[name] = value = numbers.without_repeats(tensors[name], len(shapes[name]))
         numbers.require_range(name, value, PARAMETERS[name].range, PARAMETERS[name].remedy)
     if "probability" in tensors:
         tensors["probability"] = numbers.normalized(tensors["probability"], given["probability"])
     require_consistent(system, tensors)
     return Arguments(
         tensors=tensors,
+        own_axes=own,
+        options=options,
         batch=batch,
         periods=sizes["periods"],
         has_periods=has_periods,
         piece_size=piece_size,
         device=device,
-        dtype=numbers.result_dtype(*given.values()),
+        dtype=numbers.result_dtype(*given.values(), *parameters.values()),
         rounding=numbers.rounding_of(given.get("beta"), given.get("probability")),
     )
 
@@ -138,14 +157,19 @@ def _require_accepted(system: System, given: dict[str, Any]) -> None:
 def _as_tensor(system: System, name: str, value: Any, device: torch.device) -> Tensor:
     axes = PARAMETERS[name].axes
     if isinstance(value, Tensor):
-        if unpack_dual(value).tangent is not None:
-            raise InputError(f"{name} has a forward-mode tangent, but the layer has backward gradients only.")
-    elif "farms" in axes:
+        return _as_float64(name, value, device)
+    if "farms" in axes:
         value = in_farm_order(name, value, system.solved_farms, axes.index("farms") - len(axes))
     elif "buses" in axes:
         value = in_bus_order(name, value, system.grid.buses.number)
     elif "stores" in axes and system.storage is not None:
         value = in_store_order(name, value, system.storage)
+    return numbers.as_float64(name, value, device)
+
+
+def _as_float64(name: str, value: Any, device: torch.device) -> Tensor:
+    if isinstance(value, Tensor) and unpack_dual(value).tangent is not None:
+        raise InputError(f"{name} has a forward-mode tangent, but the layer has backward gradients only.")
     return numbers.as_float64(name, value, device)
 
 

@@ -3,14 +3,15 @@
 ``given`` holds the call's tensors [B, ...] with the axes of ``parameters.py``. What it lacks is the grid's.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from diffopf.backends.matrices import Sparse
 from diffopf.backends.problem import Problem, select
 from diffopf.checks.kinks import at_least
 from diffopf.constraints import FAMILIES
@@ -36,23 +37,23 @@ class Posed(NamedTuple):
     problem: Problem
 
 
-def pose(system: System, horizon: Horizon, given: Given) -> Iterator[Posed]:
+def pose(system: System, horizon: Horizon, given: Given, options: Mapping[str, Any]) -> Iterator[Posed]:
     """One problem for all members whose sizes and prices are of one order, which is nearly always all.
 
     Tolerances and tie-breaks follow from those, and no member's answer may depend on another's.
     """
     network, offers = horizon.network, offers_of(horizon, given)
     if offers is network.offers:
-        yield _posed(system, Call(horizon, given, offers, network.scales), network.terms, None)
+        yield _posed(system, Call(horizon, given, offers, network.scales, options), network.terms, None)
         return
     terms = network.segments.terms(offers)
     for members, scales in network.scales_near(terms):
-        call, own = Call(horizon, given, offers, scales), terms
+        call, own = Call(horizon, given, offers, scales, options), terms
         if members is not None:
             own, theirs = (
                 parts._make(p if p.ndim == 1 else p[members] for p in parts) for parts in (terms, offers)
             )
-            call = Call(horizon, select(given, members), theirs, scales)
+            call = Call(horizon, select(given, members), theirs, scales, options)
         yield _posed(system, call, network.segments.without_ties(own, scales), members)
 
 
@@ -63,6 +64,9 @@ def _posed(system: System, call: Call, units: Terms, members: Tensor | None) -> 
     horizon = call.horizon.widened(tuple((name, terms.lower.shape[1]) for name, terms in added.items()))
     units, origin = _with_stores(call, _with_shedding(call, units, load))
     parts = [_over_horizon(call, units), *added.values(), _over_horizon(call, _farm_terms(system, call))]
+    lower, upper, linear, curvature = (torch.cat(terms, 1) for terms in zip(*parts, strict=True))
+    for name, cost in (item for family in families for item in family.costs(call).items()):
+        linear = linear + Sparse(horizon.matrix(name)).transposed_times(cost)
     if origin is not None:
         origin = torch.nn.functional.pad(call.flat(origin), (0, horizon.size - horizon.units.stop))
     scenarios, price, surcharge, depth = _shortfalls(system, horizon, given)
@@ -75,7 +79,10 @@ def _posed(system: System, call: Call, units: Terms, members: Tensor | None) -> 
         horizon,
         call.scales,
         load,
-        *(torch.cat(terms, 1) for terms in zip(*parts, strict=True)),
+        lower,
+        upper,
+        linear,
+        curvature,
         origin=origin,
         big_m=_big_m(call, load, families, list(added.values())),
         families=tuple(families),

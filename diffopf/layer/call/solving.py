@@ -38,7 +38,7 @@ class Solver:
             count = len(given["beta"])
             parts = [
                 (posed.members, self._solve(posed, arguments, progress.solved))
-                for posed in pose(system, horizon, given)
+                for posed in pose(system, horizon, given, arguments.options)
             ]
             pieces.append(parts[0][1] if len(parts) == 1 else in_member_order(parts))  # type: ignore[arg-type]
             progress.solved += count

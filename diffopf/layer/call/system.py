@@ -1,6 +1,8 @@
 """What a layer is made of: a snapshot of the grid, farms and stores, and their network."""
 
 import copy
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -19,25 +21,26 @@ MAX_FARMS = 2_000
 Described = TypeVar("Described")
 
 
+@dataclass(eq=False)
 class System:
     """Later edits of the caller's arrays reach neither a solve nor the labels of its result.
 
     ``period_hours`` is None for a layer of one period. It and ``cost_hours`` are [periods], or [1] for all.
     """
 
-    def __init__(
-        self,
-        grid: Grid,
-        farms: WindFarms | None,
-        shed_price: float | None,
-        outages: Bools | None,
-        storage: Storage | None,
-        period_hours: Floats | None,
-        cost_hours: Floats | None,
-    ) -> None:
-        self.grid, self.farms = snapshot(grid), snapshot(farms)
-        self.storage, self.outages = snapshot(storage), snapshot(outages)
-        self.period_hours, self.cost_hours = period_hours, cost_hours
+    grid: Grid
+    farms: WindFarms | None
+    shed_price: float | None = None
+    outages: Bools | None = None
+    storage: Storage | None = None
+    period_hours: Floats | None = None
+    cost_hours: Floats | None = None
+    constraints: Callable[..., Any] | None = None
+    takes_cones: bool = False  # whether the backend does, in those constraints
+
+    def __post_init__(self) -> None:
+        grid, storage = self.grid, self.storage = snapshot(self.grid), snapshot(self.storage)
+        self.farms, self.outages = snapshot(self.farms), snapshot(self.outages)
         # Without farms, one that can commit nothing spares the solvers a second kind of problem.
         any_bus = grid.buses.number[np.argmax(grid.buses.in_service)]
         self.solved_farms = self.farms or WindFarms(any_bus, price=0.0, capacity=0.0)
@@ -47,7 +50,7 @@ class System:
             )
         farm_bus = _rows_of(self.solved_farms.bus, grid, "farms")
         store_bus = None if storage is None else _rows_of(storage.bus, grid, "storage")
-        self.network = Network(self.grid, farm_bus, shed_price, outages, self.storage, store_bus)
+        self.network = Network(self.grid, farm_bus, self.shed_price, self.outages, self.storage, store_bus)
         self.horizon = lru_cache(maxsize=8)(self._horizon)
 
     @torch.inference_mode(False)  # its tensors may serve a later training step

@@ -71,7 +71,8 @@ def diagnose(
         if cause := _least_violation(family, relaxed, failed, exact if family.cones else searcher):
             return Finding(Status.INFEASIBLE, cause)
     if status == Status.UNBOUNDED:
-        text = "the cost falls without end. Give the generators, loads and farms finite bounds."
+        added = ", and the variables in constraints," * (alone.horizon.units.stop < alone.horizon.wind.start)
+        text = f"the cost falls without end. Give the generators, loads and farms{added} finite bounds."
         return Finding(status, Cause(text))
     if alone.budget is not None and (safest := exact.solve(costless)).status == Status.OPTIMAL:
         risk = measure_risk(alone, safest.variables[:, alone.horizon.wind], 0.0, exact.rank_scenarios)[2]
@@ -82,9 +83,6 @@ def diagnose(
                 f"the budget of {budget:.6g} {unit} cannot be met. The least that can is {least:.6g} {unit}."
             )
             return Finding(Status.INFEASIBLE, Cause(text), least)
-    if status == Status.INFEASIBLE:
-        text = "the grid's own limits can be met, but not with the added constraints. Relax those."
-        return Finding(status, Cause(text))
     text = (
         "the solver did not converge, and no cause of infeasibility was found. "
         "Look for extreme numbers in the input, or try another backend."

@@ -86,7 +86,7 @@ class Redispatcher:
         on_failure: str,
         **placement: Any,
     ) -> None:
-        self.system = System(grid, farms, None, outages, None, None, None)
+        self.system = System(grid, farms, outages=outages)
         self.moves = Moves(self.system.network, reach, up_premium, down_premium, shed_price)
         self.layer = DispatchLayer(
             self.moves.grid, None, backend, outages=outages, on_failure="status", **placement

@@ -17,7 +17,7 @@ class Settlement(NamedTuple):
     """The float64 tensors that price a commitment once the wind is known."""
 
     wind: Tensor  # [..., K]
-    committed_cost: Tensor  # [...], generation and shedding
+    committed_cost: Tensor  # [...], all but the shortfall's
     price: Tensor | None  # the call's, if it had one
     tier_price: Tensor | None  # likewise
     priced_by_scenario: bool
@@ -41,7 +41,7 @@ class Solved:
     cvar: Tensor  # [...] $/h of shortfall cost
     generation_cost: Tensor  # [...] $/h
     shed_cost: Tensor  # [...] $/h
-    objective: Tensor  # [...] $/h: those two costs, plus mu times risk unless a budget was given
+    objective: Tensor  # [...] $/h: all of the costs, plus mu times risk unless a budget was given
     multiplier: Tensor  # [...] mu, or the budget's multiplier
     status: Tensor  # [...] int8, values of Status
     iterations: Tensor  # [...] int64, solver steps over all rounds
@@ -65,6 +65,11 @@ class Solved:
 
     # A result that was pickled before one of these existed has None for it.
     angle_price: Tensor | None = None  # [..., branches] $/h saved by one more radian of its angle limit
+
+    # These are None without ``constraints``.
+    added_cost: Tensor | None = None  # [...] $/h of the cost that they add
+    variables: Mapping[str, Tensor] | None = None  # [..., *shape] of each variable that has a name
+    duals: tuple[Tensor, ...] | None = None  # [..., *shape] of each constraint, with CVXPY's sign
 
     @property
     def ok(self) -> Tensor:
