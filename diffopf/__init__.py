@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from diffopf.backends.problem import Status
     from diffopf.grid.loading import load_grid
     from diffopf.grid.model import Grid
+    from diffopf.grid.reserves import Reserves
     from diffopf.grid.storage import Storage
     from diffopf.io.series import read_series
     from diffopf.layer.dispatch import DispatchLayer
@@ -38,6 +39,7 @@ __all__ = [
     "InputError",
     "MultiPeriodLayer",
     "RedispatchLayer",
+    "Reserves",
     "SolverError",
     "Status",
     "Storage",
@@ -58,6 +60,7 @@ _HOMES = {
     "Grid": "grid.model",
     "MultiPeriodLayer": "layer.multi_period",
     "RedispatchLayer": "layer.redispatch",
+    "Reserves": "grid.reserves",
     "Status": "backends.problem",
     "Storage": "grid.storage",
     "Study": "study",

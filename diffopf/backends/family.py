@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
@@ -66,9 +67,9 @@ class Family:
         """The positions that have a bound for some member."""
         return (self.lower.isfinite() | self.upper.isfinite()).any(0).nonzero()[:, 0]
 
-    def breakable(self, positions: Ints) -> Ints:
+    def breakable(self, horizon: Horizon, positions: Ints) -> Ints:
         """Those of ``positions`` that the search for a failure's cause may break, by their places in it."""
-        return positions.argsort()
+        return np.arange(len(positions))
 
     def screen(self, operation: Operation, members: Tensor) -> Screening:
         """For a lazy family: how the ``operation`` of these members stands to its rows."""

@@ -74,7 +74,11 @@ class Frames:
             terms = [
                 torch.cat(parts, 1) for parts in zip(self._front(rows, members, own), terms, strict=True)
             ]
-        return Frame(Shared(rows, problem.scales, problem.budget is not None), row_on, *terms, rhs)
+        shared, (lower, upper, linear, curvature) = (
+            Shared(rows, problem.scales, problem.budget is not None),
+            terms,
+        )
+        return Frame(shared, row_on, lower, upper, linear, curvature, rhs)
 
     def _front(self, rows: Rows, members: Tensor, own: dict[str, Tensor]) -> Terms:
         """The terms of all that precedes the problem's own variables in x."""

@@ -54,7 +54,7 @@ def joined_blocks(
         for top, left, block in given:
             height, width = block.shape
             whole[top : top + height, left : left + width] = (
-                block.toarray() if sparse.issparse(block) else block
+                block if isinstance(block, np.ndarray) else block.toarray()
             )
         return Dense(placed(whole))
     parts = [(top, left, sparse.coo_array(block)) for top, left, block in given]

@@ -156,26 +156,24 @@ def of_scenarios(values: Tensor, members: Tensor, kept: Tensor) -> Tensor:
     return values[members[:, None], kept]
 
 
-def over_batch(change: Callable[..., Tensor], *alike: Batched) -> Batched:
+def over_batch(change: Callable[..., Tensor], *alike: Any) -> Any:
     """``change`` of each tensor in a record of tensors, or of the matching ones in several such records.
 
     A record is a dataclass, a dict or a tuple. A dataclass's own dataclasses are what its members share.
     """
-    first: Any = alike[0]
+    first = alike[0]
     if isinstance(first, Tensor):
-        return change(*alike)  # type: ignore[return-value]
+        return change(*alike)
     if isinstance(first, dict):
-        return {key: over_batch(change, *(part[key] for part in alike)) for key in first}  # type: ignore[index, return-value]
+        return {key: over_batch(change, *(part[key] for part in alike)) for key in first}
     if isinstance(first, tuple):
-        return getattr(first, "_make", tuple)(
-            over_batch(change, *parts) for parts in zip(*alike, strict=True)
-        )  # type: ignore[call-overload]
-    if not is_dataclass(first):
+        changed = (over_batch(change, *parts) for parts in zip(*alike, strict=True))
+        return getattr(first, "_make", tuple)(changed)
+    if not is_dataclass(first) or isinstance(first, type):
         return first
     names = [name for name, value in vars(first).items() if isinstance(value, Tensor | dict | tuple)]
-    return replace(
-        first, **{name: over_batch(change, *(vars(part)[name] for part in alike)) for name in names}
-    )  # type: ignore[type-var]
+    fields = {name: over_batch(change, *(vars(part)[name] for part in alike)) for name in names}
+    return replace(first, **fields)
 
 
 def select(batched: Batched, members: Any) -> Batched:

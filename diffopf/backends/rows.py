@@ -165,7 +165,7 @@ def _assembled(problem: Problem, lazy: dict[str, Ints], with_states: bool) -> Ro
     inequalities = [family for family in problem.families if not family.is_equation]
     soft = np.arange(0)
     for family in (family for family in problem.families if family.name == problem.soft):
-        soft = place[family.name].start + family.breakable(positions[family.name])
+        soft = place[family.name].start + family.breakable(horizon, positions[family.name])
     parts = [(f.name, np.r_[place[f.name]]) for f in inequalities if f.is_lazy]
     parts += [("", np.r_[soft, soft])] + [
         (f.name, np.r_[place[f.name]]) for f in inequalities if not f.is_lazy

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -71,6 +72,22 @@ def as_array(name: str, value: Any) -> np.ndarray:
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} must be a tensor or a rectangular array of numbers: {error}") from None
     raise InputError(f"{name} must hold real numbers, but holds {array.dtype.name} values.")
+
+
+def as_mask(name: str, value: Any) -> Tensor:
+    """Booleans, or zeros and ones, as a boolean tensor. One that is a tensor stays on its device."""
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise InputError(f"{name} requires grad, but holds only yes or no. Pass a boolean tensor.")
+    if not isinstance(value, Tensor):
+        with suppress(ValueError):  # ragged, which as_array puts in words
+            value = np.asarray(value)
+        is_boolean = isinstance(value, np.ndarray) and value.dtype == bool
+        value = torch.from_numpy(value.copy() if is_boolean else as_array(name, value))
+    if value.dtype != torch.bool and (is_odd := (value != 0) & (value != 1)).any():
+        raise InputError(
+            f"{name} must hold True and False, or 1 and 0, but holds {value[is_odd][0].item():g}."
+        )
+    return value.bool()
 
 
 def require_range(name: str, value: Tensor, allowed: Interval = FINITE, remedy: str = "") -> None:

@@ -10,6 +10,15 @@ from diffopf.constraints.levels import Levels
 from diffopf.constraints.lines import Lines
 from diffopf.constraints.outages import Outages
 from diffopf.constraints.ramps import Ramps
+from diffopf.constraints.reserves import ReserveRequirements
 
 # Of the families that cannot all be met, the last in this order is blamed.
-FAMILIES: tuple[type[Constraints], ...] = (Levels, Balances, Ramps, Lines, Outages, Additions)
+FAMILIES: tuple[type[Constraints], ...] = (
+    Levels,
+    Balances,
+    Ramps,
+    Lines,
+    Outages,
+    ReserveRequirements,
+    Additions,
+)

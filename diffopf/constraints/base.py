@@ -31,6 +31,12 @@ class Call:
     def batch(self) -> int:
         return len(self.given["beta"])
 
+    @property
+    def output_limits(self) -> tuple[Tensor, Tensor]:
+        """The generators' p_min and p_max. Both are 0 for one that is off or out of service."""
+        generators = self.horizon.network.host.elements.kinds.generators
+        return self.offers.p_min[..., generators], self.offers.p_max[..., generators]
+
     def flat(self, values: Tensor) -> Tensor:
         """[n], or [B or 1, periods or 1, n], as [B, periods * n]."""
         return self.horizon.flat(values, self.batch)
@@ -84,7 +90,9 @@ class Constraints(Family):
 
     def by_period(self, horizon: Horizon, position: Ints, values: Floats) -> Floats:
         """The ``values`` of some rows as [periods, rows of a period], and 0 for all others."""
-        return np.bincount(position, values, self.upper.shape[1]).reshape(horizon.periods, -1)
+        every = np.zeros(self.upper.shape[1])
+        every[position] = values
+        return every.reshape(horizon.periods, -1)
 
 
 def in_period(horizon: Horizon, period: int, text: str, violation: Floats | None = None) -> Cause:

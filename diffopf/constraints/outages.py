@@ -92,7 +92,8 @@ class Outages(Constraints):
         limited, binds = position % count, direction != 0
         places = limited // branches, self.factors.lost[position // count], limited % branches
         flow = torch.where(binds, self.upper.gather(1, limited), 0.0) * direction
-        return {"outages": BindingOutages(*(place.where(binds, -1) for place in places), flow, price)}
+        period, lost, branch = (place.where(binds, -1) for place in places)
+        return {"outages": BindingOutages(period, lost, branch, flow, price)}
 
     def cause(self, problem: Problem, position: Ints, violation: Floats) -> Cause:
         horizon, host = problem.horizon, problem.horizon.network.host

@@ -2,7 +2,8 @@
 
     -h ramp_down <= generation[t] - generation[t - 1] <= h ramp_up
 
-The first period is free unless ``initial_generation`` stands before it.
+The first period is free unless ``initial_generation`` stands before it. No ramp holds across a
+start or a stop.
 """
 
 from dataclasses import dataclass
@@ -39,6 +40,8 @@ class Ramps(Constraints):
             return None
         is_first = np.arange(horizon.periods)[:, None] == 0
         is_free = placed(~generators.in_service | (is_first & ("initial_generation" not in given)))
+        if (on := given.get("on")) is not None:
+            is_free = is_free | ~on | ~_was_on(call, on)
         start = (
             given["initial_generation"][:, None] * placed(is_first) if "initial_generation" in given else 0.0
         )
@@ -77,3 +80,17 @@ class Ramps(Constraints):
             f"{megawatts(short.sum())} in all. Raise those ramps, or add storage."
         )
         return in_period(problem.horizon, period, text, excess)
+
+
+def _was_on(call: Call, on: Tensor) -> Tensor:
+    """In the period before each [B, periods, generators].
+
+    Before the first, a generator was off if its initial_generation is 0, which it cannot give while it runs.
+    """
+    on = on.expand(call.batch, call.horizon.periods, -1)
+    first = torch.ones_like(on[:, :1])
+    if (initial := call.given.get("initial_generation")) is not None:
+        first = (initial[:, None] != 0) | (
+            call.horizon.by_period(call.flat(call.output_limits[0]))[:, :1] <= 0
+        )
+    return torch.cat([first, on[:, :-1]], 1)

@@ -88,7 +88,7 @@ class Horizon:
         summed = self.weighted(hourly).sum(1)
         return summed * self.mean_hours if self.has_periods else summed
 
-    def each_period(self, matrix: sparse.sparray) -> sparse.csr_array:
+    def each_period(self, matrix: sparse.sparray | Floats) -> sparse.csr_array:
         """The block-diagonal matrix with one ``matrix`` for each period."""
         matrix = sparse.csr_array(matrix)
         if self.periods == 1:

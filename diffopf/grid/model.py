@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
+    from diffopf.grid.reserves import Reserves
     from diffopf.grid.storage import Storage
 
 Floats = NDArray[np.float64]
@@ -107,6 +108,7 @@ class Grid:
     storage: "Storage | None" = None  # one period leaves it out
     timeline: Timeline | None = None
     quiet_storage: bool | None = None  # True keeps ``solve`` from warning that the storage is idle
+    reserves: "Reserves | None" = None  # the file's own; a layer uses them only if it is given them
 
     @property
     def load(self) -> Floats:

@@ -131,9 +131,8 @@ class DeviceNetwork:
         distinct = steps[:1] if (steps == steps[0]).all() else np.unique(steps, axis=0)
         for step in distinct:
             members = np.flatnonzero((steps == step).all(1))
-            scales = Scales(
-                *(own[:2] * _SCALE_STEP**step).tolist(), float(max(own[2], found[members, 2].max()))
-            )
+            power, price = (own[:2] * _SCALE_STEP**step).tolist()
+            scales = Scales(power, price, float(max(own[2], found[members, 2].max())))
             yield self.placed(members) if len(distinct) > 1 else None, scales
 
     def injection(self, sources: Tensor, load: Tensor) -> Tensor:
@@ -161,9 +160,13 @@ class DeviceNetwork:
         output = units.new_zeros(*units.shape[:-1], len(self._constant))
         return output.index_add(-1, self.segments.element, units)
 
-    def element_cost(self, output: Tensor, offers: Offers) -> Tensor:
+    def running(self, on: Tensor) -> Tensor:
+        """Which elements [..., elements] run, given which generators do."""
+        return torch.nn.functional.pad(on, (0, len(self._constant) - on.shape[-1]), value=True)
+
+    def element_cost(self, output: Tensor, offers: Offers, on: Tensor | None = None) -> Tensor:
         """In $/h. An element out of service has no output, so a call's costs for it count for nothing."""
         cost = self._constant.addcmul(output, offers.linear.addcmul(offers.quadratic, output))
         if self._kink_at.shape[1]:
             cost = cost + (self._kink_rise * positive_part(output[..., None] - self._kink_at)).sum(-1)
-        return cost
+        return cost if on is None else cost * self.running(on)

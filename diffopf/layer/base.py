@@ -18,6 +18,7 @@ from diffopf.checks.numbers import Numbers
 from diffopf.errors import InputError
 from diffopf.grid.model import Bools, Floats, Grid
 from diffopf.grid.outages import choose_outages
+from diffopf.grid.reserves import Reserves
 from diffopf.grid.storage import Storage
 from diffopf.layer.call.arguments import Arguments, check_arguments
 from diffopf.layer.call.solving import Solver
@@ -33,7 +34,7 @@ from diffopf.wind.farms import WindFarms
 Constraints = Callable[..., Any]
 Outages = Literal["all"] | Numbers | None
 
-PICKLE_VERSION = 3
+PICKLE_VERSION = 4  # it adds reserves
 # Each is as large as all scenarios together, so a result keeps no copy.
 _NOT_KEPT = ("scenarios", "scenario_price", "probability")
 
@@ -53,6 +54,7 @@ class Layer(torch.nn.Module):
         outages: Outages,
         host_limit: float,
         fused: bool,
+        reserves: Reserves | None,
         storage: Storage | None = None,
         period_hours: Floats | None = None,
         cost_hours: Floats | None = None,
@@ -62,6 +64,10 @@ class Layer(torch.nn.Module):
             raise InputError(f"grid must be a Grid, but is a {type(grid).__name__}. Make one with load_grid.")
         if not isinstance(farms, WindFarms | None):
             raise InputError(f"farms must be a WindFarms, but is a {type(farms).__name__}.")
+        if not isinstance(reserves, Reserves | None):
+            raise InputError(
+                f"reserves must be a Reserves, such as grid.reserves, but is a {type(reserves).__name__}."
+            )
         if on_failure not in ("raise", "status"):
             raise InputError(f"on_failure must be 'raise' or 'status', but is {on_failure!r}.")
         if isinstance(host_limit, bool) or not (isinstance(host_limit, Real) and float(host_limit) >= 0):
@@ -87,6 +93,7 @@ class Layer(torch.nn.Module):
                 "cost_hours": cost_hours,
                 "host_limit": float(host_limit),
                 "fused": fused,
+                "reserves": reserves,
             }
         )
         if constraints is not None and period_hours is None:  # otherwise the periods are not known yet
@@ -95,7 +102,9 @@ class Layer(torch.nn.Module):
     def _build(self, options: dict[str, Any]) -> None:
         described = {field.name: options[field.name] for field in fields(System) if field.name in options}
         self._system = System(**described, takes_cones=options["backend"] == "cvxpy")
-        self._options = options | {"grid": self._system.grid, "storage": self._system.storage}
+        self._options = options | {
+            name: getattr(self._system, name) for name in ("grid", "storage", "reserves")
+        }
         self.smoothing = options["smoothing"]
 
     @property
@@ -111,6 +120,11 @@ class Layer(torch.nn.Module):
     def outages(self) -> Bools | None:
         """Which branches [branches] may be lost."""
         return self._system.outages
+
+    @property
+    def reserves(self) -> Reserves | None:
+        """A read-only copy, taken when the layer was made."""
+        return self._system.reserves
 
     @property
     def backend(self) -> str:
@@ -144,6 +158,7 @@ class Layer(torch.nn.Module):
         parts = [repr(self.grid.name), f"{len(self.farms or ())} farms"]
         parts += [] if self._system.storage is None else [f"{len(self._system.storage)} stores"]
         parts += [] if self.outages is None else [f"{self.outages.sum()} outages"]
+        parts += [] if self.reserves is None else [f"{len(self.reserves)} reserve zones"]
         return ", ".join([*parts, f"backend={self.backend!r}", f"smoothing={self.smoothing}"])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -226,4 +241,5 @@ def _as_dispatch(system: System, arguments: Arguments, results: Results) -> Disp
         period_hours=hours[0],
         cost_hours=hours[1],
         storage=system.storage,
+        reserves=system.reserves,
     )

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from diffopf.backends.native.placement import HOST_LIMIT
 from diffopf.checks.numbers import Numbers
 from diffopf.grid.model import Grid
+from diffopf.grid.reserves import Reserves
 from diffopf.layer.base import Constraints, Layer, Outages
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.wind.farms import WindFarms
@@ -30,6 +31,7 @@ class DispatchLayer(Layer):
         host_limit: with "auto" on a GPU, working sets go to the compiled CPU kernels while they hold at most
             this many inequalities over the batch. Larger ones are solved as by "torch".
         fused: run the Newton steps of "torch" under ``torch.compile``, which launches fewer kernels.
+        reserves: the zones and offers of spinning reserve, which is then bought together with energy.
     """
 
     def __init__(
@@ -45,9 +47,20 @@ class DispatchLayer(Layer):
         outages: Outages = None,
         host_limit: float = HOST_LIMIT,
         fused: bool = False,
+        reserves: Reserves | None = None,
     ) -> None:
         super().__init__(
-            grid, farms, backend, smoothing, shed_price, on_failure, constraints, outages, host_limit, fused
+            grid,
+            farms,
+            backend,
+            smoothing,
+            shed_price,
+            on_failure,
+            constraints,
+            outages,
+            host_limit,
+            fused,
+            reserves,
         )
 
     def forward(

@@ -12,6 +12,7 @@ from diffopf.checks.numbers import Numbers, as_array, require_range
 from diffopf.checks.tracing import callers_level, uncompiled, values_of
 from diffopf.errors import DiffopfWarning, InputError
 from diffopf.grid.model import Floats, Grid
+from diffopf.grid.reserves import Reserves
 from diffopf.grid.storage import Storage
 from diffopf.layer.base import Constraints, Layer, Outages
 from diffopf.layer.results.dispatch import Dispatch
@@ -48,6 +49,7 @@ class MultiPeriodLayer(Layer):
         outages: Outages = None,
         host_limit: float = HOST_LIMIT,
         fused: bool = False,
+        reserves: Reserves | None = None,
     ) -> None:
         if not isinstance(storage, Storage | None):
             raise InputError(f"storage must be a Storage, but is a {type(storage).__name__}.")
@@ -56,7 +58,17 @@ class MultiPeriodLayer(Layer):
         if 1 < len(lengths) != len(weights) > 1:
             raise InputError(f"period_hours has {len(lengths)} periods, but cost_hours has {len(weights)}.")
         storage = storage or getattr(grid, "storage", None)
-        options = (backend, smoothing, shed_price, on_failure, constraints, outages, host_limit, fused)
+        options = (
+            backend,
+            smoothing,
+            shed_price,
+            on_failure,
+            constraints,
+            outages,
+            host_limit,
+            fused,
+            reserves,
+        )
         super().__init__(grid, farms, *options, storage, lengths, weights)
         if storage is not None:
             _warn_of_overfull_start(storage, lengths[0])

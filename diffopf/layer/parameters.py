@@ -114,6 +114,7 @@ WIND = _table(
 )
 
 _GENERATORS, _BRANCHES, _STORES = (("periods", axis) for axis in ("generators", "branches", "stores"))
+SWITCH = Interval.parse("[0, 1]")  # the range of what is True or False
 _OWN = "the grid's"
 _LOWER, _UPPER = Interval.parse("[-inf, inf)"), Interval.parse("(-inf, inf]")
 
@@ -130,6 +131,9 @@ GRID = _table(
         "its cost for each MW; the kinks of a piecewise cost keep their place and their rise",
     ),
     Parameter("quadratic_cost", _GENERATORS, "$/MW^2h", NOT_NEGATIVE, _OWN, "its cost for each MW squared"),
+    Parameter(
+        "on", _GENERATORS, "", SWITCH, "all run", "whether it runs; one that is off has no output and no cost"
+    ),
     Parameter(
         "line_limit",
         _BRANCHES,
@@ -196,6 +200,36 @@ DAY = _table(
     ),
 )
 
+_ZONES, _RESERVES = ("periods", "zones"), "the reserves'"
+
+# Only a layer with reserves takes these.
+RESERVE = _table(
+    Parameter(
+        "up_requirement", _ZONES, "MW", NOT_NEGATIVE, _RESERVES, "the upward reserve that a zone must hold"
+    ),
+    Parameter("down_requirement", _ZONES, "MW", NOT_NEGATIVE, _RESERVES, "the downward reserve"),
+    Parameter(
+        "up_cost",
+        _GENERATORS,
+        "$/MWh",
+        NOT_NEGATIVE,
+        _RESERVES,
+        "the cost of holding a MW of upward reserve for an hour",
+    ),
+    Parameter("down_cost", _GENERATORS, "$/MWh", NOT_NEGATIVE, _RESERVES, "the same for downward reserve"),
+    Parameter(
+        "up_limit",
+        _GENERATORS,
+        "MW",
+        NOT_NEGATIVE_OR_INFINITE,
+        _RESERVES,
+        "the most upward reserve that it can hold",
+    ),
+    Parameter(
+        "down_limit", _GENERATORS, "MW", NOT_NEGATIVE_OR_INFINITE, _RESERVES, "the most downward reserve"
+    ),
+)
+
 # Given when a layer is made. They are plain numbers, without batch axes or gradients.
 OPTIONS = _table(
     Parameter(
@@ -227,7 +261,8 @@ REAL_TIME = _table(
     Parameter("down_premium", ("generators",), "$/MWh", NOT_NEGATIVE, 0.0, "paid on each MW moved down"),
 )
 
-PARAMETERS = RISK | WIND | GRID | DAY | OPTIONS | REAL_TIME
+ARGUMENTS = RISK | WIND | GRID | DAY | RESERVE  # of a plan's call
+PARAMETERS = ARGUMENTS | OPTIONS | REAL_TIME
 
 
 def conflict(given: Collection[str], spelled: Callable[[str], str] = str) -> str | None:

@@ -1,7 +1,7 @@
 """Redispatch in real time as a torch module."""
 
 import copy
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from diffopf.layer.real_time.redispatcher import RealTime, Redispatcher
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.wind.farms import WindFarms
 
-PICKLE_VERSION = 2
+PICKLE_VERSION = 3  # it adds reach="reserves"
 
 
 class RedispatchLayer(torch.nn.Module):
@@ -29,6 +29,7 @@ class RedispatchLayer(torch.nn.Module):
         farms: the plan's farms. Their shortfall prices and capacities play no part.
         backend: as for ``DispatchLayer``.
         reach: the MW that a generator can move either way from its plan; one number, or one for each.
+            "reserves" holds it to the upward and downward reserve that the plan has bought from it.
         up_premium: $/MWh on each MW moved up, on top of its cost; likewise.
         down_premium: $/MWh on each MW moved down; likewise.
         shed_price: $/MWh on load shed, and on surplus that cannot be avoided.
@@ -44,7 +45,7 @@ class RedispatchLayer(torch.nn.Module):
         farms: WindFarms | None = None,
         backend: str = "auto",
         *,
-        reach: Numbers,
+        reach: Numbers | Literal["reserves"],
         up_premium: Numbers = 0.0,
         down_premium: Numbers = 0.0,
         shed_price: float = 1000.0,
@@ -116,7 +117,11 @@ class RedispatchLayer(torch.nn.Module):
         self._solver = Redispatcher(**self._options)
 
 
-def _for_each_generator(name: str, value: Numbers, grid: Grid) -> Floats:
+def _for_each_generator(name: str, value: Numbers, grid: Grid) -> Floats | str:
+    if name == "reach" and isinstance(value, str):
+        if value != "reserves":
+            raise InputError(f'reach must be MW or "reserves", but is {value!r}.')
+        return value
     if isinstance(value, Tensor) and value.requires_grad:
         raise InputError(f"{name} requires grad, but is a constant of the layer. Detach it.")
     return numbers.one_for_each(name, value, len(grid.generators.bus), "generator", REAL_TIME[name].range)

@@ -14,6 +14,7 @@ from diffopf.checks.tracing import callers_level
 from diffopf.errors import DiffopfWarning, OnePeriodWarning
 from diffopf.grid.model import Grid
 from diffopf.grid.notices import rows
+from diffopf.grid.reserves import Reserves
 from diffopf.layer.base import Constraints, Outages
 from diffopf.layer.dispatch import DispatchLayer
 from diffopf.layer.results.dispatch import Dispatch
@@ -41,6 +42,7 @@ def solve(
     outages: Outages = None,
     host_limit: float = HOST_LIMIT,
     fused: bool = False,
+    reserves: Reserves | None = None,
     mu: Numbers | None = None,
     beta: Numbers = 0.95,
     budget: Numbers | None = None,
@@ -70,6 +72,7 @@ def solve(
         outages=outages,
         host_limit=host_limit,
         fused=fused,
+        reserves=reserves,
     )
     dispatch = layer(
         scenarios,

@@ -72,7 +72,7 @@ class DirectAP1:
         rules = [each(network.membership) @ injection == 0]
         if form == "PTDF":
             factors = flow.respond(np.eye(network.bus_count))[:, network.bus_count :].T
-            reading = each(factors) @ injection + tiled(flow.at_rest()[network.bus_count :])
+            reading = each(factors) @ injection + tiled(flow.reading_at_rest)
         else:
             state = cp.Variable(periods * flow.system.shape[0])
             rules.append(each(flow.system) @ state == each(flow.gather) @ injection + tiled(flow.bias))

@@ -57,8 +57,8 @@ class Statement:
             before = sparse.csr_array((network.branch_count, network.placement.shape[1]))
             return sparse.hstack([before, flow.to_reading], format="csr"), flow.reading_bias
         factors = flow.respond(network.placement.T.toarray())[:, network.bus_count :].T
-        idle = flow.respond((network.fixed_injection - load)[None])[0] + flow.at_rest()
-        return sparse.csr_array(factors), idle[network.bus_count :]
+        idle = flow.respond((network.fixed_injection - load)[None])[0]
+        return sparse.csr_array(factors), idle[network.bus_count :] + flow.reading_at_rest
 
     def period(self, load: Floats, form: str, limited: bool = True) -> Program:
         network, flow, program = self.network, self.network.flow, self.sources(load)
@@ -76,13 +76,12 @@ class Statement:
         program = program.with_variables(np.zeros(flow.system.shape[0]), -np.inf, np.inf)
         program = program.with_rows(tied, flow.bias[ties], flow.bias[ties])
         if form == "angles":
-            demand = demand + flow.outflow_bias
-            program = program.with_rows(sparse.hstack([network.placement, -flow.to_outflow]), demand, demand)
+            demand, leaving = demand + flow.outflow @ flow.reading_bias, flow.outflow @ flow.to_reading
+            program = program.with_rows(sparse.hstack([network.placement, -leaving]), demand, demand)
             return program.with_rows(readings, low - offset, high - offset)
 
-        branches, buses = network.grid.branches, network.bus_count
-        leaving = (selection(branches.from_bus, buses) - selection(branches.to_bus, buses)).T * flow.carries
-        balance = sparse.hstack([network.placement, sparse.csr_array(flow.to_outflow.shape), -leaving])
+        states = sparse.csr_array((network.bus_count, flow.system.shape[0]))
+        balance = sparse.hstack([network.placement, states, -flow.outflow])
         law = sparse.hstack([-readings, sparse.eye_array(network.branch_count)])
         program = program.with_variables(np.zeros(network.branch_count), low, high)
         return program.with_rows(balance, demand, demand).with_rows(law, offset, offset)

@@ -11,6 +11,7 @@ from support.cases import BACKENDS, NATIVE
 from support.finite_differences import gradient_errors
 from support.secure_cases import (
     DAY_KINDS,
+    RESERVE_ARGUMENTS,
     assert_gradients_match,
     assert_matches_oracle,
     random_day,
@@ -18,7 +19,7 @@ from support.secure_cases import (
 )
 
 import diffopf
-from diffopf.layer.parameters import DAY, GRID, RISK, WIND
+from diffopf.layer import parameters
 
 day = cache(random_day)
 # The arguments that bind in each kind of day.
@@ -38,12 +39,15 @@ ARGUMENTS = {
     "uneven_hours": ["load", "scenarios"],
     "levels": ["initial_energy", "final_energy", "inflow", "energy_min", "energy_max"],
     "fixed_wind": ["fixed_wind"],
+    "angles": ["load"],
+    "reserves": [*RESERVE_ARGUMENTS, "load"],
+    "schedule": ["load"],
 }
-SLOW_KINDS = ["budget", "outages", "quantities", "uneven_hours", "levels"]
+SLOW_KINDS = ["budget", "outages", "quantities", "uneven_hours", "levels", "reserves"]
 
 
 def test_every_argument_has_its_gradient_tested():
-    assert {name for names in ARGUMENTS.values() for name in names} == {*RISK, *WIND, *GRID, *DAY}
+    assert {name for names in ARGUMENTS.values() for name in names} == parameters.ARGUMENTS.keys() - {"on"}
 
 
 def test_ramps_storage_and_lines_all_bind():

@@ -3,6 +3,7 @@
 Every outage gets a network of its own, with its own angles: there are no distribution factors here.
 """
 
+import inspect
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -13,7 +14,7 @@ _PERIOD_AXIS = {"scenarios": 1, "scenario_price": 1}
 
 
 def solve_hour(grid, farms=None, **given):
-    """``solve_day`` for the arguments and results of a ``DispatchLayer``."""
+    """``solve_day`` for the arguments and results of a ``DispatchLayer``. Its constraints get T = 1."""
     given |= {name: np.expand_dims(given[name], axis) for name, axis in _PERIOD_AXIS.items() if name in given}
     day = solve_day(grid, farms, periods=1, **given)
     return day and SimpleNamespace(**{k: v[0] if np.ndim(v) else v for k, v in vars(day).items()})
@@ -29,6 +30,9 @@ def solve_day(
     cost_hours=None,
     outages=None,
     shed_price=None,
+    reserves=None,
+    constraints=None,
+    looser=1,
     **call,
 ):
     """The options and arguments of a ``MultiPeriodLayer``, without batch axes. None if infeasible."""
@@ -61,13 +65,13 @@ def solve_day(
     def at_numbers(numbers):
         return at([buses.number.tolist().index(number) for number in numbers])
 
-    on, curve = generators.in_service, generators.cost
-    bounds = (np.where(on, value(name, getattr(generators, name)), 0) for name in ("p_min", "p_max"))
+    on, curve = value("on", generators.in_service) & generators.in_service, generators.cost
+    bounds = [np.where(on, value(name, getattr(generators, name)), 0) for name in ("p_min", "p_max")]
     generation = variable(*bounds)
     linear, quadratic = value("linear_cost", curve.linear), value("quadratic_cost", curve.quadratic)
-    hourly = _rows(linear, generation) + _rows(quadratic, cp.square(generation)) + curve.constant @ on
+    hourly = _rows(linear, generation) + _rows(quadratic, cp.square(generation)) + on @ curve.constant
     for kink, rise in zip(curve.kink_at.T, curve.kink_rise.T, strict=True):
-        hourly += cp.pos(generation - np.tile(kink, (periods, 1))) @ (rise * on)
+        hourly += _rows(rise * on, cp.pos(generation - np.tile(kink, (periods, 1))))
     load = value("load", buses.load)
     supply, found = generation @ at(generators.bus), {"generation": generation}
 
@@ -75,10 +79,26 @@ def solve_day(
         np.where(on, call.get(name, np.inf if own is None else own), np.inf)
         for name, own in (("ramp_up", generators.ramp_up), ("ramp_down", generators.ramp_down))
     )
+    up, down = (np.where(np.vstack([on[:1], on[:-1]]), ramp, np.inf) for ramp in (up, down))
     if periods > 1:
-        within(generation[1:] - generation[:-1], -np.outer(hours[1:], down), np.outer(hours[1:], up))
+        within(generation[1:] - generation[:-1], -hours[1:, None] * down[1:], hours[1:, None] * up[1:])
     if "initial_generation" in call:
-        within(generation[0] - call["initial_generation"], -hours[0] * down, hours[0] * up)
+        within(generation[0] - call["initial_generation"], -hours[0] * down[0], hours[0] * up[0])
+
+    required = {}
+    if reserves is not None:
+        zones = np.ones((1, on.shape[1])) if reserves.zones is None else 1.0 * reserves.zones
+        for way, sign in (("up", 1), ("down", -1)):
+            need, price, most = (
+                value(f"{way}_{key}", getattr(reserves, f"{way}_{key}") * np.ones(size))
+                for key, size in (("requirement", len(zones)), ("cost", on.shape[1]), ("limit", on.shape[1]))
+            )
+            found[f"{way}_reserve"] = held = variable(0, np.where(on & zones.any(0), most, 0))
+            within(generation + sign * held, *((-np.inf, bounds[1]) if sign > 0 else (bounds[0], np.inf)))
+            short = variable(0, np.full(len(zones), np.inf if reserves.shortage_price else 0))
+            rules.append(held @ zones.T + short >= need)
+            required[f"{way}_price"] = rules[-1]
+            hourly += _rows(price, held) + (reserves.shortage_price or 0) * cp.sum(short, axis=1)
 
     if len(lines.to_bus):
         found["dc_flow"] = sent = variable(lines.p_min, lines.p_max)
@@ -122,7 +142,8 @@ def solve_day(
     rules.append(balance := injection + (load + buses.shunt) == supply)
     branches = grid.branches
     limit = value("line_limit", branches.limit)
-    found["flow"] = _power_flow(grid, branches.in_service, injection, rules)
+    found["flow"], across = _power_flow(grid, branches.in_service, injection, rules)
+    angles = within(across, *(1e3 * end for end in (branches.angle_min, branches.angle_max)))
     intact = within(found["flow"], -limit, limit)
     rating = (
         np.full(len(branches.limit), np.nan) if branches.emergency_limit is None else branches.emergency_limit
@@ -130,11 +151,20 @@ def solve_day(
     rating = call.get("outage_limit", np.where(np.isnan(rating), limit, rating))
     after = {}
     for lost in np.flatnonzero([] if outages is None else outages).tolist():
-        flow = _power_flow(grid, branches.in_service & (np.arange(limit.shape[1]) != lost), injection, rules)
+        flow, _ = _power_flow(
+            grid, branches.in_service & (np.arange(limit.shape[1]) != lost), injection, rules
+        )
         after[lost] = flow, within(flow, -rating, rating)
 
-    problem = cp.Problem(cp.Minimize(cost), rules)
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-12, tol_feas=1e-11)
+    added = cp.Problem(cp.Minimize(0))
+    if constraints is not None:
+        asked = {name: found[name] for name in inspect.getfullargspec(constraints).kwonlyargs}
+        added = constraints(generation, found.get("wind"), found["flow"], **asked)
+        added = added if isinstance(added, cp.Problem) else cp.Problem(cp.Minimize(0), added)
+        for name, given in call.get("parameters", {}).items():
+            added.param_dict[name].value = given
+    problem = cp.Problem(cp.Minimize(cost + added.objective.expr), rules + added.constraints)
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-9 * looser, tol_gap_rel=1e-12 * looser, tol_feas=1e-11 * looser)
     if problem.status == cp.INFEASIBLE:
         return None
     assert problem.status == cp.OPTIMAL, problem.status
@@ -150,6 +180,10 @@ def solve_day(
         objective=problem.value,
         lmp=np.minimum(balance.dual_value / weight[:, None], shed_price or np.inf),
         line_price=prices(intact),
+        angle_price=1e3 * prices(angles),
+        **{name: rule.dual_value / weight[:, None] for name, rule in required.items()},
+        added_cost=added.objective.value,
+        duals={position: rule.dual_value for position, rule in enumerate(added.constraints)},
         multiplier=call.get("mu", 1.0) if budget_rule is None else float(budget_rule.dual_value),
         flow_after={lost: flow.value for lost, (flow, _) in after.items()},
         price_after={lost: prices(sides) for lost, (_, sides) in after.items()},
@@ -165,7 +199,7 @@ def _rows(factor, expression):
 
 
 def _power_flow(grid, in_service, injection, rules):
-    """Flows that meet both of Kirchhoff's laws, written with reactances so that one may be zero."""
+    """Flows that meet both of Kirchhoff's laws, and the milliradians across each branch."""
     branches, (periods, size) = grid.branches, injection.shape
     incidence = np.eye(size)[branches.from_bus] - np.eye(size)[branches.to_bus]
     flow, milliradians = cp.Variable((periods, len(incidence))), cp.Variable((periods, size))
@@ -174,7 +208,7 @@ def _power_flow(grid, in_service, injection, rules):
     )
     reactance = np.where(in_service, 1e3 / branches.susceptance, 1.0)
     rules += [flow @ incidence == injection, _times(reactance, flow) == drop, milliradians[:, 0] == 0]
-    return flow
+    return flow, milliradians @ incidence.T
 
 
 def _risk(farms, wind, weight, call):

@@ -15,6 +15,7 @@ from support.grid_cases import dc_line
 # Rows of the branches, and of the generators.
 SHIFTER, TIE, PARALLEL, SPUR, OPEN = 1, 3, 7, 8, 9
 STOPPED = 6
+RESERVE_ARGUMENTS = [f"{way}_{key}" for way in ("up", "down") for key in ("requirement", "cost", "limit")]
 DAY_KINDS = [
     "plain",
     "budget",
@@ -30,6 +31,9 @@ DAY_KINDS = [
     "levels",
     "fixed_wind",
     "no_farms",
+    "angles",
+    "reserves",
+    "schedule",
 ]
 
 
@@ -93,7 +97,11 @@ class Case:
         return self.oracle()
 
     def leaves(self):
-        return {k: torch.tensor(v, dtype=torch.float64, requires_grad=True) for k, v in self.call.items()}
+        return {
+            k: torch.tensor(v, dtype=torch.float64, requires_grad=True)
+            for k, v in self.call.items()
+            if k != "on"
+        }
 
     def slopes(self, names, step=1e-4):
         """A direction that scales these arguments alike, and the oracle's central differences along it."""
@@ -191,7 +199,37 @@ def random_day(kind, seed, periods=4, count=8):
         call["energy_max"] = around(np.array([5.5, 11.0]), 0.1)
     elif kind == "fixed_wind":
         call["fixed_wind"] = around(np.array([10.0, 12.0]), 0.3)
+    elif kind == "angles":
+        grid, call["line_limit"] = with_angle_limits(grid), around(grid.branches.limit, 0.05)
+    elif kind == "reserves":
+        options["reserves"] = random_reserves(rng)
+        call |= {name: around(getattr(options["reserves"], name), 0.1) for name in RESERVE_ARGUMENTS}
+    elif kind == "schedule":
+        call["on"] = np.ones((periods, 7), bool)
+        call["on"][: periods // 2, 1] = call["on"][periods // 2 :, 4] = call["on"][::3, 5] = False
     return Case(grid, farms, call, options, is_day=True)
+
+
+def with_angle_limits(grid):
+    """Those of the two lines from the cheap bus to bus 20 and 60 are tighter than their flow limits."""
+    branches = grid.branches
+    tight = np.where(
+        np.isin(np.arange(10), [0, 5]), [0.7, *[0.8] * 9] * branches.limit / branches.susceptance, np.inf
+    )
+    return replace(grid, branches=replace(branches, angle_min=-tight, angle_max=tight))
+
+
+def random_reserves(rng, **changes):
+    """Two zones that overlap, and a generator that is in neither."""
+    zones = np.array([[1, 1, 1, 1, 1, 0, 1], [0, 1, 0, 1, 1, 0, 0]], bool)
+    numbers = {
+        "up_requirement": rng.uniform([30, 18], [36, 22]),
+        "down_requirement": rng.uniform([13, 7], [17, 9]),
+        **{f"{way}_cost": rng.uniform(1, 6, 7) for way in ("up", "down")},
+        "up_limit": rng.uniform(9, 13, 7),
+        "down_limit": rng.uniform(4, 7, 7),
+    }
+    return diffopf.Reserves(zones, **numbers | changes)
 
 
 def assert_matches_oracle(out, case, fields=("generation", "wind", "flow", "lmp")):
@@ -206,7 +244,7 @@ def assert_matches_oracle(out, case, fields=("generation", "wind", "flow", "lmp"
 def assert_gradients_match(case, backend, arguments, fields=("objective", "generation", "flow", "lmp")):
     """Each of ``arguments`` is a name, or a tuple of names that move together, and must bind."""
     leaves = case.leaves()
-    out = case.layer(backend)(**leaves)
+    out = case.layer(backend)(**case.call | leaves)
     assert_matches_oracle(out, case, [name for name in fields if name != "objective"])
     for name in fields:
         value = getattr(out, name)

@@ -132,7 +132,7 @@ class Additions(Constraints):
             "duals": tuple(dual[:, placed(rows)] for rows in addition.duals),
         }
 
-    def breakable(self, positions: Ints) -> Ints:
+    def breakable(self, horizon: Horizon, positions: Ints) -> Ints:
         return np.concatenate([positions[:0], *(rows.ravel() for rows in self.addition.breakable.values())])
 
     def cause(self, problem: Problem, position: Ints, violation: Floats) -> Cause:

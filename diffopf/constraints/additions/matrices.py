@@ -46,14 +46,14 @@ def matrices_of(
         return start + np.arange(np.prod(shape, dtype=np.int64)).reshape(shape, order="F")
 
     starts, renamed = program.param_id_to_col, chain.compose_param_id_map()
-    order = [
+    # A parameter that is not in this program gets -1, and so no entry.
+    places = (
         entries(starts[renamed.get(p.id, [p.id])[0]], p.shape) if p.id in starts else np.full(p.shape, -1)
         for p in traced.parameters.values()
-    ]
-    order = np.hstack([*map(np.ravel, order), program.total_param_size])
-    to_flat = (
-        sparse.diags_array(1.0 * (order >= 0)) @ selection(order.clip(min=0), program.total_param_size + 1)
-    ).T
+    )
+    order = np.hstack([*map(np.ravel, places), program.total_param_size])
+    picked = selection(order.clip(min=0), program.total_param_size + 1)
+    to_flat = (sparse.diags_array(1.0 * (order >= 0)) @ picked).T
 
     def cut(tensor: Any, size: int) -> tuple[Floats, Ints, Ints, Ints]:
         """A map to a matrix with ``size`` rows: each entry's value, row, column and parameter."""

@@ -18,7 +18,7 @@ from diffopf.errors import InputError
 from diffopf.layer.call.consistency import require_consistent
 from diffopf.layer.call.system import System
 from diffopf.layer.call.users_program import checked_parameters, users_program
-from diffopf.layer.parameters import DAY, GRID, PARAMETERS, RISK, WIND, conflict
+from diffopf.layer.parameters import ARGUMENTS, DAY, PARAMETERS, RESERVE, RISK, SWITCH, WIND, conflict
 
 MAX_HINGES = 100_000_000  # scenarios x periods x farms x tiers, for one member
 MAX_OUTPUTS = 2_000_000_000  # members x periods x (buses + branches + cost segments)
@@ -95,7 +95,10 @@ def check_arguments(system: System, given: dict[str, Any]) -> Arguments:
         axes = own_axes(name, has_periods)
         tensors[name] = value = _with_axes(name, value, {axis: sizes[axis] for axis in axes})
         shapes[name] = value.shape[: value.ndim - len(axes)]
-    own, options = {name: len(own_axes(name, has_periods)) for name in tensors}, {}
+    own, options = (
+        {name: len(own_axes(name, has_periods)) for name in tensors},
+        dict[str, Any](reserves=system.reserves),
+    )
     if system.constraints is not None:
         options["constraints"], values = users_program(system, sizes["periods"], parameters)
         for name, (value, shape, allowed) in values.items():
@@ -132,12 +135,16 @@ def _require_accepted(system: System, given: dict[str, Any]) -> None:
     for name in given:
         if name in DAY and system.period_hours is None:
             raise InputError(f"{name} needs several periods. Use a MultiPeriodLayer.")
-        if not (name in RISK or name in WIND or name in GRID or name in DAY):
-            close = get_close_matches(name, [*RISK, *WIND, *GRID, *DAY], n=1)
+        if name not in ARGUMENTS:
+            close = get_close_matches(name, ARGUMENTS, n=1)
             advice = f" Did you mean {close[0]!r}?" if close else ""
             raise TypeError(f"The layer got an unexpected keyword argument {name!r}.{advice}")
         if system.farms is None and (name in WIND or name in ("mu", "budget")):
             raise InputError(f"{name} was given without farms. Pass a WindFarms, or leave {name} out.")
+        if system.reserves is None and name in RESERVE:
+            raise InputError(
+                f"{name} was given without reserves. Make the layer with reserves=Reserves(...)."
+            )
         if system.storage is None and "stores" in PARAMETERS[name].axes:
             raise InputError(f"{name} was given without stores. Make the layer with storage=Storage(...).")
     if "outage_limit" in given and system.outages is None:
@@ -156,6 +163,8 @@ def _require_accepted(system: System, given: dict[str, Any]) -> None:
 
 def _as_tensor(system: System, name: str, value: Any, device: torch.device) -> Tensor:
     axes = PARAMETERS[name].axes
+    if PARAMETERS[name].range is SWITCH:
+        return numbers.as_mask(name, value).to(device)
     if isinstance(value, Tensor):
         return _as_float64(name, value, device)
     if "farms" in axes:
@@ -180,6 +189,7 @@ def _axis_sizes(system: System, tensors: dict[str, Tensor]) -> dict[str, int]:
         "buses": network.bus_count,
         "generators": network.generator_count,
         "branches": network.branch_count,
+        "zones": len(system.reserves or ()),
     }
     has_periods = system.period_hours is not None
     if (scenarios := tensors.get("scenarios")) is not None:
@@ -204,7 +214,11 @@ def _axis_sizes(system: System, tensors: dict[str, Tensor]) -> dict[str, int]:
 
 def _with_axes(name: str, value: Tensor, axes: dict[str, int]) -> Tensor:
     """``value`` with its own axes. One value may serve all periods; one number, most kinds of element."""
-    if value.ndim == 0 and axes and axes.keys() <= {"periods", "generators", "branches", "farms", "stores"}:
+    if (
+        value.ndim == 0
+        and axes
+        and axes.keys() <= {"periods", "generators", "branches", "farms", "stores", "zones"}
+    ):
         value = value.expand(list(axes.values())[-1])
     if "periods" in axes and "scenarios" not in axes:
         if value.ndim == len(axes) - 1:

@@ -28,7 +28,8 @@ def require_consistent(system: System, tensors: dict[str, Tensor]) -> None:
         _require_order(tensors["fixed_wind"], capacity, message)
     if "p_min" in tensors or "p_max" in tensors:
         generators = system.grid.generators
-        p_min = value("p_min", generators.p_min).masked_fill(~value("", generators.in_service), -torch.inf)
+        runs = value("", generators.in_service) & tensors.get("on", True)
+        p_min = value("p_min", generators.p_min).where(runs, -torch.inf)
         message = (
             "p_min{} is {:g} MW, above that generator's p_max of {:g} MW. Pass a p_min that is no higher."
         )

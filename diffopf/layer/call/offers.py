@@ -27,6 +27,9 @@ def offers_of(horizon: Horizon, given: Given) -> Offers:
     offers = network.offers
     for field, where, part in changes + _store_bounds(horizon, given):
         offers = offers._replace(**{field: with_part(getattr(offers, field), where, part)})
+    if "on" in given:
+        runs = network.running(given["on"])
+        offers = offers._replace(p_min=offers.p_min.where(runs, 0.0), p_max=offers.p_max.where(runs, 0.0))
     if offers.p_min is network.offers.p_min and offers.p_max is network.offers.p_max:
         return offers
     return offers._replace(p_min=at_most(offers.p_min, offers.p_max))

@@ -18,7 +18,7 @@ from diffopf.constraints import FAMILIES
 from diffopf.constraints.base import Call, Constraints
 from diffopf.constraints.levels import idle_levels
 from diffopf.grid.horizon import Horizon
-from diffopf.grid.offers import FARM_TIE_BREAK, UNBOUNDED_MW, WEAR, WIDEST_RANGE, Terms
+from diffopf.grid.offers import FARM_TIE_BREAK, UNBOUNDED_MW, WEAR, WIDEST_RANGE, Offers, Terms
 from diffopf.layer.call.offers import Given, offers_of, with_part
 from diffopf.layer.call.system import System
 from diffopf.layer.parameters import RISK
@@ -50,9 +50,8 @@ def pose(system: System, horizon: Horizon, given: Given, options: Mapping[str, A
     for members, scales in network.scales_near(terms):
         call, own = Call(horizon, given, offers, scales, options), terms
         if members is not None:
-            own, theirs = (
-                parts._make(p if p.ndim == 1 else p[members] for p in parts) for parts in (terms, offers)
-            )
+            own = Terms(*(part if part.ndim == 1 else part[members] for part in terms))
+            theirs = Offers(*(part if part.ndim == 1 else part[members] for part in offers))
             call = Call(horizon, select(given, members), theirs, scales, options)
         yield _posed(system, call, network.segments.without_ties(own, scales), members)
 
@@ -113,10 +112,10 @@ def _big_m(call: Call, load: Tensor, families: list[Constraints], added: list[Te
         if "inflow" in call.given:
             size = size + call.flat(call.given["inflow"]).detach().abs().sum(1, keepdim=True)
         size = size * max(1.0, call.horizon.hours.max())
-    stated = [family for family in families if not (family.is_lazy or family.is_equation)]
-    for lower, upper in ((part.lower.detach(), part.upper.detach()) for part in (*stated, *added)):
+    bounds = [(f.lower, f.upper) for f in families if not (f.is_lazy or f.is_equation)]
+    for lower, upper in bounds + [terms[:2] for terms in added]:
         # A bound that forces a value away from 0 counts however large it is.
-        both = torch.cat([-lower, upper], 1)
+        both = torch.cat([-lower, upper], 1).detach()
         size = size + both.abs().masked_fill_(both >= UNBOUNDED_MW, 0.0).sum(1, keepdim=True)
     return size.mul_(_BIG_M)
 

@@ -13,6 +13,7 @@ from diffopf.errors import InputError
 from diffopf.grid.horizon import Horizon
 from diffopf.grid.model import Bools, Floats, Grid, Ints
 from diffopf.grid.network import Network
+from diffopf.grid.reserves import Reserves, require_fit
 from diffopf.grid.storage import Storage
 from diffopf.wind.farms import WindFarms
 
@@ -35,12 +36,16 @@ class System:
     storage: Storage | None = None
     period_hours: Floats | None = None
     cost_hours: Floats | None = None
+    reserves: Reserves | None = None
     constraints: Callable[..., Any] | None = None
     takes_cones: bool = False  # whether the backend does, in those constraints
 
     def __post_init__(self) -> None:
         grid, storage = self.grid, self.storage = snapshot(self.grid), snapshot(self.storage)
         self.farms, self.outages = snapshot(self.farms), snapshot(self.outages)
+        if (reserves := snapshot(self.reserves)) is not None:
+            require_fit(reserves, len(grid.generators.bus))
+        self.reserves = reserves
         # Without farms, one that can commit nothing spares the solvers a second kind of problem.
         any_bus = grid.buses.number[np.argmax(grid.buses.in_service)]
         self.solved_farms = self.farms or WindFarms(any_bus, price=0.0, capacity=0.0)

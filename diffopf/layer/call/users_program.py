@@ -46,5 +46,7 @@ def reduced(system: System, periods: int) -> tuple[Addition, "Traced"]:
         counts["shed"] = network.bus_count
     if system.storage is not None:
         counts |= dict.fromkeys(("charge", "discharge", "energy", "spill"), network.store_count)
+    if system.reserves is not None:
+        counts |= dict.fromkeys(("up_reserve", "down_reserve"), network.generator_count)
     traced = trace(system.constraints, {name: (*axis, count) for name, count in counts.items()})
     return addition_of(traced, system.takes_cones), traced

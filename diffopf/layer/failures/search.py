@@ -71,8 +71,10 @@ def diagnose(
         if cause := _least_violation(family, relaxed, failed, exact if family.cones else searcher):
             return Finding(Status.INFEASIBLE, cause)
     if status == Status.UNBOUNDED:
-        added = ", and the variables in constraints," * (alone.horizon.units.stop < alone.horizon.wind.start)
-        text = f"the cost falls without end. Give the generators, loads and farms{added} finite bounds."
+        text = (
+            "the cost falls without end. Give finite bounds to the generators, loads and farms, "
+            "and to any variables in constraints."
+        )
         return Finding(status, Cause(text))
     if alone.budget is not None and (safest := exact.solve(costless)).status == Status.OPTIMAL:
         risk = measure_risk(alone, safest.variables[:, alone.horizon.wind], 0.0, exact.rank_scenarios)[2]
@@ -123,12 +125,11 @@ def _least_violation(
     solution = backend.solve(problem)
     rounding = 10 * float(solution.residuals[0, 0]) + 1e-13 * float(problem.load.abs().sum())
     tolerance = max(TOLERANCE_MW, _TOLERANCE_SHARE * problem.scales.power) + rounding
-    violation, position = (
-        part[0].cpu().numpy() for part in (solution.violation, solution.positions[family.name])
-    )
+    violation, rows = solution.violation[0].cpu().numpy(), solution.positions[family.name][0].cpu().numpy()
     if solution.status != Status.OPTIMAL or not (is_broken := abs(violation) > tolerance).any():
         return None
-    return family.cause(problem, position[family.breakable(position)][is_broken], violation[is_broken])
+    rows = rows[family.breakable(problem.horizon, rows)]
+    return family.cause(problem, rows[is_broken], violation[is_broken])
 
 
 def error_for(index: tuple[int, ...], finding: Finding) -> DiffopfError:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from diffopf.checks.kinks import at_least, at_most, positive_part
-from diffopf.grid.model import Costs, Floats, Generators, Grid, Ints
+from diffopf.grid.model import Bools, Costs, Floats, Generators, Grid, Ints
 from diffopf.grid.network import DeviceNetwork, Network
 from diffopf.grid.offers import PENALTY, Offers
 
@@ -37,6 +37,8 @@ class Situation(NamedTuple):
     actual: Tensor  # [..., K] MW
     load: Tensor  # [..., buses] MW
     offers: Offers  # of the generators
+    up_reach: Tensor  # [..., generators] MW that each can rise
+    down_reach: Tensor  # and fall
     line_limit: Tensor  # [..., branches] MW
     precision: float  # the relative rounding of the plan's numbers
 
@@ -45,17 +47,17 @@ class Moves:
     """The derived ``grid``, the arguments of a call on it, and what its solution means."""
 
     def __init__(
-        self, network: Network, reach: Floats, up_premium: Floats, down_premium: Floats, shed_price: float
+        self, network: Network, can_move: Bools, up_premium: Floats, down_premium: Floats, shed_price: float
     ) -> None:
         """``network`` is that of the real grid with its farms. The arrays are [generators]."""
         grid, units, buses = network.grid, network.units, np.arange(network.bus_count)
-        kept = np.flatnonzero(reach[units.element[units.kinds.generators]] > 0)
+        kept = np.flatnonzero(can_move[units.element[units.kinds.generators]])
         self._owner, self._start, self._end, self._rise = (
             part[kept] for part in (units.element, units.start, units.end, units.rise)
         )
         movers, self._mover_of_segment = np.unique(self._owner, return_inverse=True)
         self._generator = np.concatenate([self._owner, movers])  # of each generator's move
-        self._reach, self._premiums = reach, (up_premium[self._generator], down_premium[self._generator])
+        self._premiums = up_premium[self._generator], down_premium[self._generator]
 
         self._farm_bus = network.source_bus[0, network.unit_count :]
         remote = ~np.isin(buses, grid.generators.bus[grid.generators.in_service])
@@ -84,7 +86,7 @@ class Moves:
         base = torch.where(now.generation > offers.p_max + noise, offers.p_max, now.generation)
         base = torch.where(now.generation < offers.p_min - noise, offers.p_min, base)
         base = base * placed(generators.in_service)
-        least, most = now.generation - placed(self._reach), now.generation + placed(self._reach)
+        least, most = now.generation - now.down_reach, now.generation + now.up_reach
         fall = at_most(_snapped(at_least(least, offers.p_min) - base, noise), 0.0)
         rise = at_least(_snapped(at_most(most, offers.p_max) - base, noise), 0.0)
         moves = self._offers(network, offers, base, fall, rise, noise)

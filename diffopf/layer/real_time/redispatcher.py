@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, fields, is_dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ from diffopf.wind.farms import WindFarms
 
 _OFFERS = ("p_min", "p_max", "linear_cost", "quadratic_cost")
 # Real time does not depend on these, so a plan's grid may differ in them.
-_IMMATERIAL = ("name", "storage", "timeline", "ramp_up", "ramp_down", "kind")
+_IMMATERIAL = ("name", "storage", "timeline", "ramp_up", "ramp_down", "kind", "reserves")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +42,7 @@ class RealTime:
     become $ over the horizon. A member whose ``status`` is not OPTIMAL is zero and has no gradient.
     """
 
-    objective: Tensor  # [...] $/h, the sum of the next three
+    objective: Tensor  # [...] $/h, the sum of the next three and any reserve_cost
     generation_cost: Tensor  # [...] $/h at the new outputs, with that of HVDC lines and stores
     premium_cost: Tensor  # [...] $/h
     shed_cost: Tensor  # [...] $/h, of load shed and of surplus
@@ -57,6 +58,7 @@ class RealTime:
     line_price: Tensor  # [..., branches] $/MWh saved by one more MW of flow limit
     status: Tensor  # [...] int8, values of Status; the plan's own where that failed
     angle_price: Tensor | None = None  # [..., branches] $/h saved by one more radian of angle limit
+    reserve_cost: Tensor | None = None  # [...] $/h, the plan's; None if it has no reserves
 
     @property
     def ok(self) -> Tensor:
@@ -78,7 +80,7 @@ class Redispatcher:
         grid: Grid,
         farms: WindFarms | None,
         backend: str,
-        reach: Floats,
+        reach: Floats | str,
         up_premium: Floats,
         down_premium: Floats,
         shed_price: float,
@@ -87,7 +89,9 @@ class Redispatcher:
         **placement: Any,
     ) -> None:
         self.system = System(grid, farms, outages=outages)
-        self.moves = Moves(self.system.network, reach, up_premium, down_premium, shed_price)
+        self.reach = None if isinstance(reach, str) else reach  # None holds each generator to its reserves
+        can_move = grid.generators.in_service if self.reach is None else self.reach > 0
+        self.moves = Moves(self.system.network, can_move, up_premium, down_premium, shed_price)
         self.layer = DispatchLayer(
             self.moves.grid, None, backend, outages=outages, on_failure="status", **placement
         )
@@ -104,7 +108,7 @@ class Redispatcher:
         shapes = {"the plan": plan.status.shape, "actual": delivered.shape[: -1 - len(periods)]}
         numbers.broadcast_batches(shapes | {", ".join(quantities): batch})
 
-        now = _situation(network, plan, delivered, quantities)
+        now = _situation(network, plan, delivered, quantities, self.reach)
         base, arguments = self.moves.arguments(network, now)
         limits = {name: quantities[name] for name in ("line_limit", "outage_limit") if name in quantities}
         solved = self.layer(**arguments, **limits)
@@ -115,7 +119,7 @@ class Redispatcher:
         lmp = torch.where(now.load >= 0, at_most(solved.lmp, self.shed_price), solved.lmp)
         found |= {"flow": solved.flow, "dc_flow": solved.dc_flow, "lmp": lmp}
         found |= {name: getattr(solved, name) for name in ("line_price", "angle_price")}
-        found |= self._costs(network, plan, now.offers, found)
+        found |= self._costs(network, plan, now.offers, quantities.get("on"), found)
         if self.system.farms is None:
             found["wind"] = found["wind"][..., :0]
         dtype, failed = (
@@ -136,6 +140,10 @@ class Redispatcher:
                 "pass what changes, such as load, p_max or line_limit, to their calls."
             )
         self._accepted = plan.grid
+        if self.reach is None and plan.up_reserve is None:
+            raise InputError(
+                'reach is "reserves", but the plan holds none. Make its layer with reserves=Reserves(...).'
+            )
         planned, own = (
             [] if farms is None else farms.bus.tolist() for farms in (plan.farms, self.system.farms)
         )
@@ -199,7 +207,12 @@ class Redispatcher:
         return torch.where(plan.ok, by_period.amax(-1), plan.status)
 
     def _costs(
-        self, network: DeviceNetwork, plan: Dispatch, offers: Offers, found: dict[str, Tensor]
+        self,
+        network: DeviceNetwork,
+        plan: Dispatch,
+        offers: Offers,
+        on: Tensor | None,
+        found: dict[str, Tensor],
     ) -> dict[str, Tensor]:
         """From the true curves, without the solver's tie-breaks."""
         placed, count = network.placed, network.host.generator_count
@@ -208,7 +221,7 @@ class Redispatcher:
             torch.cat([part, own[count:].expand(*part.shape[:-1], -1)], -1)
             for part, own in zip(offers, network.offers, strict=True)
         )
-        generation = network.element_cost(output, Offers(*with_lines)).sum(-1)
+        generation = network.element_cost(output, Offers(*with_lines), on).sum(-1)
         if plan.storage is not None:
             for amount, price in (
                 ("charge", "charge_cost"),
@@ -225,7 +238,9 @@ class Redispatcher:
         }
         if plan.cost_hours is not None:
             costs = {name: hourly @ hourly.new_tensor(plan.cost_hours) for name, hourly in costs.items()}
-        return costs | {"objective": costs["generation_cost"] + costs["premium_cost"] + costs["shed_cost"]}
+        if plan.reserve_cost is not None:
+            costs["reserve_cost"] = plan.reserve_cost.double().expand_as(costs["shed_cost"])
+        return costs | {"objective": reduce(torch.add, costs.values())}
 
 
 def _first_difference(one: Any, other: Any, place: str = "grid") -> str | None:
@@ -237,13 +252,24 @@ def _first_difference(one: Any, other: Any, place: str = "grid") -> str | None:
     return next(filter(None, found), None)
 
 
-def _situation(network: DeviceNetwork, plan: Dispatch, actual: Tensor, given: dict[str, Tensor]) -> Situation:
+def _situation(
+    network: DeviceNetwork, plan: Dispatch, actual: Tensor, given: dict[str, Tensor], reach: Floats | None
+) -> Situation:
     count, stored = network.host.generator_count, torch.zeros_like(network.load)
     if plan.storage is not None and plan.charge is not None and plan.discharge is not None:
         at_bus = network.placed(plan.storage.bus[:, None] == plan.grid.buses.number)
         stored = (plan.charge.double() - plan.discharge.double()) @ at_bus.double()
     # A failed plan's load may be what no solver can take.
     load = torch.where(_along(plan.ok, plan.shed), given["load"], network.load)
+    offers = Offers(
+        *(given.get(name, own[:count]) for name, own in zip(_OFFERS, network.offers, strict=True))
+    )
+    if (on := given.get("on")) is not None:
+        offers = offers._replace(p_min=offers.p_min.where(on, 0.0), p_max=offers.p_max.where(on, 0.0))
+    up, down = (
+        getattr(plan, f"{way}_reserve").double() if reach is None else network.placed(reach)
+        for way in ("up", "down")
+    )
     return Situation(
         generation=plan.generation.double(),
         wind=torch.zeros_like(actual) if plan.farms is None else plan.wind.double(),
@@ -251,9 +277,9 @@ def _situation(network: DeviceNetwork, plan: Dispatch, actual: Tensor, given: di
         stored=stored,
         actual=actual,
         load=load,
-        offers=Offers(
-            *(given.get(name, own[:count]) for name, own in zip(_OFFERS, network.offers, strict=True))
-        ),
+        offers=offers,
+        up_reach=up,
+        down_reach=down,
         line_limit=given.get("line_limit", network.limit),
         precision=torch.finfo(plan.generation.dtype).eps,
     )

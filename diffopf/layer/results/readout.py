@@ -20,7 +20,8 @@ def read_out(posed: Posed, solution: Solution, rounding: float, rank: RankScenar
     network, host = horizon.network, horizon.network.host
     operation = Operation(horizon, solution.variables, problem.load)
     offers = Offers(*(part if part.ndim == 1 else horizon.stacked(call.flat(part)) for part in call.offers))
-    costs, shedders = network.element_cost(operation.output, offers), host.elements.kinds.shedders
+    on = horizon.stacked(call.flat(call.given["on"])) if "on" in call.given else None
+    costs, shedders = network.element_cost(operation.output, offers, on), host.elements.kinds.shedders
     hourly = costs[:, : shedders.start]
     if host.store_count:
         hourly = torch.cat([hourly, costs[:, shedders.stop :]], 1)

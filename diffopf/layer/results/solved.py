@@ -9,6 +9,7 @@ from torch import Tensor
 from diffopf.backends.problem import Status
 from diffopf.constraints.outages import BindingOutages
 from diffopf.grid.model import Grid
+from diffopf.grid.reserves import Reserves
 from diffopf.grid.storage import Storage
 from diffopf.wind.farms import WindFarms
 
@@ -65,6 +66,16 @@ class Solved:
 
     # A result that was pickled before one of these existed has None for it.
     angle_price: Tensor | None = None  # [..., branches] $/h saved by one more radian of its angle limit
+
+    # These are None without reserves.
+    reserves: Reserves | None = None
+    up_reserve: Tensor | None = None  # [..., generators] MW
+    down_reserve: Tensor | None = None  # [..., generators] MW
+    up_price: Tensor | None = None  # [..., zones] $/MW an hour, d(objective) / d(up_requirement)
+    down_price: Tensor | None = None  # [..., zones] $/MW an hour
+    up_shortage: Tensor | None = None  # [..., zones] MW by which a zone falls short, at shortage_price
+    down_shortage: Tensor | None = None  # [..., zones] MW
+    reserve_cost: Tensor | None = None  # [...] $/h, of the reserves and of any shortage
 
     # These are None without ``constraints``.
     added_cost: Tensor | None = None  # [...] $/h of the cost that they add
