@@ -43,12 +43,11 @@ def test_a_guess_saves_steps_and_changes_no_answer(kind, backend, monkeypatch):
 
 
 @pytest.mark.parametrize("backend", NATIVE)
-@pytest.mark.parametrize("kind, changes", [("beta_zero", {"mu": 300.0}), ("budget", {"budget": 1e5})])
-def test_no_guess_is_taken_where_risk_decides_everything_or_nothing(kind, changes, backend, monkeypatch):
-    problem = random_problem(kind, 1)
-    steps, _ = solved(problem, backend, **changes)
+def test_no_guess_is_taken_where_risk_decides_everything(backend, monkeypatch):
+    problem = random_problem("beta_zero", 1)
+    steps, _ = solved(problem, backend, mu=300.0)
     without_guesses(monkeypatch)
-    assert torch.equal(steps, solved(problem, backend, **changes)[0])
+    assert torch.equal(steps, solved(problem, backend, mu=300.0)[0])
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -20,7 +20,7 @@ from torch.nn.functional import pad
 from diffopf.backends import memory
 from diffopf.backends.matrices import Dense, Sparse
 from diffopf.backends.native import kernels
-from diffopf.backends.native.iterate import Iterate, Outcome
+from diffopf.backends.native.iterate import Iterate, Termination
 from diffopf.backends.native.settings import Settings
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import concatenate, select
@@ -30,7 +30,7 @@ from diffopf.errors import SolverError
 MOST_BYTES, _NUMBERS_PER_ENTRY = 4 * 2**30, 4
 
 
-def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
+def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Termination]:
     pieces, form = _pieces(problem), _DenseForm(problem)
     points, outcomes = zip(*(kernels.solve(select(form.problem, at), settings) for at in pieces), strict=True)
     return form.with_states(concatenate(list(points))), concatenate(list(outcomes))

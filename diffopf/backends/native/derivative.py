@@ -24,6 +24,10 @@ from diffopf.errors import SolverError
 
 Adjoint = Callable[[Subproblem, Iterate], tuple[Iterate, Tensor]]
 _DATA = tuple(field.name for field in fields(Subproblem) if field.name not in ("shared", "row_on", "guess"))
+# An inequality is active below this share of its typical slack. Its ratio is then as good as zero.
+_ACTIVE, _ACTIVE_RATIO = 1e-7, 1e-13
+# Above this share it is inactive, and its barrier is weakened this many times, to stay below the tie-break.
+_INACTIVE, _RELEASE = 1e-5, 1e3
 
 
 def attach(
@@ -71,12 +75,40 @@ class _Implicit(torch.autograd.Function):
         return None, None, None, None, *(found.get(name) for name in _DATA)
 
 
+def _with_even_ties(problem: Subproblem, point: Iterate) -> Iterate:
+    """Give the active inequalities on the wind a slack / dual that depends on the data alone.
+
+    Those that tie, at a kink or at the tail's edge, share a gradient by the inverses of these ratios. As the
+    solve leaves them, that would depend on its path. Now a bound takes it all, or scenarios go by weight.
+    """
+    even, (power, price) = replace(point, slack=point.slack.clone()), problem.shared.scales[:2]
+    slack, dual = blocks(problem, even.slack), blocks(problem, point.dual)
+
+    def even_out(slacks: Tensor, duals: Tensor, size: Tensor | float, weight: Tensor | float) -> None:
+        others = torch.where(slacks > _INACTIVE * size, _RELEASE * slacks, slacks)
+        slacks.copy_(torch.where(slacks < _ACTIVE * size, _ACTIVE_RATIO * size / weight * duals, others))
+
+    for slacks, duals in (slack.lower, dual.lower), (slack.upper, dual.upper):
+        even_out(slacks[:, problem.wind], duals[:, problem.wind], power, price / _ACTIVE)
+    weight = point.mu[:, None] * (problem.excess_cost + problem.mean_cost)
+    hinge_cost, loss = power * problem.slope, torch.full_like(weight, power * price)
+    if problem.shared.has_budget:  # under a tiny one, all slacks are tiny
+        budget = problem.mu_or_budget[:, None]
+        hinge_cost, loss = hinge_cost.minimum(budget[..., None, None]), loss.minimum(budget)
+    for slacks, duals in (slack.a, dual.a), (slack.b, dual.b):
+        even_out(slacks, duals, hinge_cost, weight[:, None, None])
+    for slacks, duals in (slack.c, dual.c), (slack.d, dual.d):
+        even_out(slacks, duals, loss, weight)
+    return even
+
+
 def _gradients(
     problem: Subproblem, point: Iterate, incoming: Any, wanted: list[str], adjoint: Adjoint
 ) -> dict[str, Tensor]:
     of_x, of_y, of_mu = incoming
     of_budget = of_mu if problem.shared.has_budget else torch.zeros_like(of_mu)
-    step, factorized = adjoint(replace(problem, linear=-of_x, rhs=of_y, mu_or_budget=of_budget), point)
+    seeded = replace(problem, linear=-of_x, rhs=of_y, mu_or_budget=of_budget)
+    step, factorized = adjoint(seeded, _with_even_ties(problem, point))
     if not factorized.all():
         raise SolverError(
             "The Newton matrix at a solution could not be factorized, so its gradient is unknown. "

@@ -22,7 +22,7 @@ LEAST_SCENARIOS = 128
 _SCOUTING_RUNS, _GROWTH = 12, 3
 
 
-class Columns(NamedTuple):
+class FoldedHinges(NamedTuple):
     """Each column costs its ``share`` [n, columns] of the mean's weight."""
 
     threshold: Tensor  # [n, tiers, K, columns]
@@ -88,7 +88,7 @@ class Folding:
         inside = ((first > 0) & (wind < below - rounding)) | ((last < self.count) & (wind > above + rounding))
         return inside.flatten(1).any(1)
 
-    def columns(self, members: Tensor, edges: Tensor) -> Columns:
+    def columns(self, members: Tensor, edges: Tensor) -> FoldedHinges:
         def of_runs(below: Tensor) -> Tensor:
             return (self._at(below, members, edges - 1) * (edges > 0)).diff()
 
@@ -106,7 +106,7 @@ class Folding:
         mean = of_runs(self._moment_below) / torch.where(mass > 0, mass, 1)
         threshold = torch.where((length > 1) & (mass > 0), mean, single) + self.depth
         share = length.double().mean((1, 2)).clamp(min=1) / self.count
-        return Columns(threshold, weight / share[:, None, None], share)
+        return FoldedHinges(threshold, weight / share[:, None, None], share)
 
     def _at(self, values: Tensor, members: Tensor, positions: Tensor) -> Tensor:
         """These members' ``values`` [B, tiers or 1, K, S] at sorted ``positions`` [n, tiers, K, any]."""

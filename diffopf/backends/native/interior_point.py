@@ -1,6 +1,6 @@
 """Mehrotra's predictor-corrector method on a batch, in plain torch operations on the tensors' device."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,16 +10,16 @@ from diffopf.backends import progress
 from diffopf.backends.native import fusion
 from diffopf.backends.native.iterate import (
     Iterate,
-    Outcome,
     Residuals,
+    Termination,
     residuals,
     widest_scales,
 )
 from diffopf.backends.native.newton import NewtonSystem
-from diffopf.backends.native.settings import ACCURATE, REFINED, REFINEMENTS, SETTLED, Settings
+from diffopf.backends.native.settings import REFINED, REFINEMENTS, SETTLED, STALL_STEPS, Settings
 from diffopf.backends.native.start import barrier_weights, start
 from diffopf.backends.native.subproblem import Subproblem
-from diffopf.backends.problem import concatenate, select
+from diffopf.backends.problem import in_member_order, select
 
 # Finished members leave the batch once they are this share of it; leaving costs a copy of the rest.
 _LEAVING_SHARE = 0.15
@@ -35,7 +35,8 @@ class Standing:
     rows: Tensor
     budget: Tensor
     gap: Tensor  # [B]
-    sizes: Tensor  # [B, 3], as in ``Outcome``
+    sizes: Tensor  # this and the next are as in ``Termination``
+    error: Tensor
     acceptable: Tensor  # [B] bool
     running: Tensor  # [B] bool; once False it stays so, and the member stays exactly where it is
     steps: Tensor  # [B]
@@ -43,34 +44,35 @@ class Standing:
     halved_error: Tensor  # [B], what it was then
 
 
-def solve(problem: Subproblem, settings: Settings, fused: bool = False) -> tuple[Iterate, Outcome]:
-    if fused:
-        with torch.inference_mode(False), torch.no_grad():
-            inputs = fusion.uniform(problem), fusion.as_tensors(settings, problem.rhs.device)
-            point, outcome = _converge(*inputs, fusion.compiled(newton_step), fusion.LEAST_SIZE)
-        own = slice(len(problem.rhs))
-        point, outcome = (
-            select(replace(point, y=point.y[:, : problem.rhs.shape[1]]), own),
-            select(outcome, own),
-        )
-    else:
-        point, outcome = _converge(problem, settings, newton_step)
-    if settings.final_step:
-        _finish(problem, point, outcome.converged, settings)
-    return point, outcome
+def solve(problem: Subproblem, settings: Settings, fused: bool = False) -> tuple[Iterate, Termination]:
+    if not fused:
+        return _converge(problem, settings, newton_step)
+    with torch.inference_mode(False), torch.no_grad():
+        inputs = fusion.uniform(problem), fusion.as_tensors(settings, problem.rhs.device)
+        point, outcome = _converge(*inputs, fusion.compiled(newton_step), fusion.LEAST_SIZE)
+    own = slice(len(problem.rhs))
+    return select(replace(point, y=point.y[:, : problem.rhs.shape[1]]), own), select(outcome, own)
 
 
 def _converge(
     problem: Subproblem, settings: Settings, step: Callable[..., Standing], fewest: int = 1
-) -> tuple[Iterate, Outcome]:
+) -> tuple[Iterate, Termination]:
     weights = barrier_weights(problem, settings)
     point = start(problem, weights, settings)
     members = torch.arange(len(point.x), device=point.x.device)
     everyone, none = torch.ones_like(members, dtype=torch.bool), torch.zeros_like(members)
     standing = _judge(
-        problem, point, weights, everyone, none, none, torch.full_like(point.mu, torch.inf), settings
+        problem,
+        point,
+        weights,
+        everyone,
+        ~everyone,
+        none,
+        none,
+        torch.full_like(point.mu, torch.inf),
+        settings,
     )
-    finished: list[tuple[Tensor, Iterate, Outcome]] = []
+    points, outcomes = [], []
     while True:
         for _ in range(1 if members.is_cpu else STEPS_PER_WAIT):
             standing = step(problem, point, weights, standing, settings)
@@ -80,19 +82,13 @@ def _converge(
         if remaining <= (1 - _LEAVING_SHARE) * len(members):
             order = standing.running.to(torch.int8).argsort(descending=True, stable=True)
             stay, leave = order[:remaining], order[remaining:]
-            outcome = Outcome(standing.acceptable, standing.steps, standing.sizes)
-            finished.append((members[leave], select(point, leave), select(outcome, leave)))
+            outcome = Termination(standing.acceptable, standing.steps, standing.sizes, standing.error)
+            points.append((members[leave], select(point, leave)))
+            outcomes.append((members[leave], select(outcome, leave)))
             if remaining == 0:
-                break
+                return in_member_order(points), in_member_order(outcomes)
             problem, point, standing = select(problem, stay), select(point, stay), select(standing, stay)
             members, weights = members[stay], weights[stay]
-
-    order = torch.cat([part[0] for part in finished]).argsort()
-    points, outcomes = (
-        concatenate([part[1] for part in finished]),
-        concatenate([part[2] for part in finished]),
-    )
-    return select(points, order), select(outcomes, order)
 
 
 def newton_step(
@@ -100,8 +96,9 @@ def newton_step(
 ) -> Standing:
     """Move ``point`` in place, and judge it. This reads no value, so it is one graph."""
     residual = Residuals(last.stationarity, last.rows, last.budget)
-    moved = _advance(problem, point, residual, last.gap, weights, last.running, settings)
-    return _judge(problem, point, weights, moved, last.steps + moved, last.idle, last.halved_error, settings)
+    moved, settled = _advance(problem, point, residual, last.gap, weights, last.running, settings)
+    steps = last.steps + moved
+    return _judge(problem, point, weights, moved, settled, steps, last.idle, last.halved_error, settings)
 
 
 def _judge(
@@ -109,20 +106,23 @@ def _judge(
     point: Iterate,
     weights: Tensor,
     running: Tensor,
+    settled: Tensor,
     steps: Tensor,
     idle: Tensor,
     halved_error: Tensor,
     settings: Settings,
 ) -> Standing:
-    residual = _residuals(problem, point)
+    residual = residuals(problem, point)
     gap = (point.slack[:, None] @ point.dual[..., None]).sum((1, 2))  # a view would need a compiled variant
-    sizes, error, diverged = _measure(problem, point, residual, gap, weights.sum(1), settings)
-    acceptable = (error <= settings.stall_allowance) & ~diverged
-    halved = error < halved_error / 2
-    halved_error, idle = torch.where(halved, error, halved_error), (idle + 1) * ~halved
-    stalled = acceptable & (idle >= settings.stall_steps)
-    running = running & (error > 1) & ~stalled & ~diverged & (steps < settings.max_steps)
-    return Standing(*residual, gap, sizes, acceptable, running, steps, idle, halved_error)
+    sizes, error, gap_error, diverged = _measure(problem, point, residual, gap, weights.sum(1), settings)
+    to_go = error.maximum(gap_error / settings.last_gap_aim)
+    acceptable = (error <= settings.allowance) & ~diverged
+    halved = to_go < halved_error / 2
+    halved_error, idle = torch.where(halved, to_go, halved_error), (idle + 1) * ~halved
+    stalled = acceptable & (idle >= STALL_STEPS)
+    unfinished = (to_go > 1) & ~(settled & (error <= 1) & (gap_error <= settings.gap_aim))
+    running = running & unfinished & ~stalled & ~diverged & (steps < settings.max_steps)
+    return Standing(*residual, gap, sizes, error, acceptable, running, steps, idle, halved_error)
 
 
 def _advance(
@@ -133,9 +133,9 @@ def _advance(
     weights: Tensor,
     running: Tensor,
     settings: Settings,
-) -> Tensor:
-    """Move the running members one step, in place. Returns those that could move."""
-    system = NewtonSystem(problem, point, settings)
+) -> tuple[Tensor, Tensor]:
+    """Move the running members one step, in place. Returns those that could move, and the settled ones."""
+    system = NewtonSystem(problem, point)
     predictor = system.solve(residual, -point.slack)
     primal, dual = (1 / part.clamp(min=1) for part in _shrinkages(problem, point, predictor, settings))
     # The predictor cancels the gap to first order: its slacks do this much of that, and its duals the rest.
@@ -152,30 +152,12 @@ def _advance(
     moving = running & system.factorized & (shrinkages[0] + shrinkages[1]).isfinite()
     for shrinkage, names in zip(shrinkages, (("x", "slack"), ("y", "mu", "dual")), strict=True):
         length = (settings.boundary_fraction / shrinkage.clamp(min=1e-3)).clamp(max=1)
-        _move(point, step, torch.where(moving, length, 0.0), names)
-    return moving
-
-
-def _residuals(problem: Subproblem, point: Iterate) -> Residuals:
-    return residuals(problem, point, problem.linear, problem.rhs, problem.mu_or_budget)
-
-
-def _finish(problem: Subproblem, point: Iterate, converged: Tensor, settings: Settings) -> None:
-    """A plain Newton step for x and y alone, which squares their error."""
-    system = NewtonSystem(problem, point, settings)
-    step = system.solve(_residuals(problem, point), -point.slack)
-    moves = step.x[:, :-1].abs().amax(1) / problem.shared.scales.power
-    moves = moves + step.y.abs().amax(1) / problem.shared.scales.price + step.mu.abs()
-    shrinkage = torch.maximum(*_shrinkages(problem, point, step, settings))
-    length = torch.where(moves < settings.tiny_step, 1.0, 1 / shrinkage.clamp(min=1))
-    _move(point, step, torch.where(converged & system.factorized, length.nan_to_num(), 0.0), ("x", "y", "mu"))
-
-
-def _move(point: Iterate, step: Iterate, length: Tensor, names: Iterable[str]) -> None:
-    for name in names:
-        value = getattr(point, name)
-        # A member that stays put must not meet the NaN of a failed factorization.
-        value.addcmul_(getattr(step, name).nan_to_num_(), length if value.ndim == 1 else length[:, None])
+        length = torch.where(moving, length, 0.0)
+        for name in names:
+            value = getattr(point, name)
+            # A member that stays put must not meet the NaN of a failed factorization.
+            value.addcmul_(getattr(step, name).nan_to_num_(), length if value.ndim == 1 else length[:, None])
+    return moving, step.x[:, :-1].abs().amax(1) < SETTLED * problem.shared.scales.power
 
 
 def _shrinkages(
@@ -191,8 +173,8 @@ def _shrinkages(
 
 def _measure(
     problem: Subproblem, point: Iterate, residual: Residuals, gap: Tensor, weight: Tensor, settings: Settings
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The residuals in users' units, the worst of them as a multiple of its tolerance, and divergence."""
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The residuals in users' units; the worst of them, and the gap, over their tolerances; divergence."""
     power, price = problem.shared.scales[:2]
     primal = residual.rows.abs().amax(1)
     dual = residual.stationarity[:, :-1].abs().amax(1).maximum(price * residual.stationarity[:, -1].abs())
@@ -200,12 +182,12 @@ def _measure(
     primal_error = primal / (power + 1e-3 * (problem.rhs * problem.row_on).abs().amax(1))
     budget_error = residual.budget.abs() / (price * power + problem.mu_or_budget.abs())
     error = primal_error.maximum(budget_error).maximum(dual / dearest) / settings.residual_tolerance
-    error = error.maximum(gap / weight / (dearest * power * settings.gap_tolerance))
+    gap_error = gap / weight / (dearest * power * settings.gap_tolerance)
     given_mu = 1.0 if problem.shared.has_budget else point.mu.clamp(min=1)
     most_power, most_price = (scale[:, 0] for scale in widest_scales(problem))
     size = point.y.abs().amax(1).maximum(gap / weight / most_power)
     diverged = size > settings.divergence * most_price * given_mu
-    return torch.stack([primal, dual, gap], 1), error, diverged
+    return torch.stack([primal, dual, gap], 1), error.maximum(gap_error), gap_error, diverged
 
 
 def adjoint(problem: Subproblem, point: Iterate) -> tuple[Iterate, Tensor]:
@@ -214,7 +196,7 @@ def adjoint(problem: Subproblem, point: Iterate) -> tuple[Iterate, Tensor]:
     Also returns whose matrix [B] could be factorized. Eliminating nearly linear costs and sharp kinks loses
     digits, which refinement wins back.
     """
-    system, unchanged = NewtonSystem(problem, point, ACCURATE), torch.zeros_like(point.slack)
+    system, unchanged = NewtonSystem(problem, point), torch.zeros_like(point.slack)
     power, price = problem.shared.scales[:2]
 
     def size(left: Residuals) -> Tensor:
@@ -224,7 +206,7 @@ def adjoint(problem: Subproblem, point: Iterate) -> tuple[Iterate, Tensor]:
     left = Residuals(problem.linear, -problem.rhs * problem.row_on, -problem.mu_or_budget)
     step, first_error, inexact = system.solve(left, unchanged), size(left), system.factorized
     for _ in range(REFINEMENTS):
-        left = _residuals(problem, step)
+        left = residuals(problem, step)
         inexact = inexact & (size(left) > REFINED * first_error)
         if not inexact.any():
             break

@@ -21,10 +21,13 @@ class Iterate:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Termination:
+    """How each member's solve ended."""
+
     converged: Tensor  # [B] bool
     steps: Tensor  # [B] int64
     residuals: Tensor  # [B, 3]: primal in MW, dual in $/MWh, duality gap in $/h
+    error: Tensor  # [B], the worst of them as a multiple of its tolerance; above 1, accuracy is reduced
 
 
 class Blocks(NamedTuple):
@@ -91,11 +94,11 @@ def imbalance(problem: Subproblem, point: Iterate, linear: Tensor) -> Tensor:
     return gradient
 
 
-def residuals(problem: Subproblem, point: Iterate, linear: Tensor, rhs: Tensor, budget: Tensor) -> Residuals:
-    """How far ``point`` is from meeting the equations with these constant terms."""
-    shared = problem.shared
+def residuals(problem: Subproblem, point: Iterate) -> Residuals:
+    """How far ``point`` is from meeting the equations."""
+    shared, budget = problem.shared, problem.mu_or_budget
     return Residuals(
-        stationarity=imbalance(problem, point, linear) * (problem.upper > problem.lower),
-        rows=(shared.rows.matrix.times(point.x) - rhs) * problem.row_on,
+        stationarity=imbalance(problem, point, problem.linear) * (problem.upper > problem.lower),
+        rows=(shared.rows.matrix.times(point.x) - problem.rhs) * problem.row_on,
         budget=risk(problem, point) - budget if shared.has_budget else torch.zeros_like(budget),
     )

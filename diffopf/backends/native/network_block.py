@@ -1,7 +1,7 @@
 """What is left of the Newton system without the scenario variables. With d = (dp, d eta):
 
-    diagonal dx + matrix' dy + column d mu + sum_s j_s push_s = force      push_s = h_s (gamma_s + j_s . d)
-    matrix dx = -row force                column . d - self_term d mu = -the budget's row force
+    diagonal dx + matrix' dy + column d mu + sum_s j_s tail_dual_s = rhs_x
+    (matrix dx, column . d - self_term d mu) = -rhs_y        tail_dual_s = h_s (gamma_s + j_s . d)
 
 Eliminating the units and (p, eta) leaves a system in the rows' duals. The torch kernels take dense rows only;
 ``compiled/ldl.py`` factorizes sparse ones.
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from diffopf.backends.matrices import Dense
 from diffopf.backends.native.fusion import beside, on_diagonal
-from diffopf.backends.native.settings import Settings
+from diffopf.backends.native.settings import PIVOT_LIFT
 from diffopf.backends.native.subproblem import Subproblem
 
 
@@ -26,25 +26,23 @@ class Reduced(NamedTuple):
     budget: Tensor | None  # [B, K + 2]: column, then self_term
 
 
-def factorize(problem: Subproblem, reduced: Reduced, settings: Settings) -> "DenseBlock":
+def factorize(problem: Subproblem, reduced: Reduced) -> "DenseBlock":
     matrix = problem.shared.rows.matrix
     assert isinstance(matrix, Dense)
-    return DenseBlock(matrix.entries, problem.row_on, reduced, settings)
+    return DenseBlock(matrix.entries, problem.row_on, reduced)
 
 
 class DenseBlock:
     """Where ``factorized`` [B] is False, its solutions mean nothing."""
 
-    def __init__(self, matrix: Tensor, row_on: Tensor, reduced: Reduced, settings: Settings) -> None:
+    def __init__(self, matrix: Tensor, row_on: Tensor, reduced: Reduced) -> None:
         diagonal, free, self.j, self.h, budget = reduced
         first_farm = matrix.shape[1] - self.j.shape[1]
         self.units, self.dense = slice(first_farm), slice(first_farm, None)
         self.free, self.on, self.unit_rows = free[:, self.dense], row_on.double(), matrix[:, self.units]
 
         wind_matrix = (self.j * self.h[:, None]) @ self.j.mT + diagonal[:, self.dense].diag_embed()
-        self.wind_factor, wind_ok = _cholesky(
-            wind_matrix * self.free[:, None] * self.free[..., None], settings
-        )
+        self.wind_factor, wind_ok = _cholesky(wind_matrix * self.free[:, None] * self.free[..., None])
 
         self.unit_inverse = (free / diagonal)[:, self.units]
         row_matrix = (self.unit_rows * self.unit_inverse[:, None]) @ self.unit_rows.T
@@ -55,18 +53,18 @@ class DenseBlock:
             row_matrix = torch.nn.functional.pad(row_matrix, (0, 1, 0, 1))
             row_matrix[:, -1, -1] = budget[:, -1]
         self.coupling = _forward(self.wind_factor, coupling * self.free[..., None])  # [B, K + 1, rows]
-        self.row_factor, row_ok = _cholesky(row_matrix.baddbmm(self.coupling.mT, self.coupling), settings)
+        self.row_factor, row_ok = _cholesky(row_matrix.baddbmm(self.coupling.mT, self.coupling))
         self.factorized = wind_ok & row_ok
 
-    def solve(self, force: Tensor, row_force: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """dx, the duals' step with d mu last if there is a budget, and push."""
-        rows, on_units = len(self.unit_rows), force[:, self.units]
+    def solve(self, rhs_x: Tensor, rhs_y: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """dx, the duals' step with d mu last if there is a budget, and tail_dual."""
+        rows, on_units = len(self.unit_rows), rhs_x[:, self.units]
         through_units = (on_units * self.unit_inverse) @ self.unit_rows.T * self.on
-        row_force = row_force + torch.nn.functional.pad(through_units, (0, row_force.shape[1] - rows))
-        on_wind = (force[:, self.dense] - times(self.j, self.h * gamma)) * self.free
+        rhs_y = rhs_y + torch.nn.functional.pad(through_units, (0, rhs_y.shape[1] - rows))
+        on_wind = (rhs_x[:, self.dense] - times(self.j, self.h * gamma)) * self.free
 
         half = _forward(self.wind_factor, on_wind[..., None])
-        duals = _forward(self.row_factor, row_force[..., None].baddbmm(self.coupling.mT, half))
+        duals = _forward(self.row_factor, rhs_y[..., None].baddbmm(self.coupling.mT, half))
         duals = _backward(self.row_factor, duals)
         dense = _backward(self.wind_factor, half.baddbmm(self.coupling, duals, alpha=-1))
         units = (on_units - duals[:, :rows, 0] @ self.unit_rows) * self.unit_inverse
@@ -77,10 +75,10 @@ class DenseBlock:
         )
 
 
-def _cholesky(matrix: Tensor, settings: Settings) -> tuple[Tensor, Tensor]:
+def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Factorize in spite of rounding and of the empty rows that fixed variables and ignored limits leave."""
     size = matrix.shape[1]
-    matrix = on_diagonal(matrix, lambda pivot: pivot * (1 + settings.pivot_lift * (8 + size)) + (pivot == 0))
+    matrix = on_diagonal(matrix, lambda pivot: pivot * (1 + PIVOT_LIFT * (8 + size)) + (pivot == 0))
     factor, info = torch.linalg.cholesky_ex(matrix)
     return factor, info == 0
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from diffopf.backends.matrices import Dense
 from diffopf.backends.native import densely, kernels
 from diffopf.backends.native.compiled import CompileError
-from diffopf.backends.native.iterate import Iterate, Outcome
+from diffopf.backends.native.iterate import Iterate, Termination
 from diffopf.backends.native.settings import Settings
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import Problem
@@ -81,7 +81,7 @@ class Placement:
     def sort_scenarios(self, scenarios: Tensor) -> Tensor:
         return self._in_place("sort_scenarios", scenarios.device, scenarios)
 
-    def solve(self, problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
+    def solve(self, problem: Subproblem, settings: Settings) -> tuple[Iterate, Termination]:
         if self._suits_host(problem) and (found := COMPILED.run("solve", *_on_host(problem), settings)):
             point, outcome = found if problem.rhs.is_cpu else _sent(found, problem.rhs.device)
             return point, outcome

@@ -9,29 +9,38 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from diffopf.backends.native.iterate import Blocks, Iterate, blocks, flatten, widest_scales
-from diffopf.backends.native.settings import IDLE_DUAL, Settings
+from diffopf.backends.native.settings import (
+    GUESS_GAP,
+    GUESS_SCENARIO_SHARE,
+    HINGE_BARRIER,
+    IDLE_DUAL,
+    LEAST_PRICE_SHARE,
+    STARTING_ROOM,
+    STEEPEST_FOR_GUESS,
+    Settings,
+)
 from diffopf.backends.native.subproblem import Subproblem
 
 
 def barrier_weights(problem: Subproblem, settings: Settings) -> Tensor:
     """Each inequality's share [B, inequalities] of the target gap.
 
-    Scenarios count by their weight in the risk, as their duals do.
+    Scenarios that weigh more than the average in the risk count by their weight, as their duals do.
     """
     free = (problem.upper > problem.lower).double()
     free[:, -1] = problem.eta_cost
     total = problem.excess_cost + problem.mean_cost
-    share = (total / total.mean(1, keepdim=True)).clamp(min=settings.least_barrier_share)
-    tail = settings.tail_barrier * share * problem.excess_cost / total
-    hinge = (settings.hinge_barrier * share)[:, None, None].expand_as(problem.threshold)
+    share = settings.scenario_barrier * (total / total.mean(1, keepdim=True)).clamp(min=1)
+    tail = share * problem.excess_cost / total
+    hinge = (HINGE_BARRIER * share)[:, None, None].expand_as(problem.threshold)
     return flatten(free, free, tail, tail, hinge, hinge)
 
 
 def guess_from(problem: Subproblem, point: Iterate, converged: Tensor) -> Tensor:
     """The ``Subproblem.guess`` of the next solve."""
     first, count = problem.shared.rows.violations.stop, problem.lower.shape[1]
-    pull = point.dual[:, first : count - 1] - point.dual[:, count + first : 2 * count - 1]
-    guess = torch.cat([point.x[:, first:], pull, point.mu.unsqueeze(1)], 1)
+    reduced_cost = point.dual[:, first : count - 1] - point.dual[:, count + first : 2 * count - 1]
+    guess = torch.cat([point.x[:, first:], reduced_cost, point.mu.unsqueeze(1)], 1)
     return torch.where(converged.unsqueeze(1), guess, 0.0)
 
 
@@ -39,8 +48,8 @@ def start(problem: Subproblem, weights: Tensor, settings: Settings) -> Iterate:
     scales, (power, price) = problem.shared.scales, widest_scales(problem)
     if not settings.wide_start:
         power = torch.zeros_like(power) + scales.power  # a tensor where the step is fused
-        price = (settings.least_price_share * price).clamp(min=scales.price)
-    given = problem, blocks(problem, weights), power, price, settings
+        price = (LEAST_PRICE_SHARE * price).clamp(min=scales.price)
+    given = problem, blocks(problem, weights), power, price
     afresh = _afresh(*given)
     if problem.guess is None:
         return afresh
@@ -49,18 +58,16 @@ def start(problem: Subproblem, weights: Tensor, settings: Settings) -> Iterate:
     return Iterate(*(one.where(helps if one.ndim == 1 else helps[:, None], other) for one, other in pairs))
 
 
-def _afresh(
-    problem: Subproblem, weights: Blocks, power: Tensor, price: Tensor, settings: Settings
-) -> Iterate:
+def _afresh(problem: Subproblem, weights: Blocks, power: Tensor, price: Tensor) -> Iterate:
     gap, x = power * price, torch.zeros_like(problem.lower)
     x[:, problem.wind] = problem.threshold[:, 0].mean(2)
     x, mu = _inside(problem, x, power), problem.mu_or_budget.clone()
     if problem.shared.has_budget:
         # Small enough that the slacks below overspend the budget; from far under it, the method diverges.
-        spent = 4 * problem.threshold.shape[1:3].numel() * settings.starting_room * gap[:, 0]
+        spent = 4 * problem.threshold.shape[1:3].numel() * STARTING_ROOM * gap[:, 0]
         mu = spent / mu.maximum(spent)
 
-    room = settings.starting_room * gap / mu[:, None]
+    room = STARTING_ROOM * gap / mu[:, None]
     dual_c = mu[:, None] * problem.excess_cost / 2
     dual_a = ((dual_c + mu[:, None] * problem.mean_cost) / 2)[:, None, None].expand_as(problem.threshold)
     owed = _owed(problem, x)
@@ -77,26 +84,22 @@ def _afresh(
     )
 
 
-def _near_guess(
-    problem: Subproblem, weights: Blocks, power: Tensor, price: Tensor, settings: Settings
-) -> tuple[Iterate, Tensor]:
+def _near_guess(problem: Subproblem, weights: Blocks, power: Tensor, price: Tensor) -> tuple[Iterate, Tensor]:
     """Also returns whose guess [B] helps."""
     assert problem.guess is not None
-    gap, (guessed, pull) = settings.guess_gap * power * price, problem.guess.chunk(2, 1)
+    gap, (guessed, reduced_cost) = GUESS_GAP * power * price, problem.guess.chunk(2, 1)
     front = (problem.lower.shape[1] - guessed.shape[1], 0)
-    margin = torch.cat([gap / (pull[:, :-1].abs() + settings.least_pull * price), gap], 1)
+    margin = torch.cat([gap / (reduced_cost[:, :-1].abs() + price), gap], 1)
     x = _inside(problem, pad(guessed, front), pad(margin, front))
-    mu = pull[:, -1] if problem.shared.has_budget else problem.mu_or_budget
+    mu = reduced_cost[:, -1] if problem.shared.has_budget else problem.mu_or_budget
 
-    owed, share = _owed(problem, x), settings.guess_scenario_share * gap
+    owed, share = _owed(problem, x), GUESS_SCENARIO_SHARE * gap
     at_tail, at_hinge = share * weights.c, share[..., None, None] * weights.a
     # Below the tail, the barrier of each hinge adds to a scenario's loss.
-    leaning = 1 + problem.threshold.shape[1:3].numel() * settings.hinge_barrier / settings.tail_barrier
+    leaning = 1 + problem.threshold.shape[1:3].numel() * HINGE_BARRIER
     excess = owed.relu().sum((1, 2)) - x[:, -1:]
-    overflow = (problem.excess_cost * (mu[:, None] * excess > gap)).sum(1) - problem.eta_cost
     steepest = mu * problem.slope.mean(3).amax((1, 2)) / price[:, 0]
-    helps = (settings.flattest_for_guess <= steepest) & (steepest <= settings.steepest_for_guess)
-    helps = helps & (pull[:, -1] > 0) & (overflow <= settings.most_overflow)
+    helps = (reduced_cost[:, -1] > 0) & (steepest <= STEEPEST_FOR_GUESS)
     dual_c, dual_d = _centred(mu[:, None] * problem.excess_cost, excess, leaning * at_tail, at_tail)
     total = (dual_c + mu[:, None] * problem.mean_cost)[:, None, None]
     dual_a, dual_b = _centred(total, owed, at_hinge, at_hinge)

@@ -21,7 +21,7 @@ from diffopf.backends.first_order import off_graph
 from diffopf.backends.frame import Frame
 from diffopf.backends.lazy import Watched
 from diffopf.backends.native import derivative
-from diffopf.backends.native.iterate import Iterate, Outcome, blocks
+from diffopf.backends.native.iterate import Iterate, Termination, blocks
 from diffopf.backends.native.settings import ACCURATE, CAUTIOUS, Settings, rough
 from diffopf.backends.native.start import guess_from
 from diffopf.backends.native.statement import Subproblems
@@ -53,7 +53,7 @@ _log = logging.getLogger("diffopf.solver")
 class Kernels(Protocol):
     """Whatever has the functions of ``kernels.py``."""
 
-    def solve(self, problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]: ...
+    def solve(self, problem: Subproblem, settings: Settings) -> tuple[Iterate, Termination]: ...
 
     def adjoint(self, problem: Subproblem, point: Iterate) -> tuple[Iterate, Tensor]: ...
 
@@ -224,7 +224,7 @@ def _adjoint(kernels: Kernels, subproblem: Subproblem, point: Iterate) -> tuple[
     return kernels.adjoint(subproblem, point)
 
 
-def _log_solve(kind: str, subproblem: Subproblem, outcome: Outcome) -> None:
+def _log_solve(kind: str, subproblem: Subproblem, outcome: Termination) -> None:
     if not _log.isEnabledFor(logging.INFO):
         return
     stated, steps = subproblem.shared.rows, outcome.steps.tolist()
@@ -240,7 +240,7 @@ def _log_solve(kind: str, subproblem: Subproblem, outcome: Outcome) -> None:
         )
 
 
-def _solve_or_retry(subproblem: Subproblem, kernels: Kernels) -> tuple[Iterate, Outcome]:
+def _solve_or_retry(subproblem: Subproblem, kernels: Kernels) -> tuple[Iterate, Termination]:
     point, outcome = kernels.solve(subproblem, ACCURATE)
     if outcome.converged.all():
         return point, outcome
@@ -281,7 +281,9 @@ def _review(
     tail_missed = mean_missed = None
     if 0 < size < count:
         _, worst = kernels.rank_scenarios(problem, members, wind, group.kept, size)
-        tail_missed = worst - point.x[:, -1] > ROUNDING * problem.scales.power * problem.scales.price
+        eta, rounding = point.x[:, -1], ROUNDING * problem.scales.power * problem.scales.price
+        # Scenarios that tie at the tail's edge share a gradient, so all of them must be in.
+        tail_missed = worst > torch.where(eta > 2 * rounding, eta - rounding, eta + rounding)
     if folding is not None and group.edges is not None:
         mean_missed = folding.misses(members, group.edges, wind)
     misses = limit_missed, tail_missed, mean_missed

@@ -3,6 +3,7 @@
 import math
 
 from diffopf.backends.native.compiled.jit import loop
+from diffopf.backends.native.settings import PIVOT_LIFT
 from diffopf.grid.model import Floats
 
 
@@ -65,17 +66,32 @@ def add_gram(target: Floats, rows: Floats, count: int, weight: Floats) -> None:
 
 
 @loop
-def cholesky(matrix: Floats, size: int, lift: float) -> bool:
+def cholesky(matrix: Floats, size: int) -> bool:
     """Factorize the lower triangle in place, leaving reciprocals on the diagonal. An empty row gets a 1."""
     for i in range(size):
         row = matrix[i]
         for k in range(i):
             row[k] = (row[k] - dot(row[:k], matrix[k])) * matrix[k, k]
-        pivot = row[i] * (1 + lift * (8 + size)) - dot(row[:i], row) if row[i] != 0 else 1.0
+        pivot = row[i] * (1 + PIVOT_LIFT * (8 + size)) - dot(row[:i], row) if row[i] != 0 else 1.0
         if not pivot > 0:
             return False
         row[i] = 1 / math.sqrt(pivot)
     return True
+
+
+@loop
+def rotate_into(factor: Floats, values: Floats) -> None:
+    """Add values values' to a factorized matrix by Givens rotations, which use ``values`` up."""
+    for k in range(len(values)):
+        if values[k] != 0:
+            tangent = values[k] * factor[k, k]
+            cosine = 1 / math.sqrt(1 + tangent * tangent)
+            sine = tangent * cosine
+            factor[k, k] *= cosine
+            for i in range(k + 1, len(values)):
+                entry = factor[i, k]
+                factor[i, k] = cosine * entry + sine * values[i]
+                values[i] = cosine * values[i] - sine * entry
 
 
 @loop

@@ -50,7 +50,6 @@ def differentiate_members(
     members: int,
     control: Ints,
     batch: Batch,
-    settings: Settings,
     points: Any,
     steps: Any,
     done: Any,
@@ -58,7 +57,7 @@ def differentiate_members(
     sparse: SparseBlock | None,
 ) -> None:
     (y, mu), (d_y, d_mu) = points[1:3], steps[1:3]
-    work, tuning = by_reference(scratch), by_reference(settings)
+    work = by_reference(scratch)
     for _ in range(members):
         n = claim(control)
         if n >= members:
@@ -67,7 +66,7 @@ def differentiate_members(
         point = point_of(points, n, member, work.y[0])
         total = point_of(steps, n, member, work.y[1])
         gather_duals(y[n], mu[n], batch.row_on[n], point.y)
-        done[n] = interior_point.adjoint(member, sparse, point, total, work, tuning)
+        done[n] = interior_point.adjoint(member, sparse, point, total, work)
         d_mu[n] = scatter_duals(total.y, batch.row_on[n], d_y[n])
 
 

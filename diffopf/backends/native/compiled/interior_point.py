@@ -1,4 +1,4 @@
-"""Mehrotra's predictor-corrector method on one member."""
+"""Mehrotra's predictor-corrector method on one member, as in ``native/interior_point.py``."""
 
 import math
 
@@ -16,7 +16,14 @@ from diffopf.backends.native.compiled.member import (
     tail,
 )
 from diffopf.backends.native.compiled.start import start
-from diffopf.backends.native.settings import REFINED, REFINEMENTS, SETTLED, Settings
+from diffopf.backends.native.settings import (
+    LEAST_PRICE_SHARE,
+    REFINED,
+    REFINEMENTS,
+    SETTLED,
+    STALL_STEPS,
+    Settings,
+)
 from diffopf.grid.model import Floats, Ints
 
 
@@ -30,47 +37,40 @@ def solve(
     sizes: Floats,
     control: Ints,
 ) -> tuple[bool, int]:
-    """Leaves the solution in ``point`` and its residuals in ``sizes``. Returns convergence and the steps."""
+    """Fills ``point``, and ``sizes`` with its residuals and error. Returns convergence and the steps."""
     step = step_from(point, work)
     widest = max(member.power_scale, _largest(member.rhs)), max(member.price_scale, _largest(member.linear))
-    typical = member.power_scale, max(member.price_scale, settings.least_price_share * widest[1])
+    typical = member.power_scale, max(member.price_scale, LEAST_PRICE_SHARE * widest[1])
     power, price = widest if settings.wide_start else typical
     two_lengths = settings.two_lengths and _largest(member.softness) == 0
     weight = start(member, point, work, power, price, settings)
-    halved_error, idle, steps = math.inf, 0, 0
+    halved_error, idle, steps, settled = math.inf, 0, 0, False
     while True:
         _residuals(member, sparse, point, work)
         gap = dot(point.slack, point.dual)
-        error = _measure(member, point, work, gap, weight, settings, sizes)
+        gap_error = _measure(member, point, work, gap, weight, settings, sizes)
+        to_go = max(sizes[3], gap_error / settings.last_gap_aim)
         given_mu = 1.0 if member.has_budget else max(point.y[-1], 1.0)
         size = max(_largest(point.y[:-1]), gap / weight / widest[0])
         diverged = not math.isfinite(gap) or size > settings.divergence * widest[1] * given_mu
-        acceptable = error <= settings.stall_allowance and not diverged
-        halved_error, idle = (error, 0) if error < halved_error / 2 else (halved_error, idle + 1)
-        stalled = acceptable and idle >= settings.stall_steps
-        is_last = not error > 1 or stalled or diverged or steps == settings.max_steps or control[STOP] != 0
-        if is_last and not (acceptable and settings.final_step):
-            return acceptable, steps
-        if not newton.factorize(member, sparse, point, work, settings):
+        acceptable = sizes[3] <= settings.allowance and not diverged
+        halved_error, idle = (to_go, 0) if to_go < halved_error / 2 else (halved_error, idle + 1)
+        stalled = acceptable and idle >= STALL_STEPS
+        done = not to_go > 1 or (settled and max(sizes[3], gap_error / settings.gap_aim) <= 1)
+        is_last = done or stalled or diverged or steps == settings.max_steps or control[STOP] != 0
+        if is_last or not newton.factorize(member, sparse, point, work):
             return acceptable, steps
         for i in range(len(work.change)):
             work.change[i] = -point.slack[i]
         for is_predictor in (True, False):
-            # Later steps correct an early one's error, and a predictor only gives the aim.
-            is_refined = is_last or (not is_predictor and error < settings.refining_error)
-            newton.solve(member, sparse, work, step, settings, settings.refinements * is_refined)
+            newton.solve(member, sparse, work, step, not is_predictor and sizes[3] < settings.refine_below)
             second_order = dot(step.slack, step.dual)
             if not math.isfinite(second_order):
                 return acceptable, steps
-            primal, dual = (
-                _shrinkage(work.inverse_slack, step.slack),
-                _shrinkage(work.inverse_dual, step.dual),
-            )
-            if is_last or not two_lengths:
+            primal = _shrinkage(work.inverse_slack, step.slack)
+            dual = _shrinkage(work.inverse_dual, step.dual)
+            if not two_lengths:
                 primal = dual = max(primal, dual)
-            if is_last:
-                _finish(member, point, step, primal, settings)
-                return acceptable, steps
             if is_predictor:
                 primal, dual = 1 / max(1.0, primal), 1 / max(1.0, dual)
                 by_slacks = dot(step.slack, point.dual) / gap
@@ -80,19 +80,18 @@ def solve(
             else:
                 fraction = settings.boundary_fraction
                 _move(point, step, fraction / max(primal, fraction), fraction / max(dual, fraction))
+        settled = _largest(step.x[:-1]) < SETTLED * member.power_scale
         steps += 1
         control[STEPS] += 1
 
 
 @inlined
-def adjoint(
-    member: Member, sparse: SparseBlock | None, point: Point, total: Point, work: Scratch, settings: Settings
-) -> bool:
+def adjoint(member: Member, sparse: SparseBlock | None, point: Point, total: Point, work: Scratch) -> bool:
     """Leaves the step in ``total``. Returns whether the matrix at ``point`` could be factorized."""
     step = step_from(point, work)
     for values in (total.x, total.y, total.slack, total.dual, work.change):
         fill(values, 0.0)
-    if not newton.factorize(member, sparse, point, work, settings):
+    if not newton.factorize(member, sparse, point, work):
         return False
     per_price, first_error = member.power_scale / member.price_scale, 0.0
     for refinement in range(REFINEMENTS + 1):
@@ -103,21 +102,12 @@ def adjoint(
         first_error = first_error if refinement else error
         if not error > REFINED * first_error:
             break
-        newton.solve(member, sparse, work, step, settings, settings.refinements)
+        newton.solve(member, sparse, work, step, True)
         _move(total, step, 1.0, 1.0)
-        if _largest(step.x) <= SETTLED * _largest(total.x) and _largest(step.y[:-1]) <= SETTLED * _largest(
-            total.y[:-1]
-        ):
+        x_is_settled = _largest(step.x) <= SETTLED * _largest(total.x)
+        if x_is_settled and _largest(step.y[:-1]) <= SETTLED * _largest(total.y[:-1]):
             break
     return True
-
-
-@loop
-def _finish(member: Member, point: Point, step: Point, shrinkage: float, settings: Settings) -> None:
-    moves = _largest(step.x[:-1]) / member.power_scale + _largest(step.y[:-1]) / member.price_scale
-    length = 1.0 if moves + abs(step.y[-1]) < settings.tiny_step else 1 / max(1.0, shrinkage)
-    add_scaled(point.x, length, step.x)
-    add_scaled(point.y, length, step.y)
 
 
 @loop
@@ -190,11 +180,12 @@ def _largest(values: Floats) -> float:
 def _measure(
     member: Member, point: Point, work: Scratch, gap: float, weight: float, settings: Settings, sizes: Floats
 ) -> float:
+    """Fills ``sizes``, and returns the gap as a multiple of its tolerance."""
     power, price, rows = member.power_scale, member.price_scale, len(member.rhs)
     mu, largest_dual = point.y[rows], _largest(point.y[:rows])
     primal = _largest(work.rows[:rows])
     dual = max(_largest(work.stationarity[:-1]), price * abs(work.stationarity[-1]))
-    sizes[0], sizes[1], sizes[2] = primal, dual, gap
+    sizes[0], sizes[1], sizes[2], sizes[3] = primal, dual, gap, math.inf
     if not math.isfinite(gap):
         return math.inf
     dearest = price + max(largest_dual, price * min(mu, 1e3))
@@ -203,4 +194,6 @@ def _measure(
         abs(work.rows[rows]) / (price * power + abs(member.mu_or_budget)),
         dual / dearest,
     )
-    return max(error / settings.residual_tolerance, gap / weight / (dearest * power * settings.gap_tolerance))
+    gap_error = gap / weight / (dearest * power * settings.gap_tolerance)
+    sizes[3] = max(error / settings.residual_tolerance, gap_error)
+    return gap_error

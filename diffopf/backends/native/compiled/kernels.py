@@ -13,8 +13,8 @@ from diffopf.backends.native.compiled.batches import differentiate_members, rank
 from diffopf.backends.native.compiled.jit import as_array
 from diffopf.backends.native.compiled.member import Batch, allocate
 from diffopf.backends.native.compiled.pattern import sparse_rows
-from diffopf.backends.native.iterate import Iterate, Outcome
-from diffopf.backends.native.settings import ACCURATE, Settings
+from diffopf.backends.native.iterate import Iterate, Termination
+from diffopf.backends.native.settings import Settings
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.once import once
 from diffopf.backends.problem import Problem
@@ -24,20 +24,19 @@ _NO_SOFTNESS = np.zeros((0, 0))
 _LEAST_SORTED_PER_THREAD = 50_000
 
 
-def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Outcome]:
+def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Termination]:
     batch, scratch, point, work = _prepare(problem)
     count = len(batch.rhs)
-    outcome = np.empty(count, np.bool_), np.empty(count, np.int64), np.empty((count, 3))
+    outcome = np.empty(count, np.bool_), np.empty(count, np.int64), np.empty((count, 4))
     solve_members(count, 20 * work, batch, settings, point, outcome, scratch=scratch)
-    return Iterate(*map(torch.from_numpy, point)), Outcome(*map(torch.from_numpy, outcome))
+    converged, steps, sizes = map(torch.from_numpy, outcome)
+    return Iterate(*map(torch.from_numpy, point)), Termination(converged, steps, sizes[:, :3], sizes[:, 3])
 
 
 def adjoint(problem: Subproblem, point: Iterate) -> tuple[Iterate, Tensor]:
     batch, scratch, step, work = _prepare(problem)
     solution, factorized = tuple(map(as_array, vars(point).values())), np.empty(len(batch.rhs), np.bool_)
-    differentiate_members(
-        len(factorized), 2 * work, batch, ACCURATE, solution, step, factorized, scratch=scratch
-    )
+    differentiate_members(len(factorized), 2 * work, batch, solution, step, factorized, scratch=scratch)
     return Iterate(*map(torch.from_numpy, step)), torch.from_numpy(factorized)
 
 

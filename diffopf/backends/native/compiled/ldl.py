@@ -12,13 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diffopf.backends.native.compiled.jit import inlined, larger, loop
-from diffopf.backends.native.settings import Settings
+from diffopf.backends.native.settings import PIVOT_LIFT, REFINED, REFINEMENTS
 from diffopf.grid.model import Floats
 
 # Unsigned, which spares Numba a test for negative indices.
 Positions = NDArray[np.uint32]
-# Each pivot is lifted by this many times ``pivot_lift`` of all that was summed into it.
-_LIFTED = 2.0
+# The least pivot of a row that meets angles, in typical powers over prices.
+_LEAST_ROW_PIVOT = 1e-8
+# A 2 x 2 pivot with a weaker link than this gets that much on its diagonal.
+_LEAST_LINK = 1e-6
 
 
 class Compressed(NamedTuple):
@@ -40,7 +42,6 @@ class Pattern(NamedTuple):
     changing: Positions  # where in ``entries`` j lies, then the budget's column
     columns: Compressed  # L
     rows: Compressed  # L again
-    nested: Positions  # 1 where the rows of each of four columns end with those of the next
 
 
 class SparseRows(NamedTuple):
@@ -62,20 +63,15 @@ class Workspace(NamedTuple):
     filled: Positions  # [nodes]
 
 
-def allocate_workspace(nodes: int) -> Workspace:
-    return Workspace(np.zeros((3, nodes)), np.zeros(nodes, np.uint32))
-
-
 @loop
 def factorize(
-    pattern: Pattern,
-    factor: Factor,
-    space: Workspace,
-    reduced: Any,
-    compliance_unit: float,
-    settings: Settings,
+    pattern: Pattern, factor: Factor, space: Workspace, reduced: Any, wind: Floats, ratio_unit: float
 ) -> bool:
-    """``reduced`` is the diagonal (infinite where fixed), j, h and the budget's row."""
+    """``reduced`` is the diagonal (infinite where fixed), j, h and the budget's row.
+
+    ``wind`` is the Cholesky factor of (p, eta) if they follow the scenarios, and else empty. It is more
+    accurate than the one found here, and replaces it.
+    """
     _fill_in(pattern, factor, reduced)
     below, columns, rows, partner = pattern.below, pattern.columns, pattern.rows, pattern.partner
     lower, entries = factor.lower, factor.entries
@@ -83,11 +79,15 @@ def factorize(
     row, filled = space.vectors[0], space.filled
     for k in range(len(row)):
         row[k], filled[k] = 0.0, columns.start[k]
-    total = 0.0
+    total, first_farm = 0.0, np.int64(pattern.node[len(reduced[0]) - len(wind)])
     for k in range(len(row)):
         for at in range(below.start[k], below.start[k + 1]):
             row[below.indices[at]] = entries[at]
-        _eliminate(pattern, lower, filled, row, k)
+        for at in range(rows.start[k], rows.start[k + 1]):
+            j = rows.indices[at]
+            value = row[j]
+            for entry in range(columns.start[j], filled[j]):
+                row[columns.indices[entry]] -= lower[entry] * value
         pivot, size = diagonal[k], 0.0
         for at in range(rows.start[k], rows.start[k + 1]):
             j = rows.indices[at]
@@ -99,12 +99,15 @@ def factorize(
         for at in range(rows.start[k], rows.start[k + 1]):
             row[rows.indices[at]] = 0.0
         total += size
+        farm = k - first_farm
+        if farm >= 0 and farm < len(wind):
+            for i in range(farm):
+                lower[filled[first_farm + i] - 1] = wind[farm, i] * wind[i, i]
+            pivot, size = 1 / (wind[farm, farm] * wind[farm, farm]), 0.0
 
         # Rounding must not turn a pivot's sign.
-        pivot = larger(pattern.sign[k] * pivot, 0.0) + _LIFTED * settings.pivot_lift * size
-        pivot = pattern.sign[k] * larger(
-            pivot, pattern.meets_states[k] * settings.least_compliance * compliance_unit
-        )
+        pivot = larger(pattern.sign[k] * pivot, 0.0) + 2 * PIVOT_LIFT * size
+        pivot = pattern.sign[k] * larger(pivot, pattern.meets_states[k] * _LEAST_ROW_PIVOT * ratio_unit)
         other = partner[k]
         if other == k:
             inverse[k], across[k] = (1 / pivot if pivot != 0 else pattern.sign[k]), 0.0
@@ -112,34 +115,13 @@ def factorize(
             inverse[k] = pivot  # until the pivot's second row is known
         else:
             first, link, row[other] = inverse[other], row[other], 0.0
-            if abs(link) < settings.least_link:  # as around a branch without reactance
-                first += settings.least_link / compliance_unit
-                pivot -= settings.least_link * compliance_unit
+            if abs(link) < _LEAST_LINK:  # as around a branch without reactance
+                first += _LEAST_LINK / ratio_unit
+                pivot -= _LEAST_LINK * ratio_unit
             scale = 1 / (first * pivot - link * link)
             inverse[other], inverse[k] = pivot * scale, first * scale
             across[other] = across[k] = -link * scale
     return math.isfinite(total)
-
-
-@inlined
-def _eliminate(pattern: Pattern, lower: Floats, filled: Positions, row: Floats, k: int) -> None:
-    """Solve for row k with the filled part of L. Nested columns share one pass over their common rows."""
-    start, index, in_row = pattern.columns.start, pattern.columns.indices, pattern.rows.indices
-    at, end = np.int64(pattern.rows.start[k]), np.int64(pattern.rows.start[k + 1])
-    while at < end:
-        j = np.int64(in_row[at])
-        width = 4 if pattern.nested[j] and at + 3 < end and in_row[at + 3] == j + 3 else 1
-        common = filled[j + 3] - start[j + 3] if width == 4 else np.uint32(0)
-        for column in range(j, j + width):
-            value = row[column]
-            for entry in range(start[column], filled[column] - common):
-                row[index[entry]] -= lower[entry] * value
-        if common:
-            a, b, c, d = filled[j] - common, filled[j + 1] - common, filled[j + 2] - common, start[j + 3]
-            u, v, w, x = row[j], row[j + 1], row[j + 2], row[j + 3]
-            for i in range(common):
-                row[index[d + i]] -= lower[a + i] * u + lower[b + i] * v + lower[c + i] * w + lower[d + i] * x
-        at += width
 
 
 @loop
@@ -160,28 +142,22 @@ def _fill_in(pattern: Pattern, factor: Factor, reduced: Any) -> None:
 
 @loop
 def solve(
-    pattern: Pattern,
-    factor: Factor,
-    space: Workspace,
-    step: Any,
-    compliance_unit: float,
-    settings: Settings,
-    refinements: int,
+    pattern: Pattern, factor: Factor, space: Workspace, step: Any, ratio_unit: float, refined: bool
 ) -> None:
-    """``step`` comes as the force, the row forces with the budget's, and gamma, and leaves as the answer."""
-    x, y, push = step
+    """``step`` comes as the right sides of x and y, and gamma, and leaves as the answer."""
+    x, y, tail_dual = step
     node, rows, scenarios = pattern.node, len(x), len(x) + len(y)
     right_side, answer, error = space.vectors[0], space.vectors[1], space.vectors[2]
     for i in range(len(node)):
-        value = x[i] if i < rows else -y[i - rows] if i < scenarios else -push[i - scenarios]
+        value = x[i] if i < rows else -y[i - rows] if i < scenarios else -tail_dual[i - scenarios]
         right_side[node[i]] = answer[node[i]] = value
     _substitute(pattern, factor, answer)
-    if refinements:
-        allowed = settings.refined * _size(pattern, factor, right_side, compliance_unit)
+    if refined:
+        allowed = REFINED * _size(pattern, factor, right_side, ratio_unit)
         before = math.inf
-        for _ in range(refinements):
+        for _ in range(REFINEMENTS):
             _residual(pattern, factor, right_side, answer, error)
-            size = _size(pattern, factor, error, compliance_unit)
+            size = _size(pattern, factor, error, ratio_unit)
             if size <= allowed or not size < before / 2:
                 break
             before = size
@@ -192,18 +168,13 @@ def solve(
         x[i] = answer[node[i]]
     for i in range(len(y)):
         y[i] = answer[node[rows + i]]
-    for s in range(len(push)):
-        push[s] = answer[node[scenarios + s]]
+    for s in range(len(tail_dual)):
+        tail_dual[s] = answer[node[scenarios + s]]
 
 
 @loop
 def _substitute(pattern: Pattern, factor: Factor, values: Floats) -> None:
-    start, index, lower, partner = (
-        pattern.columns.start,
-        pattern.columns.indices,
-        factor.lower,
-        pattern.partner,
-    )
+    (start, index), lower, partner = pattern.columns, factor.lower, pattern.partner
     inverse, across = factor.vectors[1], factor.vectors[2]
     for k in range(len(values)):
         value = values[k]
@@ -224,12 +195,7 @@ def _substitute(pattern: Pattern, factor: Factor, values: Floats) -> None:
 
 @loop
 def _residual(pattern: Pattern, factor: Factor, right_side: Floats, answer: Floats, error: Floats) -> None:
-    start, index, entries, diagonal = (
-        pattern.below.start,
-        pattern.below.indices,
-        factor.entries,
-        factor.vectors[0],
-    )
+    (start, index), entries, diagonal = pattern.below, factor.entries, factor.vectors[0]
     for k in range(len(answer)):
         own = answer[k]
         left = right_side[k] - (diagonal[k] * own if own != 0 else 0.0)
@@ -240,11 +206,11 @@ def _residual(pattern: Pattern, factor: Factor, right_side: Floats, answer: Floa
 
 
 @loop
-def _size(pattern: Pattern, factor: Factor, values: Floats, compliance_unit: float) -> float:
+def _size(pattern: Pattern, factor: Factor, values: Floats, ratio_unit: float) -> float:
     """The largest entry in MW, leaving out fixed variables."""
     largest, diagonal = 0.0, factor.vectors[0]
     for k in range(len(values)):
-        weight = 1.0 if pattern.sign[k] < 0 else compliance_unit if diagonal[k] < math.inf else 0.0
+        weight = 1.0 if pattern.sign[k] < 0 else ratio_unit if diagonal[k] < math.inf else 0.0
         largest = larger(largest, weight * abs(values[k]))
     return largest
 

@@ -1,18 +1,13 @@
 """One member's subproblem, point and scratch space, as Numba sees them."""
 
-import threading
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from diffopf.backends.native.compiled.jit import inlined, loop
-from diffopf.backends.native.compiled.ldl import Factor, SparseRows, Workspace, allocate_workspace
+from diffopf.backends.native.compiled.ldl import Factor, SparseRows, Workspace
 from diffopf.backends.native.compiled.reference import by_reference
 from diffopf.grid.model import Bools, Floats
-
-# Scratch space is kept between calls for up to this many matrix entries and hinges.
-_MOST_KEPT = 4000
 
 
 class Member(NamedTuple):
@@ -29,7 +24,7 @@ class Member(NamedTuple):
     excess_cost: Floats  # [S]
     mean_cost: Floats  # [S]
     softness: Floats  # [S]
-    soft_c: Floats  # [S], softness times the mean price
+    softness_of_c: Floats  # [S], softness times the mean price
     guess: Floats
     eta_cost: float
     mu_or_budget: float
@@ -79,22 +74,23 @@ class Point(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """What ``NewtonSystem`` holds, and the vectors of one solve."""
+    """What ``NewtonSystem`` holds, by its names, and the vectors of one solve."""
 
     ratio: Floats  # [inequalities]
     inverse_slack: Floats  # [inequalities]
     inverse_dual: Floats  # [inequalities]
-    stiffness: Floats  # [2 V], 1 / ratio of the bounds
+    bound_hessian: Floats  # [2 V], 1 / ratio of the bounds
     change: Floats  # [inequalities], g
     weights: Floats  # [inequalities]
     e: Floats  # [H, S]
     alpha: Floats  # [H, S]
     rest: Floats  # [H, S], 1 - alpha
     j: Floats  # [K + 1, S]
+    soft_c: Floats  # [S]
     h: Floats  # [S]
     b: Floats  # [S]
-    total_give: Floats  # [S]
-    push: Floats  # [S]
+    loss_ratio: Floats  # [S]
+    tail_dual: Floats  # [S]
     total: Floats  # [S]
     diagonal: Floats  # [V]; infinite for a fixed variable
     inverse: Floats  # [V], of the diagonal
@@ -105,6 +101,7 @@ class Scratch(NamedTuple):
     coupling: Floats  # [R + 1, K + 1]
     row_factor: Floats  # [R + 1, R + 1]
     ones: Floats  # [K + 1]
+    update: Floats  # [K + 1], of the wind's factor
     step: Point  # its y has room for all rows
     y: Floats  # [2, R + 1], for a point and a sum of steps
     matrix: Floats  # these hold what a ``Member`` cannot borrow from its ``Batch``
@@ -114,40 +111,35 @@ class Scratch(NamedTuple):
 
 
 def allocate(batch: Batch, sparse: SparseRows | None) -> tuple[Scratch, SparseBlock | None]:
-    sizes = batch.lower.shape[1], batch.rhs.shape[1], batch.farms, *batch.threshold.shape[1:]
     if sparse is None:
-        is_small = batch.matrix.size + batch.farms**2 + batch.threshold[0].size <= _MOST_KEPT
-        return _kept_scratch(threading.get_ident(), sizes) if is_small else _scratch(sizes, True), None
+        return _scratch(batch, True), None
     pattern, nodes = sparse.pattern, len(sparse.pattern.node)
     factor = Factor(pattern.entries.copy(), np.zeros(len(pattern.columns.indices)), np.zeros((3, nodes)))
-    return _scratch(sizes, False), SparseBlock(sparse, factor, allocate_workspace(nodes))
+    space = Workspace(np.zeros((3, nodes)), np.zeros(nodes, np.uint32))
+    return _scratch(batch, False), SparseBlock(sparse, factor, space)
 
 
-@lru_cache(maxsize=32)
-def _kept_scratch(thread: int, sizes: tuple[int, ...]) -> Scratch:
-    """Making these arrays takes as long as four steps of a small problem."""
-    return _scratch(sizes, True)
-
-
-def _scratch(sizes: tuple[int, ...], is_dense: bool) -> Scratch:
-    variables, rows, farms, hinges, count = sizes
-    inequalities, zeros = 2 * (variables + count + hinges * count), np.zeros
-    dense, duals = (farms + 1, rows + 1) if is_dense else (0, 0)
+def _scratch(batch: Batch, is_dense: bool) -> Scratch:
+    variables, rows, farms, zeros = batch.lower.shape[1], batch.rhs.shape[1], batch.farms, np.zeros
+    _, hinges, count = batch.threshold.shape
+    inequalities, duals = 2 * (variables + count + hinges * count), (rows + 1) * is_dense
+    dense = farms + 1 if is_dense or farms < count else 0  # whenever scenarios are eliminated before the wind
     return Scratch(
         ratio=zeros(inequalities),
         inverse_slack=zeros(inequalities),
         inverse_dual=zeros(inequalities),
-        stiffness=zeros(2 * variables),
+        bound_hessian=zeros(2 * variables),
         change=zeros(inequalities),
         weights=zeros(inequalities),
         e=zeros((hinges, count)),
         alpha=zeros((hinges, count)),
         rest=zeros((hinges, count)),
         j=zeros((farms + 1, count)),
+        soft_c=zeros(count),
         h=zeros(count),
         b=zeros(count),
-        total_give=zeros(count),
-        push=zeros(count),
+        loss_ratio=zeros(count),
+        tail_dual=zeros(count),
         total=zeros(count),
         diagonal=zeros(variables),
         inverse=zeros(variables),
@@ -158,6 +150,7 @@ def _scratch(sizes: tuple[int, ...], is_dense: bool) -> Scratch:
         coupling=zeros((duals, dense)),
         row_factor=zeros((duals, duals)),
         ones=np.ones(farms + 1),
+        update=zeros(farms + 1),
         step=Point(zeros(variables), zeros(rows + 1), zeros(inequalities), zeros(inequalities)),
         y=zeros((2, rows + 1)),
         matrix=zeros((rows * is_dense, variables)),
@@ -183,7 +176,7 @@ def member_of(batch: Batch, n: int, work: Scratch) -> Member:
         excess_cost=batch.excess_cost[n],
         mean_cost=batch.mean_cost[n],
         softness=work.soft[0],
-        soft_c=work.soft[1],
+        softness_of_c=work.soft[1],
         guess=batch.guess[n],
         eta_cost=batch.eta_cost[n],
         mu_or_budget=batch.mu_or_budget[n],

@@ -72,27 +72,7 @@ def _analyse(matrix: sparse.csr_array, states: int, farms: int, scenarios: int) 
     entries = np.pad(matrix.data, (0, len(by_row) - len(row)))[by_row]
     columns, by_rows = _find_structure(below, partner)
     sign = np.where(order < variables, 1.0, -1.0)
-    return Pattern(
-        node,
-        partner,
-        sign,
-        meets_states,
-        below,
-        entries,
-        place[len(row) :],
-        columns,
-        by_rows,
-        _nested(columns, partner),
-    )
-
-
-def _nested(columns: Compressed, partner: Positions) -> Positions:
-    """A column's rows are among those of its parent in the elimination tree, so counts tell if all are."""
-    column, count = np.arange(len(partner)), np.diff(columns.start.astype(np.int64))
-    is_first = partner > column
-    has_next_as_parent = np.append(columns.indices, 0)[columns.start[:-1]] == column + 1
-    joins = is_first[:-1] | (has_next_as_parent[:-1] & (count[:-1] == count[1:] + 1 + is_first[1:]))
-    return np.pad(joins[:-2] & joins[1:-1] & joins[2:], (0, 3)).astype(np.uint32)
+    return Pattern(node, partner, sign, meets_states, below, entries, place[len(row) :], columns, by_rows)
 
 
 def _row_order(matrix: sparse.csr_array, states: int, joined: Ints) -> Ints:

@@ -1,11 +1,19 @@
-"""One member's first point."""
+"""One member's first point, as in ``native/start.py``."""
 
 import math
 
 from diffopf.backends.native.compiled.algebra import fill, total_of
 from diffopf.backends.native.compiled.jit import inlined, larger, loop
 from diffopf.backends.native.compiled.member import Member, Point, Scratch, hinge, tail
-from diffopf.backends.native.settings import IDLE_DUAL, Settings
+from diffopf.backends.native.settings import (
+    GUESS_GAP,
+    GUESS_SCENARIO_SHARE,
+    HINGE_BARRIER,
+    IDLE_DUAL,
+    STARTING_ROOM,
+    STEEPEST_FOR_GUESS,
+    Settings,
+)
 
 
 @inlined
@@ -15,10 +23,10 @@ def start(
     """Also fills the barrier weights, and returns their sum."""
     _weigh(member, work, settings)
     fill(point.y, 0.0)
-    gap = settings.guess_gap * power * price
-    if not (member.guess[-1] > 0 and _near_guess(member, point, work, gap, price, settings)):
+    gap = GUESS_GAP * power * price
+    if not (member.guess[-1] > 0 and _near_guess(member, point, work, gap, price)):
         gap = power * price
-        _afresh(member, point, work, gap, power, settings)
+        _afresh(member, point, work, gap, power)
     _fill_box(member, point, work, gap)
     return total_of(work.weights)
 
@@ -33,28 +41,26 @@ def _weigh(member: Member, work: Scratch, settings: Settings) -> None:
     average = (total_of(member.excess_cost) + total_of(member.mean_cost)) / count
     for s in range(count):
         cost = member.excess_cost[s] + member.mean_cost[s]
-        share = larger(cost / average, settings.least_barrier_share)
-        w_c[s] = w_d[s] = settings.tail_barrier * share * member.excess_cost[s] / cost
+        share = settings.scenario_barrier * larger(cost / average, 1.0)
+        w_c[s] = w_d[s] = share * member.excess_cost[s] / cost
         for row in range(2, 2 + 2 * hinges):
-            work.weights[2 * variables + row * count + s] = settings.hinge_barrier * share
+            work.weights[2 * variables + row * count + s] = HINGE_BARRIER * share
 
 
 @loop
-def _afresh(
-    member: Member, point: Point, work: Scratch, gap: float, power: float, settings: Settings
-) -> None:
+def _afresh(member: Member, point: Point, work: Scratch, gap: float, power: float) -> None:
     variables, farms, x = len(member.lower), member.farms, point.x
     hinges, count = member.threshold.shape
     wind = variables - farms - 1
     for i in range(variables):
         mean = total_of(member.threshold[i - wind]) / count if wind <= i < variables - 1 else 0.0
         x[i] = _inside(member, i, mean, power)
-    spent = 4 * hinges * settings.starting_room * gap
+    spent = 4 * hinges * STARTING_ROOM * gap
     mu = point.y[-1] = (
         spent / larger(member.mu_or_budget, spent) if member.has_budget else member.mu_or_budget
     )
 
-    room, loss = settings.starting_room * gap / mu, work.total
+    room, loss = STARTING_ROOM * gap / mu, work.total
     fill(loss, 0.0)
     for index in range(hinges):
         s_a, s_b = hinge(point.slack, variables, count, hinges, index)
@@ -72,40 +78,34 @@ def _afresh(
     for s in range(count):
         z_c[s] = z_d[s] = mu * member.excess_cost[s] / 2
         s_d[s] = larger(loss[s] - x[-1], 0.0) + 2 * room
-        s_c[s] = s_d[s] - (loss[s] - x[-1]) + member.soft_c[s] * z_c[s]
+        s_c[s] = s_d[s] - (loss[s] - x[-1]) + member.softness_of_c[s] * z_c[s]
 
 
 @loop
-def _near_guess(
-    member: Member, point: Point, work: Scratch, gap: float, price: float, settings: Settings
-) -> bool:
+def _near_guess(member: Member, point: Point, work: Scratch, gap: float, price: float) -> bool:
     """Returns whether the guess helps. If not, the point is left unfinished."""
     variables, farms, x, guess = len(member.lower), member.farms, point.x, member.guess
     hinges, count = member.threshold.shape
     wind, known = variables - farms - 1, len(guess) // 2
     for i in range(variables):
         at = max(i - (variables - known), 0)
-        margin = gap / (abs(guess[known + at]) + settings.least_pull * price) if i < variables - 1 else gap
+        margin = gap / (abs(guess[known + at]) + price) if i < variables - 1 else gap
         x[i] = _inside(member, i, guess[at], margin)
     mu = point.y[-1] = guess[-1] if member.has_budget else member.mu_or_budget
 
-    share, excess = settings.guess_scenario_share * gap, work.total
-    leaning = 1 + hinges * settings.hinge_barrier / settings.tail_barrier
+    share, excess = GUESS_SCENARIO_SHARE * gap, work.total
+    leaning = 1 + hinges * HINGE_BARRIER
     w_c, _ = tail(work.weights, variables, count)
     s_c, s_d = tail(point.slack, variables, count)
     z_c, z_d = tail(point.dual, variables, count)
-    steepest, overflow = 0.0, -member.eta_cost
     for index in range(hinges):
-        steepest = larger(steepest, mu * total_of(member.slope[index]) / count)
+        if mu * total_of(member.slope[index]) / count > STEEPEST_FOR_GUESS * price:
+            return False
     for s in range(count):
         lead = -x[-1]
         for index in range(hinges):
             lead += member.slope[index, s] * larger(x[wind + index % farms] - member.threshold[index, s], 0.0)
-        overflow += member.excess_cost[s] if mu * lead > gap else 0.0
         z_c[s], z_d[s] = _centred(mu * member.excess_cost[s], lead, leaning * share * w_c[s], share * w_c[s])
-    in_range = settings.flattest_for_guess <= steepest / price <= settings.steepest_for_guess
-    if not (in_range and overflow <= settings.most_overflow):
-        return False
     fill(excess, -x[-1])
     for index in range(hinges):
         s_a, s_b = hinge(point.slack, variables, count, hinges, index)
