@@ -1,7 +1,6 @@
 """The kernels' cache under upgrades, full disks and damage. Each ``Cached`` stands for a new process."""
 
 import errno
-import gc
 import sys
 
 import numba
@@ -55,7 +54,6 @@ def test_a_full_disk_after_an_upgrade_leaves_no_old_code_in_use(step, upgraded, 
         patch.setattr(IndexDataCacheFile, step, full)
         with pytest.warns(diffopf.DiffopfWarning, match="No space left on device.*NUMBA_CACHE_DIR"):
             assert run() == (63, False)
-    assert gc.isenabled()
     assert [run(), run()] == [(63, False), (63, True)]
 
 

@@ -6,13 +6,12 @@ So each compilation ends by writing a *seal*, the digest of the sources and of t
 loaded unless the seal matches.
 """
 
-import gc
 import hashlib
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -52,9 +51,7 @@ class Cached:
         function = FunctionType(self._function.__code__, self._function.__globals__)
         function.__qualname__ = name
         try:
-            with _without_collection():
-                types = tuple(map(numba.typeof, arguments))
-                compiled, trouble = _through_cache(function, self._options, types)
+            compiled, trouble = _through_cache(function, self._options, tuple(map(numba.typeof, arguments)))
         except Exception as error:  # a new Numba can fail in any way
             raise CompileError(f"{name} does not compile with Numba {numba.__version__}") from error
         if trouble is not None:
@@ -104,15 +101,3 @@ def _digest(seal: Path) -> bytes:
 @cache
 def _announce() -> None:
     print("diffopf: compiling the solver for this machine. This happens once.", file=sys.stderr)
-
-
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """The garbage collector would spend a tenth of the compile time walking over torch's objects."""
-    if was_enabled := gc.isenabled():
-        gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()

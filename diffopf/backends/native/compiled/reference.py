@@ -1,7 +1,7 @@
 """Handing a named tuple to a loop by its address.
 
 Numba passes a tuple as all of its words, seven or more for each array. With some hundred of them in every
-call, compiling takes twice as long. Numba's own ``structref`` would need reference counts.
+call, compiling and solving are slower. Numba's own ``structref`` would need reference counts.
 """
 
 from typing import Any
