@@ -230,6 +230,26 @@ RESERVE = _table(
     ),
 )
 
+# Only a TwoStageLayer takes these.
+SCENARIO = _table(
+    Parameter(
+        "scenario_load",
+        ("scenarios", "periods", "buses"),
+        "MW",
+        FINITE,
+        "`load`",
+        "the demand in each scenario",
+    ),
+    Parameter(
+        "scenario_p_max",
+        ("scenarios", "periods", "generators"),
+        "MW",
+        _UPPER,
+        "`p_max`",
+        "what each generator has available in each scenario",
+    ),
+)
+
 # Given when a layer is made. They are plain numbers, without batch axes or gradients.
 OPTIONS = _table(
     Parameter(
@@ -262,7 +282,18 @@ REAL_TIME = _table(
 )
 
 ARGUMENTS = RISK | WIND | GRID | DAY | RESERVE  # of a plan's call
-PARAMETERS = ARGUMENTS | OPTIONS | REAL_TIME
+TWO_STAGE = {
+    *SCENARIO,
+    *GRID,
+    *RESERVE,
+    "scenarios",
+    "probability",
+    "capacity",
+    "fixed_wind",
+    "beta",
+    "mean_weight",
+}
+PARAMETERS = ARGUMENTS | SCENARIO | OPTIONS | REAL_TIME
 
 
 def conflict(given: Collection[str], spelled: Callable[[str], str] = str) -> str | None:

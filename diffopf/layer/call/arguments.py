@@ -18,10 +18,23 @@ from diffopf.errors import InputError
 from diffopf.layer.call.consistency import require_consistent
 from diffopf.layer.call.system import System
 from diffopf.layer.call.users_program import checked_parameters, users_program
-from diffopf.layer.parameters import ARGUMENTS, DAY, PARAMETERS, RESERVE, RISK, SWITCH, WIND, conflict
+from diffopf.layer.parameters import (
+    ARGUMENTS,
+    DAY,
+    PARAMETERS,
+    RESERVE,
+    RISK,
+    SCENARIO,
+    SWITCH,
+    TWO_STAGE,
+    WIND,
+    conflict,
+)
 
 MAX_HINGES = 100_000_000  # scenarios x periods x farms x tiers, for one member
 MAX_OUTPUTS = 2_000_000_000  # members x periods x (buses + branches + cost segments)
+MAX_TWO_STAGE = 5_000_000  # scenarios x the grid's elements, for one member
+
 # The batch is solved in pieces whose scenario and network tensors stay below this size.
 PIECE_BYTES = 128 * 2**20
 
@@ -133,13 +146,23 @@ def check_arguments(system: System, given: dict[str, Any]) -> Arguments:
 
 def _require_accepted(system: System, given: dict[str, Any]) -> None:
     for name in given:
+        if system.has_two_stages and name in ARGUMENTS and name not in TWO_STAGE:
+            raise InputError(
+                f"{name} has no part in a TwoStageLayer, which plans one period by the cost of its "
+                "redispatch. Leave it out."
+            )
+        if name in SCENARIO and not system.has_two_stages:
+            raise InputError(f"{name} needs a plan that foresees real time. Use a TwoStageLayer.")
         if name in DAY and system.period_hours is None:
             raise InputError(f"{name} needs several periods. Use a MultiPeriodLayer.")
-        if name not in ARGUMENTS:
-            close = get_close_matches(name, ARGUMENTS, n=1)
+        if name not in ARGUMENTS and name not in SCENARIO:
+            close = get_close_matches(name, TWO_STAGE if system.has_two_stages else ARGUMENTS, n=1)
             advice = f" Did you mean {close[0]!r}?" if close else ""
             raise TypeError(f"The layer got an unexpected keyword argument {name!r}.{advice}")
-        if system.farms is None and (name in WIND or name in ("mu", "budget")):
+        needs_farms = name in ("mu", "budget") or (
+            name in WIND and not (system.has_two_stages and name == "probability")
+        )
+        if system.farms is None and needs_farms:
             raise InputError(f"{name} was given without farms. Pass a WindFarms, or leave {name} out.")
         if system.reserves is None and name in RESERVE:
             raise InputError(
@@ -200,6 +223,10 @@ def _axis_sizes(system: System, tensors: dict[str, Tensor]) -> dict[str, int]:
                 f"but has shape {list(scenarios.shape)}."
             )
         sizes["scenarios"] = scenarios.shape[-own]
+    elif counts := [
+        tensors[name].shape[-2] for name in SCENARIO if name in tensors and tensors[name].ndim > 1
+    ]:
+        sizes["scenarios"] = max(counts[0], 1)
     if system.period_hours is not None and system.cost_hours is not None:
         lengths = [len(hours) for hours in (system.period_hours, system.cost_hours) if len(hours) > 1]
         for name, value in tensors.items():
@@ -240,6 +267,14 @@ def _piece_size(system: System, sizes: dict[str, int], members: int, device: tor
         )
     width = periods * (network.bus_count + network.branch_count + network.unit_count)
     require_batch_fits(members, width)
+    if system.has_two_stages:  # each scenario is a copy of the network, with two moves and shedding added
+        width = (sizes["scenarios"] + 1) * (width + 2 * (network.generator_count + network.bus_count))
+        if width > MAX_TWO_STAGE:
+            raise InputError(
+                f"The scenarios' copies of the grid would hold {width:,} elements, above the limit of "
+                f"{MAX_TWO_STAGE:,} for one problem. Use fewer scenarios."
+            )
+        width *= 8  # they are held in many more tensors than a result is
     return max(1, memory.bound_on(device, PIECE_BYTES) // (8 * (hinges + 4 * width)))
 
 

@@ -38,6 +38,7 @@ class System:
     cost_hours: Floats | None = None
     reserves: Reserves | None = None
     constraints: Callable[..., Any] | None = None
+    has_two_stages: bool = False
     takes_cones: bool = False  # whether the backend does, in those constraints
 
     def __post_init__(self) -> None:
