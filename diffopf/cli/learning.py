@@ -38,18 +38,9 @@ def add_history_arguments(parser: argparse.ArgumentParser) -> None:
 def add_fitting_arguments(parser: argparse.ArgumentParser, risk: Iterable[str]) -> argparse._ArgumentGroup:
     """Add the flags of both tune and train, and return the optimizer's group for more."""
     add = parser.add_argument_group("realized cost").add_argument
-    add(
-        "--tail-weight",
-        type=finite,
-        metavar="X",
-        help="0 fits its mean (the default), 1 its CVaR, or a blend",
-    )
+    add("--tail-weight", type=finite, metavar="X", help="0 fits its mean (default), 1 its CVaR, or a blend")
     add("--tail-level", type=finite, metavar="X", help="the level of that CVaR (default 0.95)")
-    add(
-        "--tail-of",
-        choices=("cost", "regret"),
-        help="regret is the cost above perfect foresight's (default cost)",
-    )
+    add("--tail-of", choices=("cost", "regret"), help="default cost; regret is that above perfect foresight")
     add = parser.add_argument_group("risk settings, instead of the study's or the checkpoint's").add_argument
     for name in risk:
         setting = RISK[name]

@@ -2,7 +2,6 @@
 
 import argparse
 import copy
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,11 @@ import numpy as np
 import torch
 
 from diffopf.checks.devices import checked_device
+from diffopf.checks.warning import warn
 from diffopf.cli.costs import read_costs
 from diffopf.cli.flags import given, heeding_periods, refuse_flags, with_operation
 from diffopf.cli.output import check_outputs
-from diffopf.errors import DiffopfWarning, InfeasibleError, InputError, SolverError
+from diffopf.errors import InfeasibleError, InputError, SolverError
 from diffopf.grid.loading import load_grid
 from diffopf.grid.notices import rows
 from diffopf.layer.parameters import RISK, overridden
@@ -121,7 +121,7 @@ def read_request(args: argparse.Namespace, kind: str | None = None, hint: str = 
         span = Calendar(name, setup.grid).span(args.time, args.day, args.periods)
         if span.length > len(setup.grid.timeline.label if setup.grid.timeline else [0]):
             message = f"{name} has no series over time, so each of the {span.length:,} periods is the same."
-            warnings.warn(message, DiffopfWarning, stacklevel=1)
+            warn(message)
         quantities = {"load": span.for_layer(np.tile(setup.grid.load, (span.length, 1))), **span.arguments}
     else:
         span = calendar_of(study).span(args.time, args.day, args.periods)

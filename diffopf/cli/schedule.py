@@ -21,7 +21,7 @@ from diffopf.learn.policies.policy import Policy, parts_of
 from diffopf.report import day_tables
 from diffopf.report.findings import Findings, Periods, Wind
 from diffopf.study import Study
-from diffopf.study.model import dated_forecast
+from diffopf.study.model import dated_forecast, dated_series
 from diffopf.study.new_series import with_new_series
 from diffopf.study.times import local_days, parse_day, rows_at
 
@@ -122,8 +122,7 @@ def _findings(
 
 def _times(study: Study, new: dict[str, pd.DataFrame], day: str | None) -> pd.DatetimeIndex:
     """The hours to dispatch, which every series must have: a gap is an error, never a shorter table."""
-    series = {"forecast": dated_forecast(study), "features": study.features, "load": study.load}
-    dated = {kind: frame for kind, frame in series.items() if frame is not None}
+    dated = dated_series(study, "forecast", "features", "load")
     leader = next(iter(new.values() or dated.values() or [known_series(study)]))
     times = pd.DatetimeIndex(leader.index, name="time")
     if day is not None or not new:

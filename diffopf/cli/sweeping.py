@@ -1,17 +1,17 @@
 """The work of ``diffopf sweep``: one batch, and a row of results for each value."""
 
 import argparse
-import warnings
 from typing import Any
 
 import pandas as pd
 import torch
 
+from diffopf.checks.warning import warn
 from diffopf.cli import output
 from diffopf.cli.request import Request, read_request
 from diffopf.cli.terminal import print_table, printable
 from diffopf.cli.trial import try_out
-from diffopf.errors import DiffopfWarning, InfeasibleError, SolverError
+from diffopf.errors import InfeasibleError, SolverError
 from diffopf.io.files import csv_text, json_text, write_atomically
 from diffopf.layer.results import labelled
 from diffopf.layer.results.dispatch import Dispatch
@@ -98,7 +98,7 @@ def _solve(request: Request, name: str, values: list[float]) -> Dispatch:
             message += f" {error}"
             if len(failed) == len(batch):
                 raise type(error)(message) from None
-        warnings.warn(message, DiffopfWarning, stacklevel=1)
+        warn(message)
     return dispatch
 
 

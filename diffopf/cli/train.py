@@ -46,11 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--patience", type=int, metavar="N", help="stop after N epochs without progress (default 5)")
     add("--smoothing", type=finite, metavar="MW", help="the layer's while training (default 0)")
     add = parser.add_argument_group("hardware").add_argument
-    add(
-        "--accelerator",
-        choices=("cpu", "cuda"),
-        help="like --device; with --devices alone, cuda where there is one",
-    )
+    add("--accelerator", choices=("cpu", "cuda"), help="like --device; with --devices alone, cuda if present")
     add("--devices", type=int, metavar="N", help="GPUs or CPU processes on each machine (default 1)")
     add("--nodes", type=int, dest="num_nodes", metavar="N", help="machines (default 1)")
 
@@ -101,19 +97,13 @@ def run(args: argparse.Namespace) -> None:
         print(json_text(content | policy.options | {"stages": stages, "farm_inputs": inputs}), end="")
         return
     rows = [[gain.stage, gain.measure, number(gain.start), number(gain.best)] for gain in parts.gains]
-    notes = [
-        f"Nothing beat the start of the {g.stage} stage, so it is kept."
-        for g in parts.gains
-        if g.best >= g.start
-    ]
+    kept = [gain.stage for gain in parts.gains if gain.best >= gain.start]
+    notes = [f"Nothing beat the start of the {stage} stage, so it is kept." for stage in kept]
     print_table("On the validation days", ["stage", "measure", "start", "best"], rows, " ".join(notes))
     if inputs:
         more = f" and {len(inputs) - _NAMED} more" if len(inputs) > _NAMED else ""
-        print(
-            printable(
-                f"The farm network reads each farm's own series, such as {', '.join(inputs[:_NAMED])}{more}."
-            )
-        )
+        named = printable(", ".join(inputs[:_NAMED]))
+        print(f"The farm network reads each farm's own series, such as {named}{more}.")
     elif inputs is not None:
         print("The farm network is not used: no input is named after every farm.")
     unseen = "the test blocks" if isinstance(split, str) else f"the days from {split[1]:%Y-%m-%d} on"

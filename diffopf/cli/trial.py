@@ -1,14 +1,13 @@
 """What a dispatch costs once the wind is known: at the farms' shortfall prices, or after a redispatch."""
 
-import warnings
-
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from diffopf.checks.warning import warn
 from diffopf.cli.request import Request
-from diffopf.errors import DiffopfWarning, InfeasibleError, SolverError
+from diffopf.errors import InfeasibleError, SolverError
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.transforms import moved
 from diffopf.report.findings import Corrections, Trial
@@ -84,22 +83,18 @@ def _warn_of_optimism(dispatch: Dispatch, trial: Trial, count: int) -> None:
     )
     excess = fresh - (1 + _OPTIMISM) * fitted - 0.01
     if excess[worst := excess.argmax()] > 0:
-        warnings.warn(
+        warn(
             f"The CVaR of the shortfall cost is {fresh[worst]:,.2f} $ on {trial.words}, but "
             f"{fitted[worst]:,.2f} $ on the {count:,} that the dispatch was made for, of which "
-            f"{(1 - beta[worst]) * count:,.4g} are in the tail. Go by the former, or raise --count.",
-            DiffopfWarning,
-            stacklevel=2,
+            f"{(1 - beta[worst]) * count:,.4g} are in the tail. Go by the former, or raise --count."
         )
 
 
 def warn_of_few_paths(paths: Tensor, beta: float, remedy: str) -> None:
     count = len(paths.unique(dim=0))
     if (tail := (1 - beta) * count) < _FEW_IN_TAIL:
-        warnings.warn(
+        warn(
             f"The scenarios behind this dispatch's figures come from only {count:,} distinct paths, "
             f"of which {tail:.3g} are in the tail. The dispatch is fitted to those, so expect a CVaR well "
-            f"above these figures on new days. {remedy}, or lower beta.",
-            DiffopfWarning,
-            stacklevel=2,
+            f"above these figures on new days. {remedy}, or lower beta."
         )

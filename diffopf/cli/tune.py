@@ -26,16 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("mu", "beta", "price", "headroom"),
         help="what to fit (default mu beta); price is each farm's, headroom the MW that generators hold back",
     )
-    add(
-        "--hourly",
-        action="store_true",
-        help="also set them hour by hour, from the expected wind and the load",
-    )
-    add(
-        "--checkpoint",
-        metavar="FILE",
-        help="take the scenarios and the start from this policy, not the study",
-    )
+    add("--hourly", action="store_true", help="also set them hour by hour, from the expected wind and load")
+    add("--checkpoint", metavar="FILE", help="take the scenarios and the start from this policy")
     add("--count", type=int, dest="scenario_count", metavar="S", help="the number of scenarios to draw")
     add("--out", metavar="FILE", help="write the tuned policy to this .pt file")
     # A fitted mu would take the place of any setting that replaces it.
@@ -67,9 +59,7 @@ def run(args: argparse.Namespace) -> None:
         policy.save(args.out)
     parts = parts_of(policy)
     (gain,) = parts.gains
-    is_hourly = any(
-        part is not None and part.context_count for part in (parts.risk, parts.prices, parts.headroom)
-    )
+    is_hourly = any(part.context_count for part in (parts.risk, parts.prices, parts.headroom) if part)
     before = {**(gain.options or {}), "cost": gain.start}
     after = {**policy.options, "cost": gain.best}
     prices = {} if parts.prices is None else dict(zip(study.farms.name, parts.prices().tolist(), strict=True))

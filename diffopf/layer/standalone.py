@@ -1,6 +1,5 @@
 """One dispatch without a layer or an autograd graph, and the warnings that a finished dispatch gets."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,8 +9,8 @@ from torch import Tensor
 from diffopf.backends.native.placement import HOST_LIMIT
 from diffopf.checks.labels import in_farm_order
 from diffopf.checks.numbers import Numbers, as_float64
-from diffopf.checks.tracing import callers_level
-from diffopf.errors import DiffopfWarning, OnePeriodWarning
+from diffopf.checks.warning import warn
+from diffopf.errors import OnePeriodWarning
 from diffopf.grid.model import Grid
 from diffopf.grid.notices import rows
 from diffopf.grid.reserves import Reserves
@@ -97,11 +96,10 @@ def solve(
 
 def warn_of_idle_storage(grid: Grid, remedy: str = "--periods and MultiPeriodLayer use it") -> None:
     if grid.storage is not None and not grid.quiet_storage:
-        warnings.warn(
+        warn(
             f"{grid.name}: storage is held idle in a dispatch of one period "
             f"({len(grid.storage)} in service); {remedy}",
             OnePeriodWarning,
-            stacklevel=callers_level(),
         )
 
 
@@ -121,11 +119,9 @@ def warn_of_low_ratings(dispatch: Dispatch) -> None:
     limit = np.atleast_2d(branches.limit if given is None else given.cpu().numpy())
     low = (np.isfinite(limit) & (branches.emergency_limit < limit)).any(tuple(range(limit.ndim - 1)))
     if (low := low & branches.in_service).any():
-        warnings.warn(
+        warn(
             f"{rows('branch', low)}: the emergency rating (RATE_C) is below the normal limit, and holds "
-            "after an outage all the same. Set it to 0 where the normal limit is meant.",
-            DiffopfWarning,
-            stacklevel=callers_level(),
+            "after an outage all the same. Set it to 0 where the normal limit is meant."
         )
 
 
@@ -133,11 +129,9 @@ def _warn_of_odd_unit(farms: WindFarms, scenarios: Tensor) -> None:
     mean = scenarios.mean(tuple(range(scenarios.ndim - 1))).cpu().numpy()
     if (odd := (mean > _OVER_CAPACITY * farms.capacity) & (farms.capacity > 0)).any():
         farm = odd.argmax()
-        warnings.warn(
+        warn(
             f"The scenarios of {farms.name[farm]} average {mean[farm]:,g} MW, but its capacity is "
-            f"{farms.capacity[farm]:,g} MW. Check that they are in MW.",
-            DiffopfWarning,
-            stacklevel=callers_level(),
+            f"{farms.capacity[farm]:,g} MW. Check that they are in MW."
         )
 
 
@@ -166,9 +160,7 @@ def _warn_of_overcommitment(
         unbounded = np.isinf(farms.capacity[(excess > _OVERCOMMITMENT_MW).cpu().numpy()]).any()
         note = " The paper's model allows this; a farm's capacity limits it." if unbounded else ""
         more = f"; and {len(cases) - 3} more farms" if len(cases) > 3 else ""
-        warnings.warn(
+        warn(
             f"{'; '.join(cases[:3])}{more}. The gap is bought at the shortfall price in every scenario."
-            f"{note} To avoid it, raise mu or the farm's price.",
-            DiffopfWarning,
-            stacklevel=callers_level(),
+            f"{note} To avoid it, raise mu or the farm's price."
         )

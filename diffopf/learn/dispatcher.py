@@ -1,6 +1,5 @@
 """Learning's one way to a study's layers: planning a batch, and settling the plan."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,7 +11,8 @@ from torch import Tensor
 
 from diffopf.backends.problem import Status
 from diffopf.checks.kinks import positive_part
-from diffopf.errors import DiffopfWarning, InfeasibleError, SolverError
+from diffopf.checks.warning import warn
+from diffopf.errors import InfeasibleError, SolverError
 from diffopf.grid.model import Ints
 from diffopf.grid.outages import choose_outages
 from diffopf.layer.base import Layer
@@ -99,11 +99,9 @@ class Dispatcher:
     def _solve(self, batch: Batch, scenarios: Tensor, settings: Settings, on_failure: str) -> Dispatch:
         key = isinstance(batch, Horizons), on_failure
         if (layer := self._layers.get(key)) is None:
-            span = (
-                calendar_of(self.study).joined(batch.starts[:1])
-                if isinstance(batch, Horizons)
-                else Span.hour()
-            )
+            span = Span.hour()
+            if isinstance(batch, Horizons):
+                span = calendar_of(self.study).joined(batch.starts[:1])
             layer = Setup.of(self.study).layer(span, outages=self.outages, on_failure=on_failure)
             self._layers[key] = layer
         if layer.smoothing != self.smoothing:
@@ -174,9 +172,7 @@ def measured(study: Study, hours: Hours, measure: str) -> Hours:
 
 def warn_of_skipped(count: int) -> None:
     if count:
-        warnings.warn(
+        warn(
             f"Learning went on without {count:,} solves that found no dispatch. "
-            "If hours are infeasible, a shed_price in the study lets them count.",
-            DiffopfWarning,
-            stacklevel=4,
+            "If hours are infeasible, a shed_price in the study lets them count."
         )

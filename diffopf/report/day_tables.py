@@ -1,11 +1,9 @@
 """A dispatch along time in formatted tables, and as a sheet of periods by farms and generators."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from diffopf.errors import DiffopfWarning
+from diffopf.checks.warning import warn
 from diffopf.grid.model import Floats
 from diffopf.io.files import csv_text
 from diffopf.report import measures, tables
@@ -142,11 +140,9 @@ def sheet(day: Periods) -> str:
     rounded = {name: values.round(4) + 0.0 for name, values in figures.items()}
     frame = pd.DataFrame({**_clock(day), "status": day.status, **rounded, "version": SHEET_VERSION})
     if frame.shape[1] > _SPREADSHEET_COLUMNS:
-        warnings.warn(
+        warn(
             f"The table has {frame.shape[1]:,} columns, but spreadsheets open only {_SPREADSHEET_COLUMNS:,}. "
-            "Read it with a program, or use --out.",
-            DiffopfWarning,
-            stacklevel=2,
+            "Read it with a program, or use --out."
         )
     return "\ufeff" + csv_text(frame)  # without this mark, Excel misreads names that are not ASCII
 

@@ -4,7 +4,6 @@ import math
 import os
 import re
 import tomllib
-import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -14,7 +13,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from diffopf.checks.intervals import NOT_NEGATIVE, Interval
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.grid.storage import Storage
 from diffopf.io.text import decode
 from diffopf.layer.parameters import RISK
@@ -105,7 +105,7 @@ class Section:
         raise InputError(self.where + problem) from None
 
     def warn(self, problem: str) -> None:
-        warnings.warn(self.where + problem, DiffopfWarning, stacklevel=2)
+        warn(self.where + problem)
 
     @contextmanager
     def blamed(self, remedy: str = "") -> Iterator[None]:
@@ -270,9 +270,7 @@ def _parse(path: Path) -> dict[str, Any]:
     except InputError:
         raise InputError(f"{path}: is not text in a known encoding. Save it as UTF-8.") from None
     if notes:
-        warnings.warn(
-            f"{path}: its encoding had to be guessed. Save it as UTF-8.", DiffopfWarning, stacklevel=2
-        )
+        warn(f"{path}: its encoding had to be guessed. Save it as UTF-8.")
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -1,6 +1,5 @@
 """The periods of a dispatch: those of a study's series, or else the grid file's own."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -9,8 +8,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from diffopf.checks.tracing import callers_level
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.grid.model import Floats, Grid, Ints, Timeline
 from diffopf.layer.parameters import PARAMETERS
 from diffopf.study.times import (
@@ -157,7 +156,7 @@ class Calendar:
         if timeline is not None and len(timeline.label) == 1:
             own = _arguments(timeline, np.zeros(len(times), np.int64))
         elif timeline is not None and len(times) > 1:
-            _warn(
+            warn(
                 f"The periods are those of the study's series. The {len(timeline.label):,} periods of "
                 f"{self.grid.name!r} are not used: its first one's load, limits and costs hold wherever the "
                 "study gives none, and its stores get no inflow."
@@ -187,7 +186,7 @@ class Calendar:
             raise InputError(f"{len(rows):,} periods from {labels[rows[0]]} is too many: {extent}.")
         has_levels = self.grid.storage is not None and not np.isnan(self.grid.storage.initial_energy).all()
         if rows[0] and (has_levels or timeline.arguments.keys() & {"initial_energy", "initial_generation"}):
-            _warn(
+            warn(
                 f"The file's initial state is that before {labels[0]}, but is used before {labels[rows[0]]}."
             )
         return rows
@@ -229,10 +228,6 @@ def _numbered(count: int) -> pd.Index:
 def _refuse_both(time: Time | None, day: Time | None) -> None:
     if day is not None and time is not None:
         raise InputError("time and day were both given, but each replaces the other. Give one.")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DiffopfWarning, stacklevel=callers_level())
 
 
 def _is_all(periods: Periods) -> bool:

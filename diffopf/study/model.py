@@ -3,7 +3,6 @@
 The functions below the class serve the rest of the package. They are no part of the public interface.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,7 +13,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.grid.model import Bools, Floats, Grid
 from diffopf.layer.dispatch import DispatchLayer
 from diffopf.layer.multi_period import MultiPeriodLayer
@@ -162,8 +162,7 @@ class Study:
     @cached_property
     def _calendar(self) -> Calendar:
         table = self._sources.scenarios.table
-        candidates = (dated_forecast(self), *(getattr(self, kind) for kind in QUANTITIES))
-        leading = next((series for series in candidates if series is not None), None)
+        leading = next(iter(dated_series(self, "forecast", *QUANTITIES).values()), None)
         return Calendar(
             self.name, self.grid, leading, self.time, self.actual, table.periods if table else None
         )
@@ -177,6 +176,12 @@ def dated_forecast(study: Study) -> pd.DataFrame | None:
     """The forecast, unless it is the farms' one row without a time."""
     is_dated = study.forecast is not None and isinstance(study.forecast.index, pd.DatetimeIndex)
     return study.forecast if is_dated else None
+
+
+def dated_series(study: Study, *kinds: str) -> dict[str, pd.DataFrame]:
+    """Those of these series that the study has over time."""
+    series = {kind: dated_forecast(study) if kind == "forecast" else getattr(study, kind) for kind in kinds}
+    return {kind: frame for kind, frame in series.items() if frame is not None}
 
 
 def calendar_of(study: Study) -> Calendar:
@@ -245,16 +250,13 @@ def warn_of_unused_features(study: Study) -> None:
     """Without a forecast, features look like the study's source of wind. Only a policy reads them."""
     if study.features is not None and study.forecast is None:
         source = "its scenario table" if study._sources.scenarios.table else "the whole history of [actual]"
-        warnings.warn(
+        warn(
             f"The study {study.name!r} has no forecast, and its [features] are not used here: the wind is "
             f"the same for every hour, from {source}. To forecast from the features, run diffopf train and "
-            "then solve with --checkpoint.",
-            DiffopfWarning,
-            stacklevel=2,
+            "then solve with --checkpoint."
         )
 
 
 def why_unpaired(study: Study) -> str:
     """What keeps the rows of the study's series apart, as far as their steps and offsets tell."""
-    series = {kind: dated_forecast(study) if kind == "forecast" else getattr(study, kind) for kind in SERIES}
-    return " ".join(mismatches({kind: frame for kind, frame in series.items() if frame is not None}))
+    return " ".join(mismatches(dated_series(study, *SERIES)))

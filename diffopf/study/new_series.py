@@ -1,22 +1,21 @@
 """Tomorrow's files: further rows for a study's series, read as the study reads its own."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.io.series.joining import on_one_clock
-from diffopf.study.model import Study, dated_forecast, sources_of
+from diffopf.study.model import Study, dated_series, sources_of
 
 
 def with_new_series(study: Study, files: dict[str, list[str]]) -> tuple[Study, dict[str, pd.DataFrame]]:
     """The study with the new files' rows added to its own, or in their place; and those rows."""
     new, changes = {}, {}
     for kind, paths in files.items():
-        own = dated_forecast(study) if kind == "forecast" else getattr(study, kind)
-        if own is None:
+        if (own := dated_series(study, kind).get(kind)) is None:
             raise InputError(f"--{kind} does not apply: the study {study.name!r} has no [{kind}] series.")
         frame = sources_of(study).reader.read_new(kind, [Path(path).expanduser() for path in paths], own)
         name = ", ".join(paths)
@@ -32,7 +31,7 @@ def _on_the_clock_of(own: pd.DataFrame, own_name: str, frame: pd.DataFrame, name
     # Without its rows, the study's series lends only its zone.
     frame = on_one_clock({own_name: own[:0], name: frame}, notes)[name]
     for note in notes:
-        warnings.warn(note, DiffopfWarning, stacklevel=3)
+        warn(note)
     if own.index.tz is None and frame.index.tz is not None:
         frame = frame.tz_localize(None)
         if frame.index.has_duplicates:

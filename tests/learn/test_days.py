@@ -7,9 +7,11 @@ import pandas as pd
 import pytest
 import torch
 from support.learn_studies import REDISPATCH, small_study
+from support.stored import FORMATS
 
 import diffopf
 from diffopf import DiffopfWarning, InfeasibleError, InputError, learn
+from diffopf.grid.model import Timeline
 from diffopf.learn.data.history import SplitHistory
 from diffopf.learn.policies.policy import parts_of
 
@@ -147,3 +149,13 @@ def test_a_failure_is_named_or_becomes_a_status(study):
         learn.evaluate(study, **DAYS)
     out = policy.dispatch(study, study.times(day="2021-03-19"), on_failure="status")
     assert (~out.ok).nonzero().tolist() == [[7]]
+
+
+def test_days_take_the_arguments_that_the_grid_file_has_for_several_periods(study):
+    """pandapower's stores are generators in one period, which such an argument switches off in several."""
+    p_max = study.grid.generators.p_max * (np.arange(6) > 0)
+    timeline = Timeline(("now",), np.ones(1), np.ones(1), {"p_max": p_max[None]})
+    study = replace(study, grid=replace(study.grid, timeline=timeline))
+    policy, times = learn.Policy.load(FORMATS / "policy-v3.pt"), study.times(day="2021-03-20")
+    assert policy.dispatch(study, times).generation[:, 0].min() > 1
+    assert policy.dispatch(study, times, joined=True).generation[:, 0].max() < 1e-6

@@ -17,6 +17,7 @@ from diffopf import InputError, learn
 from diffopf.learn.policies.policy import parts_of
 from diffopf.learn.training import loop
 
+pytestmark = pytest.mark.filterwarnings("ignore::diffopf.errors.OnePeriodWarning")  # of the idle store
 BRIEF = {"hours": 4, "progress": False}
 EVERYTHING = {"parameters": ("mu", "beta", "price", "headroom"), "hourly": True, "steps": 1, **BRIEF}
 EVERYTHING |= {"options": {"mu": 0.3}, "period": "validation", "learning_rate": 1.0}  # so that one step gains
@@ -114,8 +115,10 @@ def test_training(study, tuned, place, monkeypatch):
 )
 def test_training_takes_a_gpu_only_when_asked(study, monkeypatch, options, expected):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    monkeypatch.setattr(loop, "fit", lambda *given: given[-1])
-    assert learn.train(study, cost_epochs=0, **BRIEF, **options) == expected
+    passed = []
+    monkeypatch.setattr(loop, "fit", lambda module, *given: passed.append(given[-1]) or module.best)
+    learn.train(study, cost_epochs=0, **BRIEF, **options)
+    assert passed == [expected]
 
 
 def test_a_device_that_cannot_be_used_is_refused(study, paths, monkeypatch):

@@ -114,12 +114,10 @@ def _settled(dispatcher: Dispatcher, policy: Parts | None, held_out: Hours) -> I
 
 
 def _carried_over(storage: Storage, first: Tensor, last: Tensor, periods: int) -> dict[str, Tensor]:
-    """A day starts at the ``last`` level. A cyclic store never ends one below the level that it was lent."""
+    """A day starts at the ``last`` level. A cyclic store ends each with at least its ``first`` level."""
     least, most = last.new_tensor(storage.min_energy), last.new_tensor(storage.energy)
-    energy_min = least.repeat(periods, 1)
-    energy_min[-1] = torch.where(
-        last.new_tensor(storage.initial_energy).isnan(), first.clamp(least, most), least
-    )
+    is_cyclic, energy_min = last.new_tensor(storage.initial_energy).isnan(), least.repeat(periods, 1)
+    energy_min[-1] = torch.where(is_cyclic, first.clamp(least, most), least)
     return {"initial_energy": last.clamp(least, most).expand(periods, -1), "energy_min": energy_min}
 
 

@@ -1,14 +1,13 @@
 """Which input columns describe which farm, so that the farms can share what they have in common."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 
 import pandas as pd
 
-from diffopf.errors import DiffopfWarning
+from diffopf.checks.warning import warn
 from diffopf.learn.data.inputs import calendar_days, series_behind
 
 Words = tuple[str, ...]
@@ -30,11 +29,9 @@ def columns_of(table: pd.DataFrame, farms: Sequence[str]) -> InputColumns:
     kinds = _kinds(list(table.columns), farms)
     given = series_behind(table.columns).unique().str.startswith("feature ").sum()
     if not kinds and 1 < len(farms) <= given:
-        warnings.warn(
+        warn(
             f"None of the {given} features is named after a farm, so the farms learn nothing from one "
-            f"another. If each has its own, name them like '{farms[0]} speed' and '{farms[1]} speed'.",
-            DiffopfWarning,
-            stacklevel=4,
+            f"another. If each has its own, name them like '{farms[0]} speed' and '{farms[1]} speed'."
         )
     # A value that stands for a whole day identifies that day, which a wide network would learn by heart.
     # The farm network sees only one farm at a time. Day means of hourly series are left to both.

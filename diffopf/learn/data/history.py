@@ -1,11 +1,10 @@
 """A study's past, split into training, validation and test days."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.learn.arguments import require_study, require_whole
 from diffopf.learn.data.batches import Hours, hours_of
 from diffopf.learn.data.inputs import calendar_days, features
@@ -47,11 +46,9 @@ class SplitHistory:
             table = table[_on_whole_days(pd.DatetimeIndex(table.index), study.period_hours)]
         self.lost = pd.DatetimeIndex(spanned.difference(table.index))
         if len(self.lost):
-            warnings.warn(
+            warn(
                 f"{len(self.lost):,} of {len(spanned):,} hours are left out: an input or the actual is "
-                f"missing{' in some hour of their day' if days else ''}.",
-                DiffopfWarning,
-                stacklevel=3,
+                f"missing{' in some hour of their day' if days else ''}."
             )
         self.study, self.table, self.cap, self.days = study, table, hours, days
         self.day, self.span = calendar_days(pd.DatetimeIndex(table.index)), (day[0], day[-1])

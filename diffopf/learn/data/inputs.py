@@ -4,12 +4,11 @@ A day's rows of the forecast, features and load are taken to be published togeth
 draw on the hours of its own calendar day and on nothing else, and never on the actual wind.
 """
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.learn.arguments import require_study
 from diffopf.study import Study
 from diffopf.study.model import dated_forecast, sources_of
@@ -78,22 +77,18 @@ def warn_of_partial_days(study: Study, times: pd.DatetimeIndex) -> None:
     partial = wanted[wanted * 24 < usual * 23]
     if len(partial):
         day, count = partial.index[0], partial.iloc[0]
-        warnings.warn(
+        warn(
             f"{day:%Y-%m-%d} has inputs for {count} of its usual {usual:g} times. The forecaster draws on "
-            "the whole day, so its forecast may be off. Give whole days.",
-            DiffopfWarning,
-            stacklevel=4,
+            "the whole day, so its forecast may be off. Give whole days."
         )
 
 
 def warn_of_unused_prices(study: Study) -> None:
     table = sources_of(study).scenarios.table
     if table is not None and table.price is not None and study.redispatch is None:
-        warnings.warn(
+        warn(
             "Past and coming hours have no real-time prices, so a policy uses the farms' prices and not the "
-            "scenario table's.",
-            DiffopfWarning,
-            stacklevel=4,
+            "scenario table's."
         )
 
 

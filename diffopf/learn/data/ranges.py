@@ -1,11 +1,9 @@
 """Noticing inputs unlike any that a forecaster has learned from, which most often have the wrong unit."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from diffopf.errors import DiffopfWarning
+from diffopf.checks.warning import warn
 from diffopf.learn.data.inputs import series_behind
 
 Ranges = tuple[tuple[float, float], ...]  # each column's least and greatest value
@@ -30,11 +28,9 @@ def warn_of_strange_inputs(table: pd.DataFrame, ranges: Ranges) -> None:
     excess[:, series_behind(table.columns) != table.columns] = 0
     if (far := (excess > 1).any(1)).any():
         row, column = np.unravel_index(excess.argmax(), excess.shape)
-        warnings.warn(
+        warn(
             f"Inputs lie far outside the training range in {far.sum():,} of {len(far):,} hours, so the "
             f"forecast cannot be trusted there. At {table.index[row]}, {table.columns[column]} is "
             f"{values[row, column]:,.5g}, where training had about {low[column]:,.5g} to "
-            f"{high[column]:,.5g}. Check its unit, or train on days like these.",
-            DiffopfWarning,
-            stacklevel=5,
+            f"{high[column]:,.5g}. Check its unit, or train on days like these."
         )

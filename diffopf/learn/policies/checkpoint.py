@@ -107,12 +107,7 @@ def read_tensors(path: Path) -> Any:
 
 
 def _modules(parts: Parts) -> dict[str, nn.Module]:
-    modules = {
-        "forecaster": parts.forecaster,
-        "scaler": parts.scaler,
-        "prices": parts.prices,
-        "headroom": parts.headroom,
-    }
+    modules = {name: getattr(parts, name) for name in ("forecaster", "scaler", "prices", "headroom")}
     if parts.risk.context_count:
         modules["risk"] = parts.risk
     return {name: module for name, module in modules.items() if module is not None}

@@ -1,7 +1,6 @@
 """What a policy consists of, and how that turns hours into scenarios and the layer's settings."""
 
 import copy
-import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from diffopf.checks.devices import seeded
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.grid.model import Grid
 from diffopf.learn.data.batches import Batch, Hours
 from diffopf.learn.data.ranges import Ranges, warn_of_strange_inputs
@@ -65,10 +65,8 @@ class Parts:
     @property
     def ranges(self) -> Ranges:
         """The origin's, or for a policy that has not kept them, three standard deviations about the mean."""
-        center, reach = self.scaler.center, 3 * self.scaler.spread
-        return self.origin.ranges or tuple(
-            zip((center - reach).tolist(), (center + reach).tolist(), strict=True)
-        )
+        low, high = (self.scaler.center + sign * 3 * self.scaler.spread for sign in (-1, 1))
+        return self.origin.ranges or tuple(zip(low.tolist(), high.tolist(), strict=True))
 
     @property
     def device(self) -> torch.device:
@@ -137,11 +135,9 @@ class Parts:
         """Warn if the study's realized cost is not the one that the policy was fitted to."""
         own, given = self.origin.settlement, settlement_of(study)
         if own is not None and own != given:
-            warnings.warn(
+            warn(
                 f"{name} was fitted to the cost under {in_words(own)}, but is used under {in_words(given)}. "
-                "Give the same [redispatch] or --redispatch as in fitting, or fit it anew.",
-                DiffopfWarning,
-                stacklevel=4,
+                "Give the same [redispatch] or --redispatch as in fitting, or fit it anew."
             )
 
     def check_fits(self, study: Study, table: pd.DataFrame) -> None:
@@ -164,11 +160,9 @@ class Parts:
             top = self.forecaster.top.cpu().numpy()
         if (changed := np.isfinite(capacity) & ~np.isclose(top, capacity)).any():
             farm = changed.argmax()
-            warnings.warn(
+            warn(
                 f"The policy learned {origin.farms[farm]} with up to {top[farm]:,g} MW, but the study gives "
-                f"it a capacity of {capacity[farm]:,g} MW. Train anew if the farm has changed.",
-                DiffopfWarning,
-                stacklevel=4,
+                f"it a capacity of {capacity[farm]:,g} MW. Train anew if the farm has changed."
             )
         if origin.timezone != timezone_of(table):
             raise InputError(

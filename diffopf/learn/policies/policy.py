@@ -85,9 +85,8 @@ class Policy(nn.Module):
         settings = parts.settings(study.grid, hours, scenarios)
         batch: Batch = hours
         if joined:
-            batch, scenarios, settings = dispatcher.stacked(
-                hours, scenarios, settings, np.arange(len(hours.time))
-            )
+            rows = np.arange(len(hours.time))
+            batch, scenarios, settings = dispatcher.stacked(hours, scenarios, settings, rows)
         if isinstance(price := settings.pop("price", None), Tensor):
             # In this form, the result refuses to take a fitted price for the one that is paid.
             settings["scenario_price"] = price.unsqueeze(0 if joined else 1).expand_as(scenarios)

@@ -19,7 +19,8 @@ from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from tqdm import tqdm
 
 from diffopf.checks.devices import host_by_default
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.learn.dispatcher import warn_of_skipped
 from diffopf.learn.policies.policy import Policy
 from diffopf.learn.training.module import MONITORED, StageModule
@@ -85,11 +86,9 @@ def fit(module: StageModule, folder: Path | None, progress: bool, trainer_option
                 raise KeyboardInterrupt("" if folder is None else "Repeat the run to resume it.") from None
     warn_of_skipped(int(module.skipped))
     if not module.validated_step:
-        warnings.warn(
+        warn(
             f"Training on the {stage.name} ended before any validation, so it kept its starting weights. "
-            "Let trainer_options allow a whole epoch and its validation.",
-            DiffopfWarning,
-            stacklevel=3,
+            "Let trainer_options allow a whole epoch and its validation."
         )
     return module.result()
 

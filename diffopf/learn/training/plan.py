@@ -1,7 +1,6 @@
 """Training a forecaster: first on a statistical score, then on the cost of the dispatch that it leads to."""
 
 import copy
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib.util import find_spec
@@ -12,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from diffopf.checks.devices import HOST, Device, checked_device, host_by_default, seeded
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.layer.parameters import OPTIONS, RISK
 from diffopf.learn.arguments import require_choice, require_whole, require_within
 from diffopf.learn.data.batches import Hours
@@ -168,11 +168,9 @@ def _study_options(study: Study, single: bool, given: Mapping[str, float]) -> di
     """One scenario has no tail, and only mu = 1 takes it as certain."""
     unused = [name for name in ("mu", "budget") if study.options.get(name) not in (None, RISK[name].default)]
     if single and unused and not given.keys() & {"mu", "budget"}:
-        warnings.warn(
+        warn(
             f"A forecaster of one scenario is dispatched with mu = 1, not with the study's {unused[0]}. "
-            f"To use that all the same, give it in options, or as --{unused[0]}.",
-            DiffopfWarning,
-            stacklevel=3,
+            f"To use that all the same, give it in options, or as --{unused[0]}."
         )
     return {"mu": 1.0} if single else study.options
 
@@ -183,11 +181,9 @@ def _warn_of_constant_forecast(policy: Policy, study: Study, validation: Hours, 
     forecast = parts_of(policy).fixed_scenarios(study, hours).mean(1)
     is_stuck = (forecast < _STUCK_SHARE * top).all(0) | (forecast > (1 - _STUCK_SHARE) * top).all(0)
     if (is_stuck & (hours.actual.std(0) > _STUCK_SHARE * top)).all():
-        warnings.warn(
+        warn(
             "The trained forecaster is constant on the validation days: no wind, or each farm's capacity. "
-            "Lower learning_rate, or train on mse or crps first and go on from that policy.",
-            DiffopfWarning,
-            stacklevel=3,
+            "Lower learning_rate, or train on mse or crps first and go on from that policy."
         )
 
 

@@ -1,13 +1,13 @@
 """A run's folder, which is resumed only by a run that would have computed the same."""
 
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.io.files import write_atomically
 from diffopf.learn.data.batches import Hours
 from diffopf.learn.fingerprint import architecture, fingerprint
@@ -89,11 +89,9 @@ def claim(
             f"Repeat its settings (see {path.name}) to resume it, or choose another folder."
         )
     if found["version"] == 1:
-        warnings.warn(
+        warn(
             f"{folder} holds a run of an earlier diffopf. All that it recorded matches, so it is resumed. It "
-            f"did not record {first_version.UNCHECKED}. If one of those has changed, choose another folder.",
-            DiffopfWarning,
-            stacklevel=3,
+            f"did not record {first_version.UNCHECKED}. If one of those has changed, choose another folder."
         )
 
 

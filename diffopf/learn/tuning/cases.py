@@ -110,6 +110,5 @@ def past_cases(
 
 def _sampler(study: Study, count: int) -> Parts:
     warn_of_unused_features(study)
-    return Parts(
-        Origin("sampler", study.farms.name, scenario_count=count), RiskSettings(merged(study.options))
-    )
+    origin = Origin("sampler", study.farms.name, scenario_count=count)
+    return Parts(origin, RiskSettings(merged(study.options)))

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
@@ -11,7 +10,8 @@ import torch
 from tqdm import tqdm
 
 from diffopf.checks.devices import HOST, Device, checked_device, host_by_default, seeded
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.learn.arguments import require_choice, require_study, require_whole, require_within
 from diffopf.learn.data.batches import CHUNK
 from diffopf.learn.data.splits import GivenSplit
@@ -105,11 +105,9 @@ def tune(
         parts, fitted, judged = past_cases(history, policy, scenario_count, period, tail_of, device)
     risk = parts.risk.changed(options or {})
     if "mu" in free and "budget" in risk.fixed:
-        warnings.warn(
+        warn(
             f"Tuning mu replaces the budget of {risk.fixed['budget']:,g} $/h, so the risk is no longer "
-            "bounded. To keep the budget, leave mu out of the parameters.",
-            DiffopfWarning,
-            stacklevel=2,
+            "bounded. To keep the budget, leave mu out of the parameters."
         )
         risk = risk.changed({"mu": 1.0})
     parts, start = replace(parts, risk=risk).on(device), risk.constants()
