@@ -138,7 +138,8 @@ class Calendar:
         elif time is not None or day is not None:
             raise self._undated()
         else:  # the one period is repeated
-            if _is_all(periods) and not (periods := self.table_periods or (timeline and 1)):
+            own = None if timeline is None else 1
+            if _is_all(periods) and not (periods := self.table_periods or own):
                 raise InputError(
                     f"{self.name!r} has no periods of its own. Give their number, or a study with a [load] "
                     "series."

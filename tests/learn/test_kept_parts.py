@@ -11,7 +11,7 @@ from diffopf import learn
 from diffopf.learn.policies.policy import parts_of
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
 
-QUICK = {"steps": 5, "hours": 16, "period": "validation", "progress": False}
+QUICK = {"steps": 5, "learning_rate": 0.5, "hours": 16, "period": "validation", "progress": False}
 TIMES = ["2021-03-20 03:00", "2021-03-20 12:00"]
 
 
@@ -21,8 +21,8 @@ def study(tmp_path_factory):
 
 
 def with_offsets(*names):
-    """A stored policy at a poor mu, in which these settings rise with the hour's load."""
-    risk = RiskSettings(merged({"mu": 3, "beta": 0.5}), names, 3)
+    """A stored policy whose low mu overcommits, in which these settings rise with the hour's load."""
+    risk = RiskSettings(merged({"mu": 0.2, "beta": 0.5}), names, 3)
     risk.offset[0].weight.data[:] = torch.tensor([0, 0, 1e-3])
     risk.offset[0].bias.data.zero_()
     risk.offset[-1].weight.data[:] = 0.1 * torch.arange(1, len(names) + 1)[:, None]
@@ -44,7 +44,7 @@ def test_betas_offsets_stay_when_mu_is_tuned(study, hourly_beta, tmp_path, hourl
     (beta,) = settings(hourly_beta, study, "beta")
     assert beta[0] != beta[1]
     tuned = learn.tune(study, hourly_beta, parameters="mu", hourly=hourly, **QUICK)
-    assert tuned.options["mu"] < 3
+    assert tuned.options["mu"] > 0.25
     tuned.save(tmp_path / "tuned.pt")
     assert torch.load(tmp_path / "tuned.pt")["version"] == 3 + hourly
     loaded, (mu,) = learn.Policy.load(tmp_path / "tuned.pt"), settings(tuned, study, "mu")
