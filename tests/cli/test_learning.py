@@ -59,9 +59,8 @@ def test_the_flags_of_operation_reach_all_three_commands(run):
     Path("study.toml").write_text(STUDY + "grid.ramp_up = 6.0\ngrid.shed_price = 100.0")
     flags = "--redispatch 10 --outages 10,29 --interleaved --days --hours 24"
     run(f"train study.toml --model point --score-epochs 1 --cost-epochs 1 --headroom --out held {flags}")
-    tuned = json.loads(
-        run(f"tune study.toml --checkpoint held --parameters price --steps 1 --out t.pt --json {flags}")
-    )
+    fit = "--parameters price --mu 0.2 --learning-rate 1.5 --steps 1"  # so that one step gains
+    tuned = json.loads(run(f"tune study.toml --checkpoint held {fit} --out t.pt --json {flags}"))
     result = json.loads(run(f"evaluate study.toml t.pt --period validation --json {flags}"))
     assert list(tuned["prices"]) == ["north", "south"]
     assert (result["redispatch"]["minutes"], result["outages"], result["time_steps"]) == (10, 2, 24)

@@ -30,6 +30,7 @@ from diffopf.study import Study
 # Smoothing biases the optimum, so it falls from this share of the mean farm's size to a tenth of that.
 _SMOOTHING_SHARE, _LAST_SMOOTHING = 0.03, 0.1
 _CHECKS = 5
+_ROUNDING = 1e-10  # a gain below this share of the cost is the solver's rounding, and moves no setting
 TUNABLE = ("mu", "beta", "price", "headroom")
 
 
@@ -137,7 +138,7 @@ def tune(
     with tqdm(descent, "Tuning", steps, unit="step", delay=2, mininterval=1, disable=not progress) as bar:
         for step, unsolved in enumerate(bar, 1):
             skipped += unsolved
-            if step in checks and (cost := judge(parts)) < least:
+            if step in checks and (cost := judge(parts)) < least - _ROUNDING * abs(least):
                 frozen = {name: copy.deepcopy(part).requires_grad_(False) for name, part in moving.items()}
                 best, least = replace(parts, **frozen), cost  # type: ignore[arg-type]
             bar.set_postfix({name: parts.risk.constants()[name] for name in parts.risk.free}, refresh=False)
