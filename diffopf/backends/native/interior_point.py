@@ -16,7 +16,15 @@ from diffopf.backends.native.iterate import (
     widest_scales,
 )
 from diffopf.backends.native.newton import NewtonSystem
-from diffopf.backends.native.settings import REFINED, REFINEMENTS, SETTLED, STALL_STEPS, Settings
+from diffopf.backends.native.settings import (
+    LEAST_MARGIN,
+    NEGLIGIBLE,
+    REFINED,
+    REFINEMENTS,
+    SETTLED,
+    STALL_STEPS,
+    Settings,
+)
 from diffopf.backends.native.start import barrier_weights, start
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import in_member_order, select
@@ -150,8 +158,9 @@ def _advance(
     step = system.solve(residual, change)
     shrinkages = _shrinkages(problem, point, step, settings)
     moving = running & system.factorized & (shrinkages[0] + shrinkages[1]).isfinite()
+    fraction = 1 - left.clamp(min=LEAST_MARGIN).clamp(max=settings.margin)
     for shrinkage, names in zip(shrinkages, (("x", "slack"), ("y", "mu", "dual")), strict=True):
-        length = (settings.boundary_fraction / shrinkage.clamp(min=1e-3)).clamp(max=1)
+        length = (fraction / shrinkage.clamp(min=1e-3)).clamp(max=1)
         length = torch.where(moving, length, 0.0)
         for name in names:
             value = getattr(point, name)
@@ -216,6 +225,6 @@ def adjoint(problem: Subproblem, point: Iterate) -> tuple[Iterate, Tensor]:
         correction = system.solve(left, unchanged)
         for name, value in vars(step).items():
             value.add_(getattr(correction, name))
-        moved = (correction.y.abs() > SETTLED * step.y.abs().amax(1, keepdim=True)).any(1)
-        inexact = moved | (correction.x.abs() > SETTLED * step.x.abs().amax(1, keepdim=True)).any(1)
+        moved = (correction.y.abs() > NEGLIGIBLE * step.y.abs().amax(1, keepdim=True)).any(1)
+        inexact = moved | (correction.x.abs() > NEGLIGIBLE * step.x.abs().amax(1, keepdim=True)).any(1)
     return step, system.factorized

@@ -11,10 +11,13 @@ STALL_STEPS = 4
 LEAST_CURVATURE, LEAST_TAIL_RATIO = 1e-12, 1e-9
 # The share, for each row, by which a diagonal is lifted so that rounding cannot make a pivot negative.
 PIVOT_LIFT = 5e-16
-# A linear solve is refined at most this many times, up to this relative residual.
-REFINEMENTS, REFINED = 6, 1e-12
-# A point is settled once a step is this small, and a derivative once a correction is this small against it.
+# A linear solve is refined at most this many times: up to this relative residual, or, for a derivative,
+# until a correction is this small against it.
+REFINEMENTS, REFINED, NEGLIGIBLE = 6, 1e-12, 1e-5
+# A point is settled once a step is this small.
 SETTLED = 1e-6
+# A step stops short of the boundary by this share at least.
+LEAST_MARGIN = 1e-6
 
 # The dual of a fixed variable's bound: positive, so that ratios exist, and too small to count in any sum.
 IDLE_DUAL = 1e-100
@@ -52,8 +55,8 @@ class Settings(NamedTuple):
     wide_start: bool = False
     # Slacks and duals each go as far as they can, unless smoothing ties them together.
     two_lengths: bool = True
-    # A step goes this share of the way to the boundary.
-    boundary_fraction: float = 0.999
+    # A step stops short of the boundary by this share, or by the share of the gap that its predictor leaves.
+    margin: float = 1e-3
 
 
 ACCURATE = Settings()
@@ -64,7 +67,7 @@ CAUTIOUS = Settings(
     scenario_barrier=10.0,
     wide_start=True,
     two_lengths=False,
-    boundary_fraction=0.9,
+    margin=0.1,
 )
 
 

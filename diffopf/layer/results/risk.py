@@ -37,9 +37,9 @@ def measure_risk(
         kept = (of_scenarios(part, members, worst) for part in (problem.scenarios, problem.price))
         ranked, order = losses(*kept).sort(descending=True, stable=True)
         last = ranked.detach()[:, -1]
-        if not ((last > 0) & (last >= ranked.detach()[:, edge] - tie)).any():
+        if not ranked.requires_grad or not ((last > 0) & (last >= ranked.detach()[:, edge] - tie)).any():
             break
-        needed *= 2
+        needed *= 4
     else:
         ranked, order = losses(problem.scenarios, problem.price).sort(descending=True, stable=True)
     if problem.probability is None:

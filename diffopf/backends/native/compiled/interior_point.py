@@ -17,7 +17,9 @@ from diffopf.backends.native.compiled.member import (
 )
 from diffopf.backends.native.compiled.start import start
 from diffopf.backends.native.settings import (
+    LEAST_MARGIN,
     LEAST_PRICE_SHARE,
+    NEGLIGIBLE,
     REFINED,
     REFINEMENTS,
     SETTLED,
@@ -62,6 +64,7 @@ def solve(
             return acceptable, steps
         for i in range(len(work.change)):
             work.change[i] = -point.slack[i]
+        left = 1.0
         for is_predictor in (True, False):
             newton.solve(member, sparse, work, step, not is_predictor and sizes[3] < settings.refine_below)
             second_order = dot(step.slack, step.dual)
@@ -78,7 +81,7 @@ def solve(
                 left = min(max(left, 0.0), 1.0)
                 _aim(point, step, work, left * left * left * gap / weight, math.sqrt(min(primal, dual)))
             else:
-                fraction = settings.boundary_fraction
+                fraction = 1 - min(max(left, LEAST_MARGIN), settings.margin)
                 _move(point, step, fraction / max(primal, fraction), fraction / max(dual, fraction))
         settled = _largest(step.x[:-1]) < SETTLED * member.power_scale
         steps += 1
@@ -104,8 +107,8 @@ def adjoint(member: Member, sparse: SparseBlock | None, point: Point, total: Poi
             break
         newton.solve(member, sparse, work, step, True)
         _move(total, step, 1.0, 1.0)
-        x_is_settled = _largest(step.x) <= SETTLED * _largest(total.x)
-        if x_is_settled and _largest(step.y[:-1]) <= SETTLED * _largest(total.y[:-1]):
+        x_is_settled = _largest(step.x) <= NEGLIGIBLE * _largest(total.x)
+        if x_is_settled and _largest(step.y[:-1]) <= NEGLIGIBLE * _largest(total.y[:-1]):
             break
     return True
 
