@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from diffopf.backends.native.iterate import Blocks, Iterate, blocks, imbalance, risk
+from diffopf.backends.native.settings import SETTLED
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import Status, select
 from diffopf.checks.tracing import first_order
@@ -25,7 +26,7 @@ from diffopf.errors import SolverError
 Adjoint = Callable[[Subproblem, Iterate], tuple[Iterate, Tensor]]
 _DATA = tuple(field.name for field in fields(Subproblem) if field.name not in ("shared", "row_on", "guess"))
 # An inequality is active below this share of its typical slack. Its ratio is then as good as zero.
-_ACTIVE, _ACTIVE_RATIO = 1e-7, 1e-13
+_ACTIVE, _ACTIVE_RATIO = SETTLED, 1e-13
 # Above this share it is inactive, and its barrier is weakened this many times, to stay below the tie-break.
 _INACTIVE, _RELEASE = 1e-5, 1e3
 

@@ -15,7 +15,7 @@ PIVOT_LIFT = 5e-16
 # until a correction is this small against it.
 REFINEMENTS, REFINED, NEGLIGIBLE = 6, 1e-12, 1e-5
 # A point is settled once a step is this small.
-SETTLED = 1e-6
+SETTLED = 1e-7
 # A step stops short of the boundary by this share at least.
 LEAST_MARGIN = 1e-6
 
@@ -71,10 +71,13 @@ CAUTIOUS = Settings(
 )
 
 
-def rough(scenario_count: int) -> Settings:
-    """Enough to see which scenarios and lines matter. More scenarios lie closer together."""
+def rough(scenario_count: int, is_folded: bool) -> Settings:
+    """Enough to see which scenarios and lines matter. More scenarios lie closer together.
+
+    The window of a folded mean is placed by the duals, which takes more accuracy.
+    """
     return Settings(
-        gap_tolerance=2e-3 / max(scenario_count, 50),
+        gap_tolerance=(2e-3 if is_folded else 2e-2) / max(scenario_count, 50),
         residual_tolerance=1e-2,
         gap_aim=1.0,
         last_gap_aim=1.0,

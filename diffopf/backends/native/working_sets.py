@@ -172,7 +172,9 @@ def _scouted(statement: Subproblems, group: _Group, size: int, kernels: Kernels)
             subproblem = statement.subproblem(
                 statement.frames.frame(members, part.watched), members, part.kept, edges, part.guess, stride
             )
-            point, outcome = kernels.solve(subproblem, rough(subproblem.threshold.shape[3]))
+            point, outcome = kernels.solve(
+                subproblem, rough(subproblem.threshold.shape[3], folding is not None)
+            )
             _log_solve("Rough solve", subproblem, outcome)
             watched, _ = _rows_to_watch(statement, part, subproblem, point)
             if folding is not None and edges is not None:
