@@ -51,7 +51,7 @@ def test_a_batch_in_which_every_member_fails_has_a_gradient_of_zero(backend):
 
 
 def test_a_solve_accepted_below_its_usual_accuracy_says_so(monkeypatch):
-    cut_short = working_sets.ACCURATE._replace(max_steps=5, stall_allowance=1e15)
+    cut_short = working_sets.ACCURATE._replace(max_steps=5, allowance=1e15)
     monkeypatch.setattr(working_sets, "ACCURATE", cut_short)
     case = random_hour(0)
     with pytest.warns(diffopf.DiffopfWarning, match="1 of 1 solves stalled at a relative accuracy") as caught:
