@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from diffopf.layer.redispatch import RedispatchLayer
     from diffopf.layer.results.dispatch import Dispatch
     from diffopf.layer.standalone import solve
+    from diffopf.layer.two_stage.layer import TwoStageLayer
     from diffopf.study import Study, load_study
     from diffopf.wind.farms import WindFarms
     from diffopf.wind.risk import cvar, var
@@ -45,6 +46,7 @@ __all__ = [
     "Storage",
     "Study",
     "Tiers",
+    "TwoStageLayer",
     "WindFarms",
     "cvar",
     "load_grid",
@@ -60,6 +62,7 @@ _HOMES = {
     "Grid": "grid.model",
     "MultiPeriodLayer": "layer.multi_period",
     "RedispatchLayer": "layer.redispatch",
+    "TwoStageLayer": "layer.two_stage.layer",
     "Reserves": "grid.reserves",
     "Status": "backends.problem",
     "Storage": "grid.storage",

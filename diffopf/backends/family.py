@@ -25,6 +25,17 @@ class Screening(NamedTuple):
     position: Tensor | None = None  # of each candidate; None if they are all rows, in order
 
 
+class CostEntries(NamedTuple):
+    """Costs that stand in rows: a variable x adds ``linear x + curvature x^2 / 2`` to its row.
+
+    Unlike coefficients, they are differentiable and each member's own. Such a row may have no lower bound.
+    """
+
+    position: Ints  # [variables] of each one's row; -1 for none
+    linear: Tensor  # [B, variables]
+    curvature: Tensor  # [B, variables], >= 0
+
+
 @dataclass(frozen=True, eq=False)
 class Family:
     """The rows ``lower <= coefficients @ quantities <= upper``, in MW. A row is known by its *position*.
@@ -52,6 +63,11 @@ class Family:
     def cones(self) -> tuple[int, ...]:
         """The sizes of second-order cones. In the last rows, ``upper`` less the values must lie in these."""
         return ()
+
+    @property
+    def cost_entries(self) -> CostEntries | None:
+        """At most one family of a problem has any. Only the compiled sparse solver takes them."""
+        return None
 
     def coefficients(self, horizon: Horizon, positions: Ints) -> Coefficients:
         raise NotImplementedError

@@ -38,6 +38,8 @@ class Frame:
     linear: Tensor  # [B, V]
     curvature: Tensor  # [B, V]
     rhs: Tensor  # [B, R]
+    row_linear: Tensor | None  # [B, entries] at the rows' ``cost_places``
+    row_curvature: Tensor | None
 
 
 class Frames:
@@ -78,7 +80,17 @@ class Frames:
             Shared(rows, problem.scales, problem.budget is not None),
             terms,
         )
-        return Frame(shared, row_on, lower, upper, linear, curvature, rhs)
+        return Frame(
+            shared, row_on, lower, upper, linear, curvature, rhs, *self._costs_in_rows(rows, members)
+        )
+
+    def _costs_in_rows(self, rows: Rows, members: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        for family in self.problem.families:
+            if (costs := family.cost_entries) is not None:
+                priced = self.problem.horizon.network.placed(rows.cost_places[1] - rows.sources.start)
+                linear, curvature = (of_members(part, members).index_select(1, priced) for part in costs[1:])
+                return linear, curvature
+        return None, None
 
     def _front(self, rows: Rows, members: Tensor, own: dict[str, Tensor]) -> Terms:
         """The terms of all that precedes the problem's own variables in x."""

@@ -55,6 +55,8 @@ class Rows:
     violations: slice  # of x: how far each breakable row is above its value, then how far below
     sources: slice  # of x: the problem's own variables
     state_count: int  # row i settles state i
+    added: slice  # of x: the variables that families add
+    cost_places: tuple[Ints, Ints]  # the row and the column of each of the ``CostEntries``
 
 
 class _Block(NamedTuple):
@@ -184,7 +186,14 @@ def _assembled(problem: Problem, lazy: dict[str, Ints], with_states: bool) -> Ro
         on_x += [(top, 0, block.on_states), (top, width, block.on_variables)]
         on_buses.append((top, 0, block.on_buses))
     shape = height, width + horizon.size + 1
-    is_dense = not with_states and _is_dense(problem, shape, sum(block.on_variables.size for block in blocks))
+    cost_places = np.arange(0), np.arange(0)
+    for family in problem.families:
+        if (costs := family.cost_entries) is not None:
+            priced = np.flatnonzero(costs.position >= 0)
+            cost_places = place[family.name].start + costs.position[priced], width + priced
+    is_dense = not (with_states or len(cost_places[0])) and _is_dense(
+        problem, shape, sum(block.on_variables.size for block in blocks)
+    )
     return Rows(
         matrix=joined_blocks(shape, on_x, placed if is_dense else None),
         per_bus=joined_blocks((height, problem.load.shape[1]), on_buses, placed if is_dense else None),
@@ -195,6 +204,8 @@ def _assembled(problem: Problem, lazy: dict[str, Ints], with_states: bool) -> Ro
         violations=violations,
         sources=slice(width, -1),
         state_count=state_count,
+        added=slice(width + horizon.units.stop, width + horizon.wind.start),
+        cost_places=cost_places,
     )
 
 

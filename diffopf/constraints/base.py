@@ -1,14 +1,14 @@
 """What a family of constraints does for a layer, beyond giving a solver its rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
 
 from diffopf.backends.family import Family
-from diffopf.backends.problem import Problem
+from diffopf.backends.problem import Problem, select
 from diffopf.grid.horizon import Horizon, Operation
 from diffopf.grid.model import Floats, Ints
 from diffopf.grid.offers import Offers, Scales, Terms
@@ -36,6 +36,10 @@ class Call:
         """The generators' p_min and p_max. Both are 0 for one that is off or out of service."""
         generators = self.horizon.network.host.elements.kinds.generators
         return self.offers.p_min[..., generators], self.offers.p_max[..., generators]
+
+    def of(self, members: Tensor) -> "Call":
+        offers = Offers(*(part if part.ndim == 1 else part[members] for part in self.offers))
+        return replace(self, given=select(self.given, members), offers=offers)
 
     def flat(self, values: Tensor) -> Tensor:
         """[n], or [B or 1, periods or 1, n], as [B, periods * n]."""

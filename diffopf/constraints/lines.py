@@ -55,14 +55,21 @@ class Lines(Constraints):
 
     def results(self, call: Call, operation: Operation, position: Tensor, dual: Tensor) -> dict[str, Any]:
         horizon, network = call.horizon, call.horizon.network
-        price = horizon.weighted(self.all_duals(position, torch.where(dual < 0, -dual, dual)), -1)
+        price, at = torch.where(dual < 0, -dual, dual), position.clamp(min=0)
+
+        def by_branch(prices: Tensor) -> Tensor:
+            return horizon.weighted(self.all_duals(position, prices), -1)
+
         if not network.has_angle_limits:
-            return {"line_price": horizon.as_result(price), "angle_price": horizon.as_result(0 * price)}
-        held_at = torch.where(self.all_duals(position, dual.detach()) > 0, self.upper, -self.lower)
-        by_angle = held_at < call.flat(flow_limit(call))
+            line_price = horizon.as_result(by_branch(price))
+            return {"line_price": line_price, "angle_price": 0 * line_price}
+        held_at = torch.where(dual > 0, self.upper.gather(1, at), -self.lower.gather(1, at))
+        by_angle = held_at < call.flat(flow_limit(call)).gather(1, at)
         return {
-            "line_price": horizon.as_result(price * ~by_angle),
-            "angle_price": horizon.as_result(price * by_angle * call.flat(network.reading_per_radian)),
+            "line_price": horizon.as_result(by_branch(price * ~by_angle)),
+            "angle_price": horizon.as_result(
+                by_branch(price * by_angle) * call.flat(network.reading_per_radian)
+            ),
         }
 
     def cause(self, problem: Problem, position: Ints, violation: Floats) -> Cause:

@@ -36,11 +36,11 @@ Outages = Literal["all"] | Numbers | None
 
 PICKLE_VERSION = 4  # it adds reserves
 # Each is as large as all scenarios together, so a result keeps no copy.
-_NOT_KEPT = ("scenarios", "scenario_price", "probability")
+_NOT_KEPT = ("scenarios", "scenario_price", "probability", "scenario_load", "scenario_p_max")
 
 
 class Layer(torch.nn.Module):
-    """The base of ``DispatchLayer`` and ``MultiPeriodLayer``."""
+    """The base of every layer that makes a plan."""
 
     def __init__(
         self,
@@ -58,10 +58,10 @@ class Layer(torch.nn.Module):
         storage: Storage | None = None,
         period_hours: Floats | None = None,
         cost_hours: Floats | None = None,
+        **further: Any,
     ) -> None:
         super().__init__()
-        if not isinstance(grid, Grid):
-            raise InputError(f"grid must be a Grid, but is a {type(grid).__name__}. Make one with load_grid.")
+        require_grid(grid)
         if not isinstance(farms, WindFarms | None):
             raise InputError(f"farms must be a WindFarms, but is a {type(farms).__name__}.")
         if not isinstance(reserves, Reserves | None):
@@ -94,6 +94,7 @@ class Layer(torch.nn.Module):
                 "host_limit": float(host_limit),
                 "fused": fused,
                 "reserves": reserves,
+                **further,
             }
         )
         if constraints is not None and period_hours is None:  # otherwise the periods are not known yet
@@ -140,8 +141,14 @@ class Layer(torch.nn.Module):
         width = _checked_option("smoothing", width)
         backend = _make_backend(self._options, width)
         search = NativeBackend(0.0, self.backend == "auto", self._options["host_limit"])
-        self._solver = Solver(backend, search, raises=self._options["on_failure"] == "raise")
+        self._solver = self._make_solver(width, backend, search, self._options["on_failure"] == "raise")
         self._options = self._options | {"smoothing": width}
+
+    def _make_solver(self, smoothing: float, backend: Backend, search: Backend, raises: bool) -> Solver:
+        return Solver(backend, search, raises)
+
+    def _make_result(self, **fields: Any) -> Dispatch:
+        return Dispatch(**fields)
 
     @transformable
     def _dispatch(self, given: dict[str, Any]) -> Dispatch:
@@ -152,7 +159,7 @@ class Layer(torch.nn.Module):
         graphless = self.backend != "cvxpy" and not arguments.need_graph()
         with torch.inference_mode() if graphless else nullcontext(), Progress(arguments.members) as progress:
             results = self._solver.solve(self._system, arguments, progress)
-        return _as_dispatch(self._system, arguments, results)
+        return self._make_result(**_fields_of_result(self._system, arguments, results))
 
     def extra_repr(self) -> str:
         parts = [repr(self.grid.name), f"{len(self.farms or ())} farms"]
@@ -190,6 +197,11 @@ class Layer(torch.nn.Module):
         self._build(self._options)
 
 
+def require_grid(grid: object) -> None:
+    if not isinstance(grid, Grid):
+        raise InputError(f"grid must be a Grid, but is a {type(grid).__name__}. Make one with load_grid.")
+
+
 def _checked_option(name: str, value: object) -> float:
     option = OPTIONS[name]
     if not (isinstance(value, Real) and option.range.holds(value)):
@@ -210,7 +222,7 @@ def _make_backend(options: dict[str, Any], smoothing: float) -> Backend:
     return NativeBackend(smoothing, name == "auto", options["host_limit"], options["fused"])
 
 
-def _as_dispatch(system: System, arguments: Arguments, results: Results) -> Dispatch:
+def _fields_of_result(system: System, arguments: Arguments, results: Results) -> dict[str, Any]:
     """Every tensor is a copy of its own, and an ordinary one even if it was made in inference mode."""
     batch, periods = arguments.batch, (arguments.periods,) * arguments.has_periods
     if system.farms is None:
@@ -232,7 +244,7 @@ def _as_dispatch(system: System, arguments: Arguments, results: Results) -> Disp
         None if part is None else tuple(np.broadcast_to(part, periods).tolist())
         for part in (system.period_hours, system.cost_hours)
     ]
-    return Dispatch(
+    return dict(
         **over_batch(shaped, results),
         grid=system.grid,
         farms=system.farms,

@@ -69,7 +69,7 @@ class RedispatchLayer(torch.nn.Module):
             "grid": checked.grid,
             "farms": copy.deepcopy(farms),
             "backend": backend,
-            **{name: _for_each_generator(name, value, grid) for name, value in given.items()},
+            **{name: for_each_generator(name, value, grid) for name, value in given.items()},
             "shed_price": float(shed_price),
             "outages": checked.outages,
             "on_failure": on_failure,
@@ -117,7 +117,7 @@ class RedispatchLayer(torch.nn.Module):
         self._solver = Redispatcher(**self._options)
 
 
-def _for_each_generator(name: str, value: Numbers, grid: Grid) -> Floats | str:
+def for_each_generator(name: str, value: Numbers, grid: Grid) -> Floats | str:
     if name == "reach" and isinstance(value, str):
         if value != "reserves":
             raise InputError(f'reach must be MW or "reserves", but is {value!r}.')

@@ -2,7 +2,7 @@
 
 import copy
 import pickle
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,7 @@ def terms(grid, seed, premiums=True):
 
 
 def tensors(result):
-    return {field.name: getattr(result, field.name) for field in fields(result)}
+    return {name: value for name, value in vars(result).items() if value is not None}
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

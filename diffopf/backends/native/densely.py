@@ -53,6 +53,11 @@ def _bytes_for_one(problem: Subproblem) -> int:
 
 def _pieces(problem: Subproblem) -> list[slice]:
     """The members that fit in memory together."""
+    if problem.row_linear is not None:
+        raise SolverError(
+            "The CVaR of two stages needs the compiled solver. Install a Numba that works here, as an "
+            "earlier warning says, or use mean_weight=1."
+        )
     batch, rows = problem.rhs.shape
     needed, allowed = _bytes_for_one(problem), memory.bound_on(problem.rhs.device, MOST_BYTES)
     if needed > allowed:

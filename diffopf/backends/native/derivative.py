@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from diffopf.backends.native.iterate import Blocks, Iterate, blocks, imbalance, risk
+from diffopf.backends.native.iterate import Blocks, Iterate, blocks, cost_places, imbalance, risk
 from diffopf.backends.native.settings import SETTLED
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import Status, select
@@ -103,12 +103,25 @@ def _with_even_ties(problem: Subproblem, point: Iterate) -> Iterate:
     return even
 
 
+def _linearized(problem: Subproblem, point: Iterate) -> Subproblem:
+    """Costs in rows become their tangents at ``point``, and their curvature, times its dual, the cost's."""
+    if problem.row_linear is None or problem.row_curvature is None:
+        return problem
+    (row, column), bend = cost_places(problem), problem.row_curvature
+    return replace(
+        problem,
+        row_linear=problem.row_linear + bend * point.x[:, column],
+        row_curvature=torch.zeros_like(bend),
+        curvature=problem.curvature.index_add(1, column, point.y[:, row].clamp(min=0) * bend),
+    )
+
+
 def _gradients(
     problem: Subproblem, point: Iterate, incoming: Any, wanted: list[str], adjoint: Adjoint
 ) -> dict[str, Tensor]:
     of_x, of_y, of_mu = incoming
     of_budget = of_mu if problem.shared.has_budget else torch.zeros_like(of_mu)
-    seeded = replace(problem, linear=-of_x, rhs=of_y, mu_or_budget=of_budget)
+    seeded = replace(_linearized(problem, point), linear=-of_x, rhs=of_y, mu_or_budget=of_budget)
     step, factorized = adjoint(seeded, _with_even_ties(problem, point))
     if not factorized.all():
         raise SolverError(
@@ -139,9 +152,15 @@ def _gradients(
     @cache
     def of_fixed() -> tuple[Tensor, Tensor]:
         """A fixed variable's gradient goes to the bound that holds it: the lower, then the upper."""
-        gradient = -imbalance(problem, step, -of_x) * (problem.upper <= problem.lower)
+        gradient = -imbalance(seeded, step, -of_x) * (problem.upper <= problem.lower)
         would_rise = imbalance(problem, point, problem.linear) < 0
         return gradient * ~would_rise, gradient * would_rise
+
+    def of_cost_in_rows(power: int) -> Tensor:
+        """Of the entries that multiply x^power / power."""
+        row, column = cost_places(problem)
+        x = point.x[:, column]
+        return -(step.y[:, row] * x / power + point.y[:, row] * step.x[:, column]) * x ** (power - 1)
 
     formulas = {
         "lower": lambda: of_fixed()[0] - d_dual.lower,
@@ -149,6 +168,8 @@ def _gradients(
         "linear": lambda: -step.x,
         "curvature": lambda: -step.x * point.x,
         "rhs": lambda: step.y,
+        "row_linear": lambda: of_cost_in_rows(1),
+        "row_curvature": lambda: of_cost_in_rows(2),
         "threshold": lambda: problem.slope * d_dual.a,
         "slope": of_slope,
         "eta_cost": lambda: -(step.mu * point.x[:, -1] + point.mu * step.x[:, -1]),

@@ -85,10 +85,18 @@ def widest_scales(problem: Subproblem) -> tuple[Tensor, Tensor]:
     return power.clamp(min=scales.power), price.clamp(min=scales.price)
 
 
+def cost_places(problem: Subproblem) -> tuple[Tensor, ...]:
+    return tuple(torch.from_numpy(part).to(problem.rhs.device) for part in problem.shared.rows.cost_places)
+
+
 def imbalance(problem: Subproblem, point: Iterate, linear: Tensor) -> Tensor:
     """The Lagrangian's gradient [B, V] with this linear term. A fixed variable's is its reduced cost."""
     dual, through_rows = blocks(problem, point.dual), problem.shared.rows.matrix.transposed_times(point.y)
     gradient = linear + problem.curvature * point.x + through_rows + dual.upper - dual.lower
+    if problem.row_linear is not None and problem.row_curvature is not None:
+        row, column = cost_places(problem)
+        slope = problem.row_linear + problem.row_curvature * point.x[:, column]
+        gradient.index_add_(1, column, point.y[:, row] * slope)
     gradient[:, problem.wind] += priced_sum(problem, dual.a)
     gradient[:, -1] += point.mu * problem.eta_cost - dual.c.sum(1)
     return gradient

@@ -2,7 +2,7 @@
 
     minimize    linear . x + curvature . x^2 / 2 + mu risk      (or subject to risk = budget)
     risk        eta_cost eta + sum_s (excess_cost_s u_s + mean_cost_s sum_h v_sh)
-    rows        matrix x = rhs                                   dual y
+    rows        matrix x + any costs in the rows = rhs           dual y
     box         lower <= x <= upper
     a           v_sh >= slope_sh (p_h - threshold_sh)
     b           v_sh >= 0

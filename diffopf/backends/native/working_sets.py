@@ -22,6 +22,7 @@ from diffopf.backends.frame import Frame
 from diffopf.backends.lazy import Watched
 from diffopf.backends.native import derivative
 from diffopf.backends.native.iterate import Iterate, Termination, blocks
+from diffopf.backends.native.placement import COMPILED
 from diffopf.backends.native.settings import ACCURATE, CAUTIOUS, Settings, rough
 from diffopf.backends.native.start import guess_from
 from diffopf.backends.native.statement import Subproblems
@@ -259,6 +260,8 @@ def _solve_or_retry(subproblem: Subproblem, kernels: Kernels) -> tuple[Iterate, 
 def _hopeless(frame: Frame, point: Iterate) -> Tensor:
     """Whose duals [n] weigh the rows into one that no x in the box meets. A second try would be wasted."""
     stated = frame.shared.rows
+    if frame.row_linear is not None:  # the proof takes linear rows
+        return torch.zeros_like(point.mu, dtype=torch.bool)
     y = point.y / point.y.abs().amax(1, keepdim=True)
     slope = stated.matrix.transposed_times(y)
     best = torch.where(slope > 0, frame.lower, frame.upper)
@@ -327,4 +330,6 @@ def _rows_to_watch(
     watched, broken = lazy.with_broken(problem, group.members, group.watched, variables)
     if broken is None:
         return watched, None
-    return rows.with_all_rows_if_many(problem, watched, broken), broken > 0
+    if COMPILED.working:  # without it, sparse rows are no cheaper than dense ones
+        watched = rows.with_all_rows_if_many(problem, watched, broken)
+    return watched, broken > 0

@@ -5,7 +5,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from diffopf.constraints import FAMILIES
 from diffopf.constraints.base import Call, Constraints
 from diffopf.constraints.levels import idle_levels
 from diffopf.grid.horizon import Horizon
-from diffopf.grid.offers import FARM_TIE_BREAK, UNBOUNDED_MW, WEAR, WIDEST_RANGE, Offers, Terms
+from diffopf.grid.offers import FARM_TIE_BREAK, UNBOUNDED_MW, WEAR, WIDEST_RANGE, Terms
 from diffopf.layer.call.offers import Given, offers_of, with_part
 from diffopf.layer.call.system import System
 from diffopf.layer.parameters import RISK
@@ -36,6 +36,13 @@ class Posed(NamedTuple):
     families: list[Constraints]
     problem: Problem
 
+    def of(self, members: Tensor) -> "Posed":
+        """Some of its members, by their places among them."""
+        if len(members) == self.call.batch:
+            return self
+        problem = select(self.problem, members)
+        return Posed(None, self.call.of(members), cast(list[Constraints], list(problem.families)), problem)
+
 
 def pose(system: System, horizon: Horizon, given: Given, options: Mapping[str, Any]) -> Iterator[Posed]:
     """One problem for all members whose sizes and prices are of one order, which is nearly always all.
@@ -51,8 +58,7 @@ def pose(system: System, horizon: Horizon, given: Given, options: Mapping[str, A
         call, own = Call(horizon, given, offers, scales, options), terms
         if members is not None:
             own = Terms(*(part if part.ndim == 1 else part[members] for part in terms))
-            theirs = Offers(*(part if part.ndim == 1 else part[members] for part in offers))
-            call = Call(horizon, select(given, members), theirs, scales, options)
+            call = call.of(members)
         yield _posed(system, call, network.segments.without_ties(own, scales), members)
 
 

@@ -51,15 +51,18 @@ class Solver:
         else:
             solution = self.backend.solve(search.solvable(problem, broken))
         status = solution.status if broken is None else solution.status.masked_fill(broken, Status.FAILED)
-        if any_failed := bool(status.any()):
+        if status.any():
             status = self._explain_failures(posed, solution, status, arguments, offset)
         accuracy.warn_if_reduced(problem, solution, status)
-        results = read_out(
-            posed, _on_graph(solution, posed.call.given), arguments.rounding, self.backend.rank_scenarios
-        )
-        if any_failed:
+        results = self._results(posed, replace(solution, status=status), arguments, offset)
+        status, iterations = results.pop("status"), results.pop("iterations")
+        if status.any():
             results = over_batch(lambda value: _blanked(value, status), results)
-        return results | {"status": status, "iterations": solution.iterations}
+        return results | {"status": status, "iterations": iterations}
+
+    def _results(self, posed: Posed, solution: Solution, arguments: Arguments, offset: int) -> Results:
+        given, rank = posed.call.given, self.backend.rank_scenarios
+        return read_out(posed, _on_graph(solution, given), arguments.rounding, rank)
 
     def _explain_failures(
         self, posed: Posed, failed: Solution, status: Tensor, arguments: Arguments, offset: int
@@ -70,10 +73,14 @@ class Solver:
                 posed.problem, failed, member, Status(codes[member]), self.searcher, exact
             )
             if self.raises:
-                place = offset + (member if posed.members is None else int(posed.members[member]))
-                raise search.error_for(tuple(map(int, np.unravel_index(place, arguments.batch))), finding)
+                raise search.error_for(index_in_batch(posed, member, arguments, offset), finding)
             codes[member] = finding.status.value
         return status.new_tensor(codes)
+
+
+def index_in_batch(posed: Posed, member: int, arguments: Arguments, offset: int) -> tuple[int, ...]:
+    place = offset + (member if posed.members is None else int(posed.members[member]))
+    return tuple(map(int, np.unravel_index(place, arguments.batch)))
 
 
 def _on_graph(solution: Solution, given: dict[str, Tensor]) -> Solution:

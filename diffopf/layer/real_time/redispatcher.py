@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, fields, is_dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from diffopf.layer.dispatch import DispatchLayer
 from diffopf.layer.failures import search as failures
 from diffopf.layer.parameters import GRID, REAL_TIME
 from diffopf.layer.real_time.moves import Moves, Situation
+from diffopf.layer.real_time.recourse import Recourse, joined
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.transforms import transformable
 from diffopf.wind.farms import WindFarms
@@ -86,18 +87,33 @@ class Redispatcher:
         shed_price: float,
         outages: Bools | None,
         on_failure: str,
+        within_reserves: bool = False,
         **placement: Any,
     ) -> None:
         self.system = System(grid, farms, outages=outages)
-        self.reach = None if isinstance(reach, str) else reach  # None holds each generator to its reserves
-        can_move = grid.generators.in_service if self.reach is None else self.reach > 0
-        self.moves = Moves(self.system.network, can_move, up_premium, down_premium, shed_price)
-        self.layer = DispatchLayer(
-            self.moves.grid, None, backend, outages=outages, on_failure="status", **placement
+        if isinstance(reach, str):
+            reach, within_reserves = np.full(len(up_premium), np.inf), True
+        self.recourse = Recourse(
+            self.system.network, reach, within_reserves, up_premium, down_premium, shed_price
         )
-        self.up_premium, self.down_premium, self.shed_price = up_premium, down_premium, shed_price
+        self._inner: dict[str, Any] = {
+            "backend": backend,
+            "outages": outages,
+            "on_failure": "status",
+            **placement,
+        }
+        self.moves = Moves(self.recourse, reach > 0)
+        self.layer = DispatchLayer(self.moves.grid, **self._inner)
         self.raises = on_failure == "raise"
         self._accepted = self.system.grid
+
+    @cached_property
+    def with_trips(self) -> "Redispatcher":
+        """The same, but even a generator without any reach can be given some in a ``Situation``."""
+        other = copy.copy(self)
+        other.moves = Moves(self.recourse, np.ones_like(self.recourse.reach, bool))
+        other.layer = DispatchLayer(other.moves.grid, **self._inner)
+        return other
 
     @transformable
     def solve(self, plan: Dispatch, actual: Numbers | None, given: dict[str, Numbers | None]) -> RealTime:
@@ -108,18 +124,9 @@ class Redispatcher:
         shapes = {"the plan": plan.status.shape, "actual": delivered.shape[: -1 - len(periods)]}
         numbers.broadcast_batches(shapes | {", ".join(quantities): batch})
 
-        now = _situation(network, plan, delivered, quantities, self.reach)
-        base, arguments = self.moves.arguments(network, now)
-        limits = {name: quantities[name] for name in ("line_limit", "outage_limit") if name in quantities}
-        solved = self.layer(**arguments, **limits)
-        status = self._status(plan, solved.status)
-
-        found = self.moves.outcome(network, now, base, solved.generation)
-        # More load can always be shed, however dear an injection at its bus is.
-        lmp = torch.where(now.load >= 0, at_most(solved.lmp, self.shed_price), solved.lmp)
-        found |= {"flow": solved.flow, "dc_flow": solved.dc_flow, "lmp": lmp}
-        found |= {name: getattr(solved, name) for name in ("line_price", "angle_price")}
-        found |= self._costs(network, plan, now.offers, quantities.get("on"), found)
+        found, costs, status = self.settle(network, self._situation(network, plan, delivered, quantities))
+        status = self._status(plan, status)
+        found |= _with_plans_costs(network, plan, costs)
         if self.system.farms is None:
             found["wind"] = found["wind"][..., :0]
         dtype, failed = (
@@ -131,6 +138,29 @@ class Redispatcher:
             status=status,
         )
 
+    def settle(
+        self, network: DeviceNetwork, now: Situation
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor], Tensor]:
+        """The fields of ``RealTime`` that are no costs, each period's costs in $/h, and its status."""
+        base, arguments = self.moves.arguments(network, now)
+        solved, recourse = self.layer(**arguments), self.recourse
+        found = self.moves.outcome(network, now, base, solved.generation)
+        found |= {name: getattr(solved, name) for name in ("flow", "dc_flow", "line_price", "angle_price")}
+        # More load can always be shed, however dear an injection at its bus is.
+        found["lmp"] = torch.where(now.load >= 0, at_most(solved.lmp, recourse.shed_price), solved.lmp)
+        # The costs come from the true curves, without the solver's tie-breaks.
+        count, output = network.host.generator_count, joined(found["generation"], found["dc_flow"])
+        offers = Offers(
+            *(joined(part, own[count:]) for part, own in zip(now.offers, network.offers, strict=True))
+        )
+        up, down = map(network.placed, (recourse.up_premium, recourse.down_premium))
+        costs = {
+            "generation_cost": network.element_cost(output, offers, now.on).sum(-1),
+            "premium_cost": found["up"] @ up + found["down"] @ down,
+            "shed_cost": recourse.shed_price * (found["shed"] + found["surplus"]).sum(-1),
+        }
+        return found, costs, solved.status
+
     def _require_own(self, plan: Dispatch) -> None:
         if not isinstance(plan, Dispatch):
             raise InputError(f"plan must be the result of a layer's call, but is a {type(plan).__name__}.")
@@ -140,7 +170,7 @@ class Redispatcher:
                 "pass what changes, such as load, p_max or line_limit, to their calls."
             )
         self._accepted = plan.grid
-        if self.reach is None and plan.up_reserve is None:
+        if self.recourse.within_reserves and plan.up_reserve is None:
             raise InputError(
                 'reach is "reserves", but the plan holds none. Make its layer with reserves=Reserves(...).'
             )
@@ -206,41 +236,51 @@ class Redispatcher:
             raise failures.error_for(tuple(index), failures.Finding(status, cause))
         return torch.where(plan.ok, by_period.amax(-1), plan.status)
 
-    def _costs(
-        self,
-        network: DeviceNetwork,
-        plan: Dispatch,
-        offers: Offers,
-        on: Tensor | None,
-        found: dict[str, Tensor],
-    ) -> dict[str, Tensor]:
-        """From the true curves, without the solver's tie-breaks."""
-        placed, count = network.placed, network.host.generator_count
-        output = torch.cat([found["generation"], found["dc_flow"]], -1)
-        with_lines = (
-            torch.cat([part, own[count:].expand(*part.shape[:-1], -1)], -1)
-            for part, own in zip(offers, network.offers, strict=True)
+    def _situation(
+        self, network: DeviceNetwork, plan: Dispatch, actual: Tensor, given: dict[str, Tensor]
+    ) -> Situation:
+        count, stored = network.host.generator_count, torch.zeros_like(network.load)
+        if plan.storage is not None and plan.charge is not None and plan.discharge is not None:
+            at_bus = network.placed(plan.storage.bus[:, None] == plan.grid.buses.number)
+            stored = (plan.charge.double() - plan.discharge.double()) @ at_bus.double()
+        offers = Offers(
+            *(given.get(name, own[:count]) for name, own in zip(_OFFERS, network.offers, strict=True))
         )
-        generation = network.element_cost(output, Offers(*with_lines), on).sum(-1)
-        if plan.storage is not None:
-            for amount, price in (
-                ("charge", "charge_cost"),
-                ("discharge", "discharge_cost"),
-                ("energy", "holding_cost"),
-            ):
-                generation = generation + getattr(plan, amount).double() @ placed(
-                    getattr(plan.storage, price)
-                )
-        costs = {
-            "generation_cost": generation,
-            "premium_cost": found["up"] @ placed(self.up_premium) + found["down"] @ placed(self.down_premium),
-            "shed_cost": self.shed_price * (found["shed"] + found["surplus"]).sum(-1),
-        }
-        if plan.cost_hours is not None:
-            costs = {name: hourly @ hourly.new_tensor(plan.cost_hours) for name, hourly in costs.items()}
-        if plan.reserve_cost is not None:
-            costs["reserve_cost"] = plan.reserve_cost.double().expand_as(costs["shed_cost"])
-        return costs | {"objective": reduce(torch.add, costs.values())}
+        if (on := given.get("on")) is not None:
+            offers = offers._replace(p_min=offers.p_min.where(on, 0.0), p_max=offers.p_max.where(on, 0.0))
+        up_reach, down_reach = self.recourse.reaches(network, (plan.up_reserve, plan.down_reserve))
+        return Situation(
+            generation=plan.generation.double(),
+            wind=torch.zeros_like(actual) if plan.farms is None else plan.wind.double(),
+            shed=plan.shed.double(),
+            stored=stored,
+            actual=actual,
+            # A failed plan's load may be what no solver can take.
+            load=torch.where(_along(plan.ok, plan.shed), given["load"], network.load),
+            offers=offers,
+            on=on,
+            up_reach=up_reach,
+            down_reach=down_reach,
+            limits={name: given[name] for name in ("line_limit", "outage_limit") if name in given},
+            precision=torch.finfo(plan.generation.dtype).eps,
+        )
+
+
+def _with_plans_costs(network: DeviceNetwork, plan: Dispatch, costs: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Those of its stores and its reserves are added, and all are summed over its periods."""
+    if plan.storage is not None:
+        for amount, price in (
+            ("charge", "charge_cost"),
+            ("discharge", "discharge_cost"),
+            ("energy", "holding_cost"),
+        ):
+            paid = getattr(plan, amount).double() @ network.placed(getattr(plan.storage, price))
+            costs["generation_cost"] = costs["generation_cost"] + paid
+    if plan.cost_hours is not None:
+        costs = {name: hourly @ hourly.new_tensor(plan.cost_hours) for name, hourly in costs.items()}
+    if plan.reserve_cost is not None:
+        costs["reserve_cost"] = plan.reserve_cost.double().expand_as(costs["shed_cost"])
+    return costs | {"objective": reduce(torch.add, costs.values())}
 
 
 def _first_difference(one: Any, other: Any, place: str = "grid") -> str | None:
@@ -250,39 +290,6 @@ def _first_difference(one: Any, other: Any, place: str = "grid") -> str | None:
     names = (field.name for field in fields(one) if field.name not in _IMMATERIAL)
     found = (_first_difference(getattr(one, name), getattr(other, name), f"{place}.{name}") for name in names)
     return next(filter(None, found), None)
-
-
-def _situation(
-    network: DeviceNetwork, plan: Dispatch, actual: Tensor, given: dict[str, Tensor], reach: Floats | None
-) -> Situation:
-    count, stored = network.host.generator_count, torch.zeros_like(network.load)
-    if plan.storage is not None and plan.charge is not None and plan.discharge is not None:
-        at_bus = network.placed(plan.storage.bus[:, None] == plan.grid.buses.number)
-        stored = (plan.charge.double() - plan.discharge.double()) @ at_bus.double()
-    # A failed plan's load may be what no solver can take.
-    load = torch.where(_along(plan.ok, plan.shed), given["load"], network.load)
-    offers = Offers(
-        *(given.get(name, own[:count]) for name, own in zip(_OFFERS, network.offers, strict=True))
-    )
-    if (on := given.get("on")) is not None:
-        offers = offers._replace(p_min=offers.p_min.where(on, 0.0), p_max=offers.p_max.where(on, 0.0))
-    up, down = (
-        getattr(plan, f"{way}_reserve").double() if reach is None else network.placed(reach)
-        for way in ("up", "down")
-    )
-    return Situation(
-        generation=plan.generation.double(),
-        wind=torch.zeros_like(actual) if plan.farms is None else plan.wind.double(),
-        shed=plan.shed.double(),
-        stored=stored,
-        actual=actual,
-        load=load,
-        offers=offers,
-        up_reach=up,
-        down_reach=down,
-        line_limit=given.get("line_limit", network.limit),
-        precision=torch.finfo(plan.generation.dtype).eps,
-    )
 
 
 def _along(flags: Tensor, values: Tensor) -> Tensor:

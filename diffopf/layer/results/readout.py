@@ -29,6 +29,8 @@ def read_out(posed: Posed, solution: Solution, rounding: float, rank: RankScenar
         "generation_cost": horizon.total(horizon.unstacked(hourly)),
         "shed_cost": horizon.total(horizon.unstacked(costs[:, shedders])),
         "multiplier": solution.multiplier,
+        "status": solution.status,
+        "iterations": solution.iterations,
     }
     committed = results["generation_cost"] + results["shed_cost"]
     for family in posed.families:

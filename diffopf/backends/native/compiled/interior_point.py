@@ -152,6 +152,11 @@ def _residuals(member: Member, sparse: SparseBlock | None, point: Point, work: S
                 stationarity[column[at]] += entries[at] * point.y[row]
                 total += entries[at] * point.x[column[at]]
             work.rows[row] = total
+        for k in range(len(member.row_linear)):
+            at_row, i = sparse.rows.cost_row[k], sparse.rows.cost_column[k]
+            rise = member.row_curvature[k] * point.x[i]
+            stationarity[i] += (member.row_linear[k] + rise) * point.y[at_row]
+            work.rows[at_row] += (member.row_linear[k] + rise / 2) * point.x[i]
     else:
         for row in range(rows):
             add_scaled(stationarity, point.y[row], member.matrix[row])

@@ -58,6 +58,10 @@ def _prepare(problem: Subproblem) -> tuple[Batch, Any, tuple[np.ndarray, ...], i
         upper=as_array(problem.upper),
         linear=as_array(problem.linear),
         curvature=as_array(problem.curvature),
+        row_linear=np.zeros((count, 0)) if problem.row_linear is None else as_array(problem.row_linear),
+        row_curvature=np.zeros((count, 0))
+        if problem.row_curvature is None
+        else as_array(problem.row_curvature),
         threshold=as_array(problem.threshold).reshape(count, tiers * farms, scenarios),
         slope=as_array(problem.slope).reshape(count, tiers * farms, problem.slope.shape[3]),
         eta_cost=as_array(problem.eta_cost),

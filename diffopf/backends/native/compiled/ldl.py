@@ -36,10 +36,11 @@ class Pattern(NamedTuple):
     node: Positions  # of each variable, row, the budget and each scenario
     partner: Positions  # the other node of a 2 x 2 pivot, or the node itself
     sign: Floats  # of each node's diagonal
-    meets_states: Floats  # 1 for a row of its own that has states in it, else 0
+    meets_states: Floats  # 1 for a row of its own that has states or hubs in it, else 0
     below: Compressed  # the matrix below its diagonal, by rows
     entries: Floats  # its values; those of j and of the budget are placeholders
     changing: Positions  # where in ``entries`` j lies, then the budget's column
+    of_costs: Positions  # where in ``entries`` the costs in rows lie
     columns: Compressed  # L
     rows: Compressed  # L again
 
@@ -47,6 +48,8 @@ class Pattern(NamedTuple):
 class SparseRows(NamedTuple):
     matrix: Compressed
     entries: Floats
+    cost_row: Positions  # these two are the rows' ``cost_places``
+    cost_column: Positions
     pattern: Pattern
 
 

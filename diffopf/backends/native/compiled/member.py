@@ -19,6 +19,8 @@ class Member(NamedTuple):
     curvature: Floats  # [V]
     lower: Floats  # [V]
     upper: Floats  # [V]
+    row_linear: Floats  # [costs in rows]
+    row_curvature: Floats
     threshold: Floats  # [H, S]
     slope: Floats  # [H, S]
     excess_cost: Floats  # [S]
@@ -45,6 +47,8 @@ class Batch(NamedTuple):
     upper: Floats
     linear: Floats
     curvature: Floats
+    row_linear: Floats
+    row_curvature: Floats
     threshold: Floats
     slope: Floats
     eta_cost: Floats
@@ -171,6 +175,8 @@ def member_of(batch: Batch, n: int, work: Scratch) -> Member:
         curvature=batch.curvature[n],
         lower=batch.lower[n],
         upper=batch.upper[n],
+        row_linear=batch.row_linear[n],
+        row_curvature=batch.row_curvature[n],
         threshold=batch.threshold[n],
         slope=work.slope,
         excess_cost=batch.excess_cost[n],

@@ -7,6 +7,7 @@ from diffopf.backends.native.compiled.algebra import dot, fill
 from diffopf.backends.native.compiled.jit import inlined, larger, loop
 from diffopf.backends.native.compiled.member import Member, Point, Scratch, SparseBlock, box, hinge, tail
 from diffopf.backends.native.settings import LEAST_CURVATURE, LEAST_TAIL_RATIO
+from diffopf.grid.model import Floats
 
 
 @inlined
@@ -19,8 +20,18 @@ def factorize(member: Member, sparse: SparseBlock | None, point: Point, work: Sc
         return False
     if sparse is None:
         return dense.factorize_rows(member, work)
+    _linearize(member, sparse.rows, point, sparse.factor.entries, work.diagonal)
     reduced, unit = (work.diagonal, work.j, work.h, work.budget), member.power_scale / member.price_scale
     return ldl.factorize(sparse.rows.pattern, sparse.factor, sparse.space, reduced, work.wind_factor, unit)
+
+
+@loop
+def _linearize(member: Member, rows: ldl.SparseRows, point: Point, entries: Floats, diagonal: Floats) -> None:
+    """A cost in a row enters the matrix by its slope, and by its curvature times the row's dual."""
+    for k in range(len(member.row_linear)):
+        i, curvature = rows.cost_column[k], member.row_curvature[k]
+        entries[rows.pattern.of_costs[k]] = member.row_linear[k] + curvature * point.x[i]
+        diagonal[i] += larger(point.y[rows.cost_row[k]], 0.0) * curvature
 
 
 @loop

@@ -13,7 +13,11 @@ from diffopf.backends.native.compiled.jit import OPTIONS
 from diffopf.backends.native.compiled.ldl import Compressed, Pattern, Positions, SparseRows
 from diffopf.backends.once import once
 from diffopf.backends.rows import Rows
-from diffopf.grid.model import Ints
+from diffopf.grid.model import Bools, Ints
+
+# Eliminating a variable joins all of its rows with each other. One that a family adds, and that stands in
+# more rows than this, is a *hub*: it takes its turn among the rows instead of going before them.
+_MOST_ROWS = 12
 
 
 def find_structure(below: Compressed, partner: Positions) -> Any:
@@ -29,8 +33,9 @@ def sparse_rows(rows: Rows, farms: int, scenarios: int) -> SparseRows:
         assert isinstance(rows.matrix, Sparse)
         matrix = rows.matrix.entries
         compressed = Compressed(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32))
+        row, column = (part.astype(np.uint32) for part in rows.cost_places)
         known[scenarios] = SparseRows(
-            compressed, matrix.data, _analyse(matrix, rows.state_count, farms, scenarios)
+            compressed, matrix.data, row, column, _analyse(rows, matrix, farms, scenarios)
         )
     return known[scenarios]
 
@@ -40,15 +45,19 @@ def _analysed(_: Rows) -> dict[int, SparseRows]:
     return {}
 
 
-def _analyse(matrix: sparse.csr_array, states: int, farms: int, scenarios: int) -> Pattern:
-    row_count, variables = matrix.shape
+def _analyse(rows: Rows, matrix: sparse.csr_array, farms: int, scenarios: int) -> Pattern:
+    (row_count, variables), states = matrix.shape, rows.state_count
     budget = variables + row_count
     wind, tail = np.arange(variables - farms - 1, variables), budget + 1 + np.arange(scenarios)
+    row = np.r_[np.repeat(np.arange(row_count), np.diff(matrix.indptr)), rows.cost_places[0]]
+    column = np.r_[matrix.indices, rows.cost_places[1]]
+    is_hub = np.zeros(variables, bool)
+    is_hub[rows.added] = np.bincount(column, minlength=variables)[rows.added] > _MOST_ROWS
     # Scenarios and (p, eta) are all joined with each other, so the smaller set comes later and fills in.
     few_farms = farms < scenarios
-    rows = _row_order(matrix, states, wind if few_farms else wind[:0])
-    paired = np.stack([np.where(rows < states, rows, -1), variables + rows], 1).ravel()
-    units, paired = np.arange(states, wind[0]), paired[paired >= 0]
+    ordered = _order(row, np.minimum(column, wind[0]) if few_farms else column, row_count, states, is_hub)
+    paired = np.stack([np.where(ordered - variables < states, ordered - variables, -1), ordered], 1).ravel()
+    units, paired = states + np.flatnonzero(~is_hub[states : wind[0]]), paired[paired >= 0]
     parts = (units, tail, wind, paired) if few_farms else (units, wind[:-1], paired, tail, wind[-1:])
     order = np.concatenate([*parts, [budget]])
     node = np.empty(len(order), np.uint32)
@@ -57,9 +66,8 @@ def _analyse(matrix: sparse.csr_array, states: int, farms: int, scenarios: int) 
     partner = np.arange(len(order), dtype=np.uint32)
     state, balance = node[:states], node[variables : variables + states]
     partner[state], partner[balance] = balance, state
-    row, column = np.repeat(np.arange(row_count), np.diff(matrix.indptr)), matrix.indices
     meets_states = np.zeros(len(order))
-    meets_states[node[variables + row[(column < states) & (row >= states)]]] = 1.0
+    meets_states[node[variables + row[((column < states) | is_hub[column]) & (row >= states)]]] = 1.0
 
     one = node[np.r_[variables + row, np.repeat(wind, scenarios), wind]]
     other = node[np.r_[column, np.tile(tail, len(wind)), np.full(len(wind), budget)]]
@@ -69,26 +77,27 @@ def _analyse(matrix: sparse.csr_array, states: int, farms: int, scenarios: int) 
     place[by_row] = np.arange(len(by_row))
     start = np.r_[0, np.bincount(later, minlength=len(order)).cumsum()].astype(np.uint32)
     below = Compressed(start, np.minimum(one, other)[by_row])
-    entries = np.pad(matrix.data, (0, len(by_row) - len(row)))[by_row]
+    entries = np.pad(matrix.data, (0, len(by_row) - matrix.nnz))[by_row]
     columns, by_rows = _find_structure(below, partner)
     sign = np.where(order < variables, 1.0, -1.0)
-    return Pattern(node, partner, sign, meets_states, below, entries, place[len(row) :], columns, by_rows)
+    changing, of_costs = place[len(row) :], place[matrix.nnz : len(row)]
+    return Pattern(node, partner, sign, meets_states, below, entries, changing, of_costs, columns, by_rows)
 
 
-def _row_order(matrix: sparse.csr_array, states: int, joined: Ints) -> Ints:
-    """Approximate minimum degree, with each state merged into its row. The ``joined`` columns act as one."""
-    count = matrix.shape[0]
-    row, column = np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices
-    if len(joined):
-        column = np.minimum(column, joined[0])
-    on_state = column < states
+def _order(row: Ints, column: Ints, count: int, states: int, is_hub: Bools) -> Ints:
+    """The rows and hubs by approximate minimum degree, with each state merged into its row.
+
+    A hub is given as its column, and a row as the number of variables plus its own.
+    """
+    on_state, on_hub, hubs = column < states, is_hub[column], np.flatnonzero(is_hub)
     is_shared = ~on_state & (np.bincount(column)[column] > 1)
     # A line's row joins only its two ends, which are joined anyway. So those rows go first, unordered.
     ends, is_first = np.bincount(row[on_state], minlength=count), np.arange(count) >= states
     is_first &= (ends > 0) & (ends <= 2) & (np.bincount(row[is_shared], minlength=count) == 0)
     rest, place, on_state = np.flatnonzero(~is_first), (~is_first).cumsum() - 1, on_state & ~is_first[row]
-    diagonal = np.arange(len(rest))
-    one, other = np.r_[diagonal, place[row[on_state]]], np.r_[diagonal, column[on_state]]
+    diagonal, is_shared = np.arange(len(rest) + len(hubs)), is_shared & ~on_hub
+    one = np.r_[diagonal, place[row[on_state]], place[row[on_hub]]]
+    other = np.r_[diagonal, column[on_state], len(rest) + hubs.searchsorted(column[on_hub])]
     if is_shared.any():
         shared = sparse.csr_array((np.ones(is_shared.sum()), (place[row[is_shared]], column[is_shared])))
         links = (shared @ shared.T).tocoo()
@@ -96,4 +105,5 @@ def _row_order(matrix: sparse.csr_array, states: int, joined: Ints) -> Ints:
     # QDLDL orders only what it factorizes, so the graph gets a dominant diagonal.
     values = np.where(one == other, 4.0 * len(one), 1.0)
     graph = sparse.csc_array((values, (np.minimum(one, other), np.maximum(one, other))))
-    return np.r_[np.flatnonzero(is_first), rest[qdldl.Solver(graph, upper=True).factors()[2]]]
+    ordered = np.r_[len(is_hub) + rest, hubs][qdldl.Solver(graph, upper=True).factors()[2]]
+    return np.r_[len(is_hub) + np.flatnonzero(is_first), ordered]
