@@ -19,6 +19,7 @@ from diffopf.backends.native.newton import NewtonSystem
 from diffopf.backends.native.settings import (
     LEAST_MARGIN,
     NEGLIGIBLE,
+    PATIENCE,
     REFINED,
     REFINEMENTS,
     SETTLED,
@@ -127,7 +128,7 @@ def _judge(
     acceptable = (error <= settings.allowance) & ~diverged
     halved = to_go < halved_error / 2
     halved_error, idle = torch.where(halved, to_go, halved_error), (idle + 1) * ~halved
-    stalled = acceptable & (idle >= STALL_STEPS)
+    stalled = acceptable & (idle >= torch.where(error <= 1, STALL_STEPS, PATIENCE))
     unfinished = (to_go > 1) & ~(settled & (error <= 1) & (gap_error <= settings.gap_aim))
     running = running & unfinished & ~stalled & ~diverged & (steps < settings.max_steps)
     return Standing(*residual, gap, sizes, error, acceptable, running, steps, idle, halved_error)

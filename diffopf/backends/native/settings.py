@@ -5,8 +5,9 @@ All are relative to the network's typical power, its typical price, or their pro
 
 from typing import NamedTuple
 
-# A solve ends at an acceptable point once this many steps in a row have not halved its error.
-STALL_STEPS = 4
+# A solve ends once this many steps in a row have not halved its error: the first within the tolerances, and
+# the second within the allowance. Crossing a long tie takes several such steps.
+STALL_STEPS, PATIENCE = 4, 12
 # Floors under the Newton matrix's extreme entries. They bend steps, not the solution.
 LEAST_CURVATURE, LEAST_TAIL_RATIO = 1e-12, 1e-9
 # The share, for each row, by which a diagonal is lifted so that rounding cannot make a pivot negative.

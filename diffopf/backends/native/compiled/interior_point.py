@@ -20,6 +20,7 @@ from diffopf.backends.native.settings import (
     LEAST_MARGIN,
     LEAST_PRICE_SHARE,
     NEGLIGIBLE,
+    PATIENCE,
     REFINED,
     REFINEMENTS,
     SETTLED,
@@ -57,7 +58,7 @@ def solve(
         diverged = not math.isfinite(gap) or size > settings.divergence * widest[1] * given_mu
         acceptable = sizes[3] <= settings.allowance and not diverged
         halved_error, idle = (to_go, 0) if to_go < halved_error / 2 else (halved_error, idle + 1)
-        stalled = acceptable and idle >= STALL_STEPS
+        stalled = acceptable and idle >= (STALL_STEPS if sizes[3] <= 1 else PATIENCE)
         done = not to_go > 1 or (settled and max(sizes[3], gap_error / settings.gap_aim) <= 1)
         is_last = done or stalled or diverged or steps == settings.max_steps or control[STOP] != 0
         if is_last or not newton.factorize(member, sparse, point, work):
