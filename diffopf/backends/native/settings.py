@@ -78,7 +78,7 @@ def rough(scenario_count: int, is_folded: bool) -> Settings:
     The window of a folded mean is placed by the duals, which takes more accuracy.
     """
     return Settings(
-        gap_tolerance=(2e-3 if is_folded else 2e-2) / max(scenario_count, 50),
+        gap_tolerance=(2e-3 if is_folded else 6e-3) / max(scenario_count, 50),
         residual_tolerance=1e-2,
         gap_aim=1.0,
         last_gap_aim=1.0,
