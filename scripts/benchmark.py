@@ -11,7 +11,18 @@ from importlib.metadata import version
 from pathlib import Path
 
 import torch
-from bench import against_layers, against_solvers, gpu, pglib, scaling, scigrid, security, start_up
+from bench import (
+    additions,
+    against_layers,
+    against_solvers,
+    gpu,
+    pglib,
+    scaling,
+    scigrid,
+    security,
+    start_up,
+    two_stage,
+)
 from bench.run import Run, milliseconds, print_table, times
 
 import diffopf
@@ -23,6 +34,7 @@ PARTS = {
         against_layers.paper,
         against_layers.rts_gmlc,
         against_layers.day_gradient,
+        against_layers.all_layers,
         against_solvers.single,
         against_solvers.large_grid,
         against_solvers.congested,
@@ -31,6 +43,12 @@ PARTS = {
         pglib.pglib,
         security.outages,
         security.large_outages,
+        additions.cap,
+        additions.reserves,
+        two_stage.two_stage,
+        two_stage.two_stage_layers,
+        two_stage.two_stage_growth,
+        two_stage.two_stage_large,
         scaling.models,
         scaling.small_batch,
         scaling.batches,

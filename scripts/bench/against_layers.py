@@ -1,19 +1,87 @@
-"""Forward and backward against cvxpylayers, by the wall clock and on all cores."""
+"""Forward and backward against general layers: all on one thread, and cvxpylayers on all cores too."""
 
 import math
 import os
-from collections.abc import Iterator
+import statistics
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 from torch import Tensor
 
-from bench import peers, workloads
+from bench import layers, peers, solvers, workloads
 from bench.peers import PEER_BATCH, Peer, Trial
 from bench.processes import busy_processes
 from bench.run import Ratio, Run, milliseconds, print_table
 from bench.solvers import RIGHT_OBJECTIVE
-from bench.timing import cpu_seconds, side_by_side, slope_error, timer
+from bench.statements import Statement, ptdf_pays
+from bench.timing import cpu_seconds, least_cpu_seconds, one_thread, side_by_side, slope_error, timer
 from bench.workloads import Workload
+
+_PATIENCE_SECONDS, _RIGHT_GRADIENT = 10.0, 1e-3
+
+
+def all_layers(run: Run) -> None:
+    paper = workloads.paper(4, 50) if run.small else workloads.paper(256)
+    on_one_thread(run, "The paper's case", paper)
+    on_one_thread(run, "`rts-gmlc`", workloads.rts_gmlc(2, 20) if run.small else workloads.rts_gmlc())
+
+
+def on_one_thread(run: Run, title: str, work: Workload, packages: Sequence[str] = layers.PACKAGES) -> None:
+    """The peers get the middle problem of the batch."""
+    member = len(work.load) // 2
+    one = work.members(member, member + 1)
+    scenarios = one.scenarios.clone().requires_grad_()
+    replace(one, scenarios=scenarios).solve(one.layer(), backward=True)
+    assert scenarios.grad is not None
+    # A cap sets the total wind by itself, which leaves no gradient in the scenarios.
+    gradient = scenarios.grad.numpy().ravel() if work.cap is None else None
+    statement, windier = Statement(one), Statement(replace(one, scenarios=one.scenarios + 1))
+    jobs = {}
+    for form in ("angles", "PTDF") if ptdf_pays(work.grid) else ("angles",):
+        whole = statement.whole(0, form)
+        programs = whole.for_solvers(), windier.whole(0, form).for_solvers()
+        jobs[form] = layers.job_of(*programs, whole.places(statement.committed(form)), gradient)
+    race_layers(run, title, work, member, jobs, packages)
+
+
+def race_layers(
+    run: Run, title: str, work: Workload, member: int, jobs: dict[str, layers.Job], packages: Sequence[str]
+) -> None:
+    """``jobs`` state that member, by form. Each package has a race of its own, between its settings."""
+    call, batch = partial(work.solve, work.layer(), backward=True), len(work.load)
+    objective, load = float(call().objective.detach()[member]), float(work.load[member].sum(-1).min())
+    turns, finishes = [], []
+    with one_thread():
+        for package in packages:
+            turns.append(least_cpu_seconds(call) / batch)
+            if reason := layers.obstacle(package, next(iter(jobs.values()))):
+                finishes.append(solvers.Finish(package, math.nan, reason))
+            else:
+                finishes += solvers.race(layers.entries(package, jobs), objective, load, _PATIENCE_SECONDS)
+        seconds = statistics.median([*turns, least_cpu_seconds(call) / batch])
+
+    title += ", forward and backward on one thread"
+    rows = [[f"diffopf, batch {batch}", milliseconds(seconds), "", ""]]
+    for finish in finishes:
+        taken = "" if math.isnan(finish.seconds) else milliseconds(finish.seconds)
+        gradient = "" if math.isnan(finish.gradient_error) else f"{finish.gradient_error:.2g}"
+        rows.append([finish.name, taken, finish.outcome, gradient])
+    print_table(title, ["Method", "CPU ms a problem", "Outcome and objective error", "Gradient error"], rows)
+    if not solvers.winner(finishes):
+        run.fault(f"{title}: no layer confirms diffopf's answer.")
+    kinds = {
+        "cvxpylayers": [finish for finish in finishes if finish.name.startswith("cvxpylayers")],
+        "any layer": finishes,
+        "any with a right gradient": [
+            finish for finish in finishes if finish.gradient_error <= _RIGHT_GRADIENT
+        ],
+    }
+    for kind, among in kinds.items() if len(packages) > 1 else [(packages[0], finishes)]:
+        if peer := solvers.winner(among):
+            run.ratios.append(
+                Ratio(f"{title}, batch {batch}, against {kind}", seconds, peer.name, peer.seconds)
+            )
 
 
 def paper(run: Run) -> None:

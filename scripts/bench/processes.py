@@ -1,6 +1,7 @@
 """Measurements that need processes of their own: memory, start-up and a busy machine."""
 
 import ctypes
+import gc
 import multiprocessing
 import os
 import subprocess
@@ -33,6 +34,7 @@ def peak_gib() -> float:
 def reset_peak() -> float:
     """Start the peak again from the GiB in use, and return those."""
     if _STATUS.exists():
+        gc.collect()
         ctypes.CDLL(None).malloc_trim(0)  # or memory that was freed would hide what comes next
         _STATUS.with_name("clear_refs").write_text("5")
     return peak_gib()

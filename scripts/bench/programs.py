@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from diffopf.grid.model import Bools, Floats
+from diffopf.grid.model import Bools, Floats, Ints
 from diffopf.grid.power_flow import selection
 
 # In per unit, PIQP and Clarabel need as little as half of the time that they take in MW.
@@ -44,6 +44,23 @@ class Program:
         excess = [self.lower - x, x - self.upper, self.row_lower - value, value - self.row_upper]
         return self.base * float(np.concatenate(excess).max(initial=0.0))
 
+    def equalities(self) -> tuple[sparse.csr_array, Floats]:
+        equal = self.row_lower == self.row_upper
+        return self.rows[equal], self.row_upper[equal]
+
+    def inequalities(self) -> tuple[sparse.csr_array, Floats]:
+        """All else, the variables' bounds too, as ``rows @ x <= bounds``."""
+        unequal = self.row_lower != self.row_upper
+        sides, limits = one_sided(self.row_lower[unequal], self.row_upper[unequal])
+        box, bounds = one_sided(self.lower, self.upper)
+        return sparse.vstack([sides @ self.rows[unequal], box], format="csr"), np.concatenate(
+            [limits, bounds]
+        )
+
+    def places(self, variables: Ints) -> Ints:
+        """Where those that are free stand in ``for_solvers()``."""
+        return np.flatnonzero(np.isin(np.flatnonzero(self.free), variables))
+
     def with_rows(self, rows: sparse.sparray | Floats, lower: Floats, upper: Floats) -> "Program":
         """``rows`` may leave out the last variables."""
         return replace(
@@ -56,10 +73,16 @@ class Program:
     def with_variables(self, linear: Floats, lower: Floats | float, upper: Floats | float) -> "Program":
         return joined([self, of_variables(0.0, linear, 0.0, lower, upper)])
 
+    def without_unbounded_rows(self) -> "Program":
+        kept = np.isfinite(self.row_lower) | np.isfinite(self.row_upper)
+        return replace(
+            self, rows=self.rows[kept], row_lower=self.row_lower[kept], row_upper=self.row_upper[kept]
+        )
+
     def for_solvers(self) -> "Program":
         """In per unit, and without fixed variables and unbounded rows, which not every solver drops."""
-        free, kept = self.free, np.isfinite(self.row_lower) | np.isfinite(self.row_upper)
-        rows, moved = self.rows[kept][:, free], self.rows[kept] @ self.fixed
+        free, kept = self.free, self.without_unbounded_rows()
+        rows, moved = kept.rows[:, free], kept.rows @ self.fixed
         rows.eliminate_zeros()
         return Program(
             constant=self.objective(self.fixed) / _BASE_MW,
@@ -68,8 +91,8 @@ class Program:
             lower=self.lower[free] / _BASE_MW,
             upper=self.upper[free] / _BASE_MW,
             rows=rows,
-            row_lower=(self.row_lower[kept] - moved) / _BASE_MW,
-            row_upper=(self.row_upper[kept] - moved) / _BASE_MW,
+            row_lower=(kept.row_lower - moved) / _BASE_MW,
+            row_upper=(kept.row_upper - moved) / _BASE_MW,
             base=_BASE_MW,
         )
 

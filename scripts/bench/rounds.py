@@ -1,8 +1,9 @@
-"""N-1 for HiGHS: it starts without the limits after outages, and gains the violated ones in rounds."""
+"""Solvers that start without some limits and gain the violated ones in rounds, and N-1 solved that way."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
+import highspy
 import numpy as np
 import torch
 from scipy import sparse
@@ -12,9 +13,36 @@ from bench.programs import Program
 from bench.statements import Statement
 from diffopf.grid.model import Floats
 
-_VIOLATION_MW = 1e-4
+VIOLATION_MW = 1e-4
 # Each round adds the worst rows only, since mending those mends most others.
 _ROWS_A_ROUND = (50, 400)
+
+# The rows, with their bounds, that an answer calls for.
+Screen = Callable[[Floats], tuple[sparse.csr_array, Floats, Floats]]
+
+
+def with_basis_kept(solver: highspy.Highs, screen: Screen) -> tuple[str, Floats]:
+    while True:
+        status, x = solvers.run_highs(solver)
+        if status != "solved":
+            return status, x
+        rows, lower, upper = screen(x)
+        if not len(lower):
+            return status, x
+        solver.addRows(len(lower), lower, upper, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+
+
+def each_anew(
+    program: Program, prepare: Callable[[Program], solvers.Solve], screen: Screen
+) -> tuple[str, Floats]:
+    while True:
+        status, x = prepare(program)()
+        if status != "solved":
+            return status, x
+        rows, lower, upper = screen(x)
+        if not len(lower):
+            return status, x
+        program = program.with_rows(rows, lower, upper)
 
 
 def entries(statement: Statement) -> Iterator[solvers.Entry]:
@@ -41,26 +69,18 @@ def _in_rounds(
     low = np.concatenate([network.flow.reading_min, -after]) / program.base
     high = np.concatenate([network.flow.reading_max, after]) / program.base
 
-    def solve() -> tuple[str, Floats]:
-        solver = solvers.new_highs(model, qp_allow_hot_start=True)
-        while True:
-            status, x = solvers.run_highs(solver)
-            if status != "solved":
-                return status, x
-            flow = matrix @ x + offset
-            largest, cause = (part[0] for part in factors.worst(torch.from_numpy(flow)[None]))
-            value = np.concatenate([flow, largest.numpy()])
-            excess = np.maximum(value - high, low - value)
-            worst = np.argsort(-excess)[:most]
-            worst = worst[excess[worst] > _VIOLATION_MW / program.base]
-            if not len(worst):
-                return status, x
-            is_after, branch = np.divmod(worst, len(flow))
-            share = is_after * factors.of_pairs(cause[branch], torch.from_numpy(branch)).numpy()
-            lost = network.lost[cause.numpy()[branch]]
-            rows = matrix[branch] + sparse.diags_array(share) @ matrix[lost]
-            moved = offset[branch] + share * offset[lost]
-            bounds = low[worst] - moved, high[worst] - moved
-            solver.addRows(len(worst), *bounds, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+    def screen(x: Floats) -> tuple[sparse.csr_array, Floats, Floats]:
+        flow = matrix @ x + offset
+        largest, cause = (part[0] for part in factors.worst(torch.from_numpy(flow)[None]))
+        value = np.concatenate([flow, largest.numpy()])
+        excess = np.maximum(value - high, low - value)
+        worst = np.argsort(-excess)[:most]
+        worst = worst[excess[worst] > VIOLATION_MW / program.base]
+        is_after, branch = np.divmod(worst, len(flow))
+        share = is_after * factors.of_pairs(cause[branch], torch.from_numpy(branch)).numpy()
+        lost = network.lost[cause.numpy()[branch]]
+        rows = matrix[branch] + sparse.diags_array(share) @ matrix[lost]
+        moved = offset[branch] + share * offset[lost]
+        return rows, low[worst] - moved, high[worst] - moved
 
-    return solve
+    return lambda: with_basis_kept(solvers.new_highs(model, qp_allow_hot_start=True), screen)

@@ -97,31 +97,37 @@ def _measure_paper(batch: int, count: int, device: str, backend: str) -> tuple[f
 
 
 def periods(run: Run) -> None:
-    few, many = (2, 20) if run.small else (24, 240)
+    sizes = (2, 20) if run.small else (24, 240)
+    pairs = {
+        day: [workloads.rts_gmlc_days((day,), count) for count in sizes]
+        for day in workloads.DAYS[: 1 if run.small else None]
+    }
+    print_growth("From {} to {} periods".format(*sizes), pairs)
 
-    def row(day: str) -> list[str]:
-        short, long = (in_fresh_process(_measure_days, day, count) for count in (few, many))
-        ratios = [times(after / before) for before, after in zip(short, long, strict=True)]
-        return [day, *ratios, f"{1024 * long[2]:,.0f}"]
 
-    print_table(
-        f"From {few} to {many} periods",
-        ["First day", "Forward", "Forward and backward", "Memory", f"MiB at {many}"],
-        map(row, workloads.DAYS[: 1 if run.small else None]),
-        "CPU time on one thread. Memory is what a new layer and its calls add to the process at their peak.",
+def print_growth(title: str, pairs: dict[str, list[workloads.Workload]]) -> None:
+    """How much more the second of each pair takes than the first."""
+
+    def row(name: str) -> list[str]:
+        small, large = map(_time_and_added_memory, pairs[name])
+        ratios = [times(after / before) for before, after in zip(small, large, strict=True)]
+        return [name, *ratios, milliseconds(large[0]), f"{1024 * large[2]:,.0f}"]
+
+    header = ["Work", "Forward", "Forward and backward", "Memory", "The larger: ms forward", "MiB"]
+    method = (
+        "CPU time on one thread. Memory is what a new layer and its call add to the process at their peak."
     )
-
-
-def _measure_days(day: str, count: int) -> tuple[float, float, float]:
-    work, warm_up = (workloads.rts_gmlc_days((day,), periods) for periods in (count, min(count, 24)))
     with one_thread():
-        warm_up.solve(warm_up.layer(), backward=True)
-        before, layer = reset_peak(), work.layer()
-        work.solve(layer, backward=True)
-        memory = peak_gib() - before
-        forward, both = (
-            least_cpu_seconds(partial(work.solve, layer, backward=back)) for back in (False, True)
-        )
+        for work, _ in pairs.values():  # loads the compiled kernels
+            work.solve(work.layer(), backward=True)
+        print_table(title, header, map(row, pairs), method)
+
+
+def _time_and_added_memory(work: workloads.Workload) -> tuple[float, float, float]:
+    before, layer = reset_peak(), work.layer()
+    work.solve(layer, backward=True)
+    memory = peak_gib() - before
+    forward, both = (least_cpu_seconds(partial(work.solve, layer, backward=back)) for back in (False, True))
     return forward, both, memory
 
 

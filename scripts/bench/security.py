@@ -13,6 +13,7 @@ from bench.run import Run, print_table, times
 from bench.statements import Statement
 from bench.timing import cpu_seconds, least_cpu_seconds, one_thread, side_by_side
 from bench.workloads import Workload
+from diffopf.layer.base import Layer
 
 _PATIENCE_SECONDS = 20.0
 _METHOD = (
@@ -43,9 +44,7 @@ def _sheds(work: Workload) -> str:
     return "no" if work.shed_price is None else "yes, on both sides"
 
 
-def _securable(
-    work: Workload,
-) -> tuple[Workload, diffopf.DispatchLayer | diffopf.MultiPeriodLayer, diffopf.Dispatch]:
+def _securable(work: Workload) -> tuple[Workload, Layer, diffopf.Dispatch]:
     """With shedding if it needs that, and then its layer with all outages and its answer."""
     layer = work.layer(outages="all")
     try:
@@ -68,10 +67,10 @@ def large_outages(run: Run) -> None:
     # Shedding cannot relieve a line that minimum outputs overload after an outage, so those go.
     generators = replace(work.grid.generators, p_min=work.grid.generators.p_min.clip(max=0))
     own = replace(work.grid, generators=generators)
-    linear = replace(generators, cost=replace(generators.cost, quadratic=0 * generators.cost.quadratic))
+    linear = workloads.with_linear_costs(replace(work, grid=own)).grid
     with one_thread():
         # HiGHS has a far weaker method for quadratic costs than for linear ones.
-        for costs, grid in (("its own", own), ("linear", replace(own, generators=linear))):
+        for costs, grid in (("its own", own), ("linear", linear)):
             work, layer, out = _securable(replace(work, grid=grid))
             seconds = least_cpu_seconds(partial(work.solve, layer))
             entries = rounds.entries(Statement(work, layer.outages))

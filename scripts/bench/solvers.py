@@ -18,8 +18,8 @@ import numpy as np
 import piqp
 from scipy import sparse
 
-from bench.programs import Program, one_sided
-from bench.timing import least_cpu_seconds
+from bench.programs import Program
+from bench.timing import cpu_seconds, least_cpu_seconds
 from diffopf.grid.model import Floats
 
 RIGHT_OBJECTIVE = 1e-6
@@ -27,15 +27,18 @@ RIGHT_OBJECTIVE = 1e-6
 RIGHT_CONSTRAINTS = 1e-6
 # A solver is stopped at this many times the best time so far, plus the seconds that a cold start may cost.
 _LOST, _COLD_SECONDS = 1.15, 0.02
+# A layer's first call gets the first of these seconds on top, and does not count if under the second.
+_LOADING_SECONDS, _WARM_SECONDS = 0.5, 3.0
 
 # It gives "solved", "infeasible" or the solver's own word for a failure, and the variables.
 Solve = Callable[[], tuple[str, Floats]]
+_Judge = Callable[[str, Floats], tuple[str, float]]
 
 
 def with_piqp(program: Program, **settings: Any) -> Solve:
     equal = program.row_lower == program.row_upper
     data = (
-        sparse.csc_matrix(_hessian(program)),
+        sparse.csc_matrix(hessian_of(program)),
         program.linear,
         sparse.csc_matrix(program.rows[equal]),
         program.row_upper[equal],
@@ -59,15 +62,13 @@ def with_piqp(program: Program, **settings: Any) -> Solve:
 
 
 def with_clarabel(program: Program, **settings: Any) -> Solve:
-    equal = program.row_lower == program.row_upper
-    sides, limits = one_sided(program.row_lower[~equal], program.row_upper[~equal])
-    box, bounds = one_sided(program.lower, program.upper)
+    (equal, values), (rows, bounds) = program.equalities(), program.inequalities()
     data = (
-        sparse.csc_matrix(_hessian(program)),
+        sparse.csc_matrix(hessian_of(program)),
         program.linear,
-        sparse.csc_matrix(sparse.vstack([program.rows[equal], sides @ program.rows[~equal], box])),
-        np.concatenate([program.row_upper[equal], limits, bounds]),
-        [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(len(limits) + len(bounds))],
+        sparse.csc_matrix(sparse.vstack([equal, rows])),
+        np.concatenate([values, bounds]),
+        [clarabel.ZeroConeT(len(values)), clarabel.NonnegativeConeT(len(bounds))],
     )
     options = clarabel.DefaultSettings()
     for name, value in {"verbose": False, "max_threads": 1, "tol_gap_rel": 1e-7, **settings}.items():
@@ -85,7 +86,7 @@ def with_clarabel(program: Program, **settings: Any) -> Solve:
 def highs_model(program: Program) -> highspy.HighsModel:
     highspy.Highs.resetGlobalScheduler(False)  # or an earlier solve would fix the number of threads
     model, columns = highspy.HighsModel(), program.rows.tocsc()
-    lp, hessian = model.lp_, _hessian(program)
+    lp, hessian = model.lp_, hessian_of(program)
     lp.num_row_, lp.num_col_ = columns.shape
     lp.col_cost_, lp.col_lower_, lp.col_upper_ = program.linear, program.lower, program.upper
     lp.row_lower_, lp.row_upper_ = program.row_lower, program.row_upper
@@ -122,7 +123,7 @@ def with_highs(program: Program, **settings: Any) -> Solve:
     return lambda: run_highs(new_highs(model, **settings))
 
 
-def _hessian(program: Program) -> sparse.csc_array:
+def hessian_of(program: Program) -> sparse.csc_array:
     hessian = sparse.diags_array(program.curvature).tocsc()
     hessian.eliminate_zeros()
     return hessian
@@ -134,6 +135,8 @@ class Entry(NamedTuple):
     name: str
     program: Program
     prepare: Callable[[Program], Solve]
+    repeatable: bool = True  # False if a second solve would start from the answer
+    is_layer: bool = False
 
 
 class Finish(NamedTuple):
@@ -141,6 +144,7 @@ class Finish(NamedTuple):
     seconds: float  # or the limit at which it was stopped
     verdict: str  # "right", "stopped", or what is wrong
     objective_error: float = math.nan
+    gradient_error: float = math.nan
 
     @property
     def outcome(self) -> str:
@@ -149,13 +153,14 @@ class Finish(NamedTuple):
 
 # Each has a name, a form of statements.py and a solver.
 Field = list[tuple[str, str, Callable[[Program], Solve]]]
-_QDLDL = partial(with_clarabel, direct_solve_method="qdldl", iterative_refinement_enable=False)
+QDLDL = partial(with_clarabel, direct_solve_method="qdldl", iterative_refinement_enable=False)
+CONDENSED = partial(with_piqp, kkt_solver=piqp.KKTSolver.sparse_ldlt_ineq_cond)
 # The likeliest winner is first, so that the others are stopped early.
 FIELD: Field = [
-    ("PIQP (condensed)", "angles", partial(with_piqp, kkt_solver=piqp.KKTSolver.sparse_ldlt_ineq_cond)),
+    ("PIQP (condensed)", "angles", CONDENSED),
     ("PIQP", "angles", with_piqp),
     ("PIQP", "flows", with_piqp),
-    ("Clarabel (QDLDL)", "angles", _QDLDL),
+    ("Clarabel (QDLDL)", "angles", QDLDL),
     ("HiGHS", "angles", with_highs),
 ]
 # With limits as bounds, HiGHS' presolve often sees a contradiction at once.
@@ -206,27 +211,36 @@ def _judge(
     return agreement(program.objective(x), expected)
 
 
-def _within(limit: float, entry: Entry, judge: Callable[[str, Floats], tuple[str, float]]) -> Finish:
+def _within(limit: float, entry: Entry, judge: _Judge) -> Finish:
     """In a child that a CPU timer ends, since PIQP has no time limit and HiGHS overruns its own."""
-
-    def work(pipe: Connection) -> None:
-        solve = entry.prepare(entry.program)
-        signal.setitimer(signal.ITIMER_PROF, limit)
-        # While that timer runs, Linux advances the clock of the process only in ticks of milliseconds.
-        begin = time.thread_time()
-        answer = solve()
-        seconds = time.thread_time() - begin
-        signal.setitimer(signal.ITIMER_PROF, 0)
-        verdict, error = judge(*answer)
-        if verdict == "right":
-            seconds = least_cpu_seconds(solve, seconds, time.thread_time)
-        pipe.send(Finish(entry.name, seconds, verdict, error))
-
+    # A layer cannot be forked from a process in which its own or autograd's threads have started.
+    context: Any = multiprocessing.get_context("forkserver" if entry.is_layer else "fork")
+    multiprocessing.set_forkserver_preload(
+        ["cvxpylayers.torch", "diffopf.layer.dispatch", "matplotlib.figure"]
+    )
     receiver, sender = multiprocessing.Pipe(duplex=False)
-    child = multiprocessing.get_context("fork").Process(target=work, args=(sender,), daemon=True)
+    child = context.Process(target=_compete, args=(limit, entry, judge, sender), daemon=True)
     with receiver, sender:
         child.start()
         child.join()
         if receiver.poll():
             return receiver.recv()
     return Finish(entry.name, limit, "stopped" if child.exitcode == -signal.SIGPROF else "crashed")
+
+
+def _compete(limit: float, entry: Entry, judge: _Judge, pipe: Connection) -> None:
+    solve = entry.prepare(entry.program)
+    # While the timer runs, Linux advances the clock of the process only in ticks of milliseconds. But a layer
+    # may hand its work to another thread, and loads code in its first call.
+    clock = time.process_time if entry.is_layer else time.thread_time
+    signal.setitimer(signal.ITIMER_PROF, limit + _LOADING_SECONDS * entry.is_layer)
+    begin = clock()
+    answer = solve()
+    seconds = clock() - begin
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    verdict, error = judge(*answer)
+    if verdict == "right" and entry.is_layer and seconds < _WARM_SECONDS:
+        seconds = cpu_seconds(solve)
+    if verdict == "right" and entry.repeatable:
+        seconds = least_cpu_seconds(solve, seconds, clock)
+    pipe.send(Finish(entry.name, seconds, verdict, error, getattr(solve, "gradient_error", math.nan)))

@@ -86,10 +86,14 @@ class Statement:
         program = program.with_variables(np.zeros(network.branch_count), low, high)
         return program.with_rows(balance, demand, demand).with_rows(law, offset, offset)
 
+    def outputs(self, width: int) -> sparse.csr_array:
+        """Each element's output from a period's ``width`` variables."""
+        return widened(selection(self.network.units.element, len(self.network.elements.p_min)).T, width)
+
     def links(self, width: int) -> tuple[sparse.csr_array, Floats, Floats]:
         """The rows of ramps and of stores' levels, with their bounds, on periods of ``width`` variables."""
         network, count, kinds = self.network, self.periods, self.network.elements.kinds
-        outputs = widened(selection(network.units.element, len(network.elements.p_min)).T, width)
+        outputs = self.outputs(width)
         now, before = sparse.eye_array(count), selection(np.roll(np.arange(count), 1), count)
 
         generators = network.grid.generators
@@ -113,7 +117,19 @@ class Statement:
     def without_risk(self, member: int, form: str) -> Program:
         loads = self.work.load[member].numpy().reshape(self.periods, -1)
         periods = [self.period(load, form) for load in loads]
-        return joined(periods).with_rows(*self.links(len(periods[0].linear)))
+        work, width = self.work, len(periods[0].linear)
+        program, output = joined(periods).with_rows(*self.links(width)), self.outputs(width)
+        output = output[self.network.elements.kinds.generators]
+        if work.cap is not None:
+            emitted = np.tile(work.tonnes @ output, self.periods)[None]
+            program = program.with_rows(emitted, np.array([-np.inf]), work.cap[member, None].numpy())
+        return program if work.reserves is None else _with_reserves(program, output, work)
+
+    def committed(self, form: str) -> Ints:
+        """The farms' variables in all periods."""
+        width = len(self.period(self.work.grid.load, form).linear)
+        farms = self.network.unit_count + np.arange(self.network.farm_count)
+        return (width * np.arange(self.periods)[:, None] + farms).ravel()
 
     def whole(self, member: int, form: str) -> Program:
         """With a shortfall for each scenario, period and farm, each scenario's excess over VaR, and VaR."""
@@ -121,9 +137,7 @@ class Statement:
         if work.farms is None:
             return program
         wind = work.scenarios[member].flatten(1).numpy()
-        count, size = len(wind), len(program.linear)
-        farms = self.network.unit_count + np.arange(len(work.farms))
-        committed = (np.arange(0, size, size // self.periods)[:, None] + farms).ravel()
+        count, size, committed = len(wind), len(program.linear), self.committed(form)
         program = (
             program.with_variables(np.zeros(wind.size), 0.0, np.inf)
             .with_variables(np.full(count, work.mu / (count * (1 - work.beta))), 0.0, np.inf)
@@ -136,3 +150,19 @@ class Statement:
         )
         program = program.with_rows(short, np.full(wind.size, -np.inf), wind.ravel())
         return program.with_rows(excess, np.full(count, -np.inf), np.zeros(count))
+
+
+def _with_reserves(program: Program, output: sparse.csr_array, work: Workload) -> Program:
+    generators, count = work.grid.generators, output.shape[0]
+    for way, sign, bound in (("up", 1, generators.p_max), ("down", -1, generators.p_min)):
+        cost, limit, needed = (
+            getattr(work.reserves, f"{way}_{part}") for part in ("cost", "limit", "requirement")
+        )
+        before = len(program.linear)
+        program = program.with_variables(cost, 0.0, limit)
+        held = sparse.eye_array(count, before + count, k=before)
+        program = program.with_rows(
+            held + sign * widened(output, before + count), np.full(count, -np.inf), sign * bound
+        )
+        program = program.with_rows(held.sum(0)[None], np.array(needed), np.array([np.inf]))
+    return program
