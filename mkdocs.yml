@@ -9,34 +9,36 @@ watch: [README.md, CONTRIBUTING.md, diffopf]
 # A page that is not listed here appears under "More".
 nav:
   - Home: index.md
-  - Examples: examples.md
-  - Dispatch:
-      - layer.md
-      - model.md
-      - day.md
-      - security.md
-      - redispatch.md
-      - pytorch.md
-      - gpu.md
-  - Learning:
+  - Tutorials:
+      - first-steps.md
+      - examples.md
       - tuning.md
       - training.md
-  - Your own files:
+  - How-to guides:
+      - day.md
+      - security.md
+      - reserves.md
+      - constraints.md
+      - redispatch.md
+      - two-stage.md
+      - pytorch.md
+      - gpu.md
+  - Explanation:
+      - model.md
+      - solver.md
+      - paper.md
+      - rts-gmlc.md
+      - performance.md
+      - results.md
+  - Reference:
+      - layer.md
       - cli.md
       - studies.md
       - grids.md
       - pypsa-pandapower.md
       - series.md
-  - Built-in studies:
-      - paper.md
-      - rts-gmlc.md
-  - Measurements:
-      - performance.md
-      - results.md
-  - API reference: reference.md
-  - Development:
-      - repository/CONTRIBUTING.md
-      - solver.md
+      - reference.md
+  - repository/CONTRIBUTING.md
 
 not_in_nav: repository/
 

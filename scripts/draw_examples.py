@@ -1,4 +1,4 @@
-"""Redraw the pictures of docs/examples.md by running its code.
+"""Redraw the pictures of the manual's examples by running their code.
 
 python scripts/draw_examples.py
 """
@@ -11,6 +11,8 @@ from pathlib import Path
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 if __name__ == "__main__":
-    page = (DOCS / "examples.md").read_text(encoding="utf-8")
-    for example in re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
-        subprocess.run([sys.executable, "-c", example], cwd=DOCS / "figures", check=True)
+    for page in sorted(DOCS.glob("*.md")):
+        text = page.read_text(encoding="utf-8")
+        for example in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+            if 'savefig("example-' in example:
+                subprocess.run([sys.executable, "-c", example], cwd=DOCS / "figures", check=True)

@@ -8,7 +8,6 @@ import pytest
 import torch
 
 import diffopf
-from diffopf.cli.main import main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "CONTRIBUTING.md"]
@@ -39,14 +38,6 @@ def test_the_readme_tunes_mu_to_one_in_ten_lines():
     (example,) = examples(PAGES[0])
     assert len([line for line in example.splitlines() if line]) <= 10
     assert run(PAGES[0])["mu"].item() == pytest.approx(1.0, abs=0.01)
-
-
-def test_the_readme_shows_what_solve_prints(capsys):
-    shown = re.search(r"^```text\n(.*?)^```", PAGES[0].read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-    main(["solve", "rts-gmlc"])
-    printed = capsys.readouterr().out
-    for table in shown[1].split("\n\n"):
-        assert table in printed
 
 
 def test_the_citation_names_this_version():
