@@ -9,16 +9,19 @@ from diffopf.constraints.base import Constraints
 from diffopf.constraints.levels import Levels
 from diffopf.constraints.lines import Lines
 from diffopf.constraints.outages import Outages
-from diffopf.constraints.ramps import Ramps
+from diffopf.constraints.ramps import DcRamps, Ramps
 from diffopf.constraints.reserves import ReserveRequirements
+from diffopf.constraints.totals import TotalLimits
 
 # Of the families that cannot all be met, the last in this order is blamed.
 FAMILIES: tuple[type[Constraints], ...] = (
     Levels,
     Balances,
     Ramps,
+    DcRamps,
     Lines,
     Outages,
     ReserveRequirements,
+    TotalLimits,
     Additions,
 )

@@ -25,7 +25,9 @@ class Call:
     given: dict[str, Tensor]  # [B, ...] with all axes of the parameter table; what it lacks is the grid's
     offers: Offers  # each [elements] or [B, periods or 1, elements]
     scales: Scales
-    options: Mapping[str, Any]  # what the layer was made with for single families, by the option's name
+    options: Mapping[
+        str, Any
+    ]  # by name: what the layer was made with for single families, and constant arguments
 
     @property
     def batch(self) -> int:

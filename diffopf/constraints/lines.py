@@ -126,13 +126,11 @@ class Lines(Constraints):
         flow, room = (
             horizon.stacked(part) * network.carries for part in middle_and_span(self.lower, self.upper)
         )
-        ends = network.branch_bus.flatten()
-        lacking = -network.injection(output, horizon.stacked(problem.load.detach()))
+        ends, share = network.branch_bus.flatten(), horizon.source_share(len(big_m))
+        lacking = -network.injection(output, horizon.stacked(problem.load.detach()), share)
         lacking.index_add_(1, ends, torch.cat([flow, -flow], 1))
         span = torch.zeros_like(lacking).index_add_(1, ends, torch.cat([room, room], 1))
-        span.index_add_(
-            1, network.source_bus.flatten(), (leeway[:, None] * network.source_share.abs()).flatten(1)
-        )
+        span.index_add_(1, network.source_bus.flatten(), (leeway[:, None] * share.abs()).flatten(1))
         shortage = horizon.unstacked(lacking - lacking.clamp(-span, span))
         return shortage.masked_fill(~(shortage.abs() > _CLEAR_SHARE * problem.scales.power), 0.0)
 

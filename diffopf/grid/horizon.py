@@ -29,8 +29,12 @@ class Horizon:
         hours: Floats | None,
         cost_hours: Floats | None,
         added: tuple[tuple[str, int], ...] = (),
+        dc_efficiency: Floats | None = None,
     ) -> None:
-        """Both hours are [periods], or None for a layer of one period. ``added`` has names and counts."""
+        """Both hours are [periods], or None for a layer of one period. ``added`` has names and counts.
+
+        ``dc_efficiency`` [periods or 1, HVDC lines] takes the place of the grid's own.
+        """
         self.network, self._given, self.has_periods = network, (hours, cost_hours), hours is not None
         self.hours, self.cost_hours = (np.ones(1) if part is None else part for part in (hours, cost_hours))
         host, self.periods = network.host, len(self.hours)
@@ -46,13 +50,21 @@ class Horizon:
         self.fixed_injection = network.placed(np.tile(host.fixed_injection, self.periods))
         self._widened: dict[tuple[tuple[str, int], ...], Horizon] = {}
         self._matrices: dict[str, sparse.csr_array] = {}
+        self._dc_efficiency, self._varied = dc_efficiency, dict[bytes, Horizon]()
 
     def widened(self, added: tuple[tuple[str, int], ...]) -> "Horizon":
         """With these variables of families."""
         if added and added not in self._widened:
             with torch.inference_mode(False):  # its tensors may serve a later training step
-                self._widened[added] = Horizon(self.network, *self._given, added)
+                self._widened[added] = Horizon(self.network, *self._given, added, self._dc_efficiency)
         return self._widened[added] if added else self
+
+    def with_dc_efficiency(self, efficiency: Floats) -> "Horizon":
+        """The last one is kept, since all that is derived from a horizon is kept with it."""
+        if (key := efficiency.tobytes()) not in self._varied:
+            with torch.inference_mode(False):
+                self._varied = {key: Horizon(self.network, *self._given, (), efficiency)}
+        return self._varied[key]
 
     def flat(self, values: Tensor, batch: int) -> Tensor:
         """[n], or [B or 1, periods or 1, n], as [B, periods * n]."""
@@ -117,10 +129,41 @@ class Horizon:
         """[periods * buses, size], from the variables to injections."""
         placement, units = self.network.host.placement, self.network.host.unit_count
         of_units = self.each_period(placement[:, :units])
+        if self._dc_efficiency is not None:
+            host, period = self.network.host, np.arange(self.periods)[:, None, None]
+            places = np.broadcast_arrays(
+                period * host.bus_count + host.source_bus[:, :units], period * units + np.arange(units)
+            )
+            entries = self._source_share[..., :units].ravel(), tuple(part.ravel() for part in places)
+            of_units = sparse.csr_array(entries, shape=of_units.shape)
         of_units.resize(of_units.shape[0], self.wind.start)
         whole = sparse.hstack([of_units, self.each_period(placement[:, units:])], format="csr")
         whole.eliminate_zeros()
         return whole
+
+    @cached_property
+    def _source_share(self) -> Floats:
+        """The network's ``source_share`` in each period [periods, 2, sources]."""
+        host = self.network.host
+        share, lines = np.tile(host.source_share, (self.periods, 1, 1)), host.units.kinds.dc_lines
+        if self._dc_efficiency is not None:
+            line = host.units.element[lines] - host.elements.kinds.dc_lines.start
+            share[:, 0, lines] = self._dc_efficiency[:, line]
+        return share
+
+    def source_share(self, members: int) -> Tensor:
+        """What each source feeds in at its two buses: [members * periods, 2, sources], or [2, sources]."""
+        if self._dc_efficiency is None:
+            return self.network.source_share
+        return self.network.placed(self._source_share).repeat(members, 1, 1)
+
+    def power_flow(self, variables: Tensor, load: Tensor) -> tuple[Tensor, ...]:
+        """The angles and the branches' readings, each [B * periods, n]."""
+        network, sources, load = self.network, self.sources(variables), self.stacked(load)
+        if self._dc_efficiency is not None:  # what arrives beyond the grid's own share counts as less load
+            gain = self.source_share(len(variables)) - network.source_share
+            load = network.fixed_injection - network.injection(sources, load, gain)
+        return network.power_flow(sources, load)
 
     def sources(self, variables: Tensor) -> Tensor:
         """The units and the farms [B * periods, sources] among ``variables`` [B, size]."""
@@ -153,5 +196,5 @@ class Operation:
         if name not in ("angle", "reading"):
             return self.variables[:, horizon.place_of(name)]
         if self._flows is None:
-            self._flows = network.power_flow(horizon.sources(self.variables), horizon.stacked(self.load))
+            self._flows = horizon.power_flow(self.variables, self.load)
         return horizon.unstacked(self._flows[name == "reading"])

@@ -87,6 +87,20 @@ class DcLines:
 
 
 @dataclass(frozen=True, eq=False)
+class Totals:
+    """Sums over all periods of the timeline, which the arguments ``total_min`` and ``total_max`` bound.
+
+    A *term* is one generator's part in one total.
+    """
+
+    name: tuple[str, ...]  # [totals]
+    row: Ints  # [terms], the total that each is part of
+    generator: Ints  # [terms]
+    rate: Floats  # [periods, terms], what a MW of output in that period adds
+    depletion: dict[str, Floats]  # by a store's name: what [totals] each MWh adds by which its level falls
+
+
+@dataclass(frozen=True, eq=False)
 class Timeline:
     """The periods that a file brings, for a ``MultiPeriodLayer``. The grid's own values are the first's."""
 
@@ -109,6 +123,7 @@ class Grid:
     timeline: Timeline | None = None
     quiet_storage: bool | None = None  # True keeps ``solve`` from warning that the storage is idle
     reserves: "Reserves | None" = None  # the file's own; a layer uses them only if it is given them
+    totals: Totals | None = None  # the timeline's arguments hold their bounds
 
     @property
     def load(self) -> Floats:

@@ -135,9 +135,9 @@ class DeviceNetwork:
             scales = Scales(power, price, float(max(own[2], found[members, 2].max())))
             yield self.placed(members) if len(distinct) > 1 else None, scales
 
-    def injection(self, sources: Tensor, load: Tensor) -> Tensor:
+    def injection(self, sources: Tensor, load: Tensor, share: Tensor | None = None) -> Tensor:
         """What each bus [n, buses] feeds in, from the sources' outputs [n, sources]."""
-        shares = (sources[:, None] * self.source_share).flatten(1)
+        shares = (sources[:, None] * (self.source_share if share is None else share)).flatten(1)
         return (self.fixed_injection - load).index_add(1, self.source_bus.flatten(), shares)
 
     def by_island(self, injection: Tensor) -> Tensor:

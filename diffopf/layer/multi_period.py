@@ -1,17 +1,17 @@
 """Risk-aware dispatch of several periods, joined by ramps, storage and the CVaR of their total shortfall."""
 
-import warnings
 from collections.abc import Mapping
 
-import numpy as np
 import torch
 
 from diffopf.backends.native.placement import HOST_LIMIT
 from diffopf.checks.intervals import POSITIVE
 from diffopf.checks.numbers import Numbers, as_array, require_range
-from diffopf.checks.tracing import callers_level, uncompiled, values_of
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.tracing import uncompiled, values_of
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.grid.model import Floats, Grid
+from diffopf.grid.notices import listed
 from diffopf.grid.reserves import Reserves
 from diffopf.grid.storage import Storage
 from diffopf.layer.base import Constraints, Layer, Outages
@@ -55,7 +55,7 @@ class MultiPeriodLayer(Layer):
             raise InputError(f"storage must be a Storage, but is a {type(storage).__name__}.")
         lengths = _hours("period_hours", period_hours)
         weights = lengths if cost_hours is None else _hours("cost_hours", cost_hours)
-        if 1 < len(lengths) != len(weights) > 1:
+        if 1 < lengths.size != weights.size > 1:
             raise InputError(f"period_hours has {len(lengths)} periods, but cost_hours has {len(weights)}.")
         storage = storage or getattr(grid, "storage", None)
         options = (
@@ -71,7 +71,7 @@ class MultiPeriodLayer(Layer):
         )
         super().__init__(grid, farms, *options, storage, lengths, weights)
         if storage is not None:
-            _warn_of_overfull_start(storage, lengths[0])
+            _warn_of_overfull_start(storage, lengths.flat[0])
 
     @property
     def storage(self) -> Storage | None:
@@ -92,12 +92,13 @@ class MultiPeriodLayer(Layer):
         """
         dispatch = self._dispatch({"scenarios": scenarios, "parameters": parameters, **arguments})
         _warn_of_cycling(dispatch)
+        _warn_of_unused_totals(dispatch)
         return dispatch
 
 
 def _hours(name: str, value: Numbers) -> Floats:
-    hours = np.atleast_1d(as_array(name, value))
-    if hours.ndim != 1 or len(hours) == 0:
+    hours = as_array(name, value)
+    if hours.ndim > 1 or hours.size == 0:
         raise InputError(
             f"{name} must be one number or one for each period, but has shape {list(hours.shape)}."
         )
@@ -110,12 +111,20 @@ def _warn_of_overfull_start(storage: Storage, hours: float) -> None:
     left = storage.initial_energy * (1 - storage.standing_loss) ** hours
     if (overfull := left > storage.energy * (1 + 1e-6)).any():
         store = overfull.argmax()
-        warnings.warn(
+        warn(
             f"{storage.name[store]} starts with {storage.initial_energy[store]:,g} MWh but holds only "
             f"{storage.energy[store]:,g} MWh, so it must deliver the rest in the first period. "
-            "Check that initial_energy is in MWh.",
-            DiffopfWarning,
-            stacklevel=callers_level(),
+            "Check that initial_energy is in MWh."
+        )
+
+
+@uncompiled
+def _warn_of_unused_totals(dispatch: Dispatch) -> None:
+    if (totals := dispatch.grid.totals) is not None and dispatch.total is None:
+        warn(
+            f"{dispatch.grid.name}: the limits on sums over the file's {len(totals.rate):,} periods are left "
+            f"out ({listed(totals.name)}). They hold when exactly those periods are solved: with --periods "
+            "all, or with grid.timeline.arguments."
         )
 
 
@@ -128,10 +137,8 @@ def _warn_of_cycling(dispatch: Dispatch) -> None:
         return
     by_store = (both * both.new_tensor(dispatch.period_hours)[:, None]).flatten(0, -2).sum(0)
     share = " over the batch" if dispatch.status.numel() > 1 else ""
-    warnings.warn(
+    warn(
         f"Storage charges and discharges at once, {by_store.sum():,.4g} MWh{share}, most of it in "
         f"{dispatch.storage.name[int(by_store.argmax())]}. Wasting energy pays here, as at negative prices. "
-        "A real store cannot do both: check the prices, or give it a discharge_cost.",
-        DiffopfWarning,
-        stacklevel=callers_level(),
+        "A real store cannot do both: check the prices, or give it a discharge_cost."
     )

@@ -27,10 +27,15 @@ class Parameter:
     meaning: str
     replaces: tuple[str, ...] = ()  # these cannot be given with it
     remedy: str = ""  # for a value outside the range
+    is_constant: bool = False  # it stands in the solver's matrix, so it has no batch axes and no gradient
 
 
 def _table(*parameters: Parameter) -> dict[str, Parameter]:
     return {parameter.name: parameter for parameter in parameters}
+
+
+def _constant(name: str, axes: tuple[str, ...], allowed: Interval, default: str, meaning: str) -> Parameter:
+    return Parameter(name, axes, "", allowed, default, f"{meaning}; a constant", is_constant=True)
 
 
 # One number each, so studies, flags and policies can hold them too.
@@ -113,7 +118,9 @@ WIND = _table(
     ),
 )
 
-_GENERATORS, _BRANCHES, _STORES = (("periods", axis) for axis in ("generators", "branches", "stores"))
+_GENERATORS, _BRANCHES, _DC_LINES, _STORES = (
+    ("periods", axis) for axis in ("generators", "branches", "dc_lines", "stores")
+)
 SWITCH = Interval.parse("[0, 1]")  # the range of what is True or False
 _OWN = "the grid's"
 _LOWER, _UPPER = Interval.parse("[-inf, inf)"), Interval.parse("(-inf, inf]")
@@ -159,13 +166,35 @@ DAY = _table(
     ),
     Parameter("ramp_down", ("generators",), "MW/h", NOT_NEGATIVE_OR_INFINITE, _OWN, "how fast it can fall"),
     Parameter(
+        "max_rise",
+        _GENERATORS,
+        "MW",
+        NOT_NEGATIVE_OR_INFINITE,
+        "none",
+        "its largest rise from the period before; `ramp_up` holds too",
+    ),
+    Parameter("max_fall", _GENERATORS, "MW", NOT_NEGATIVE_OR_INFINITE, "none", "its largest fall"),
+    Parameter(
         "initial_generation",
         ("generators",),
         "MW",
-        FINITE,
+        _UPPER,
         "the first period is free",
-        "its output before the first period",
+        "its output before the first period; inf leaves that generator free",
     ),
+    Parameter(
+        "dc_max_rise", _DC_LINES, "MW", NOT_NEGATIVE_OR_INFINITE, "none", "`max_rise` for each HVDC line"
+    ),
+    Parameter("dc_max_fall", _DC_LINES, "MW", NOT_NEGATIVE_OR_INFINITE, "none", "`max_fall` for it"),
+    Parameter(
+        "initial_dc_flow",
+        ("dc_lines",),
+        "MW",
+        _UPPER,
+        "the first period is free",
+        "`initial_generation` for it",
+    ),
+    _constant("dc_efficiency", _DC_LINES, FINITE, _OWN, "the share of its flow that arrives"),
     Parameter(
         "storage_power",
         ("stores",),
@@ -173,6 +202,17 @@ DAY = _table(
         NOT_NEGATIVE_OR_INFINITE,
         "the stores'",
         "the most each store can discharge; its charging limit keeps its proportion",
+    ),
+    Parameter(
+        "charge_max",
+        _STORES,
+        "MW",
+        NOT_NEGATIVE_OR_INFINITE,
+        "its power",
+        "the most it can draw in a period, within its power",
+    ),
+    Parameter(
+        "discharge_max", _STORES, "MW", NOT_NEGATIVE_OR_INFINITE, "its power", "the same for its discharge"
     ),
     Parameter(
         "storage_energy", ("stores",), "MWh", NOT_NEGATIVE_OR_INFINITE, "the stores'", "the most it can hold"
@@ -196,8 +236,39 @@ DAY = _table(
         "MW",
         FINITE,
         0.0,
-        "what flows into it from outside the grid, and can be spilled free",
+        "what flows into it from outside the grid, and can be spilled",
     ),
+    Parameter("spill_cost", _STORES, "$/MWh", FINITE, 0.0, "the cost of spilling"),
+    _constant(
+        "charge_efficiency",
+        _STORES,
+        Interval.parse("[0, 1]"),
+        "the stores'",
+        "the share of its charge that is stored",
+    ),
+    _constant(
+        "discharge_efficiency",
+        _STORES,
+        Interval.parse("(0, 1]"),
+        "the stores'",
+        "the share of what it releases that is delivered",
+    ),
+    _constant(
+        "standing_loss",
+        _STORES,
+        Interval.parse("[0, 1)"),
+        "the stores'",
+        "the share of its energy that it loses in an hour",
+    ),
+    Parameter(
+        "total_min",
+        ("totals",),
+        "the file's",
+        _LOWER,
+        "none",
+        "the least of each sum over all periods in `grid.totals`",
+    ),
+    Parameter("total_max", ("totals",), "the file's", _UPPER, "none", "the most, such as a cap on CO2"),
 )
 
 _ZONES, _RESERVES = ("periods", "zones"), "the reserves'"

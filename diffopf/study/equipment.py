@@ -71,7 +71,13 @@ def _store(section: Section, grid: Grid, name: str) -> Storage:
 def _widened(timeline: Timeline, storage: Storage) -> Timeline:
     """The grid file's series for its stores, with constant columns for the added ones."""
     constant = {
-        "inflow": np.zeros(len(storage)),
+        **dict.fromkeys(("inflow", "spill_cost"), np.zeros(len(storage))),
+        **{
+            key: getattr(storage, key)
+            for key in ("charge_efficiency", "discharge_efficiency", "standing_loss")
+        },
+        "charge_max": storage.charge_power,
+        "discharge_max": storage.power,
         "energy_min": storage.min_energy,
         "energy_max": storage.energy,
     }

@@ -186,7 +186,7 @@ class Calendar:
         if rows[-1] >= len(labels):
             raise InputError(f"{len(rows):,} periods from {labels[rows[0]]} is too many: {extent}.")
         has_levels = self.grid.storage is not None and not np.isnan(self.grid.storage.initial_energy).all()
-        if rows[0] and (has_levels or timeline.arguments.keys() & {"initial_energy", "initial_generation"}):
+        if rows[0] and (has_levels or any(name.startswith("initial_") for name in timeline.arguments)):
             warn(
                 f"The file's initial state is that before {labels[0]}, but is used before {labels[rows[0]]}."
             )
@@ -200,14 +200,19 @@ class Calendar:
 
 
 def _arguments(timeline: Timeline, rows: Ints) -> dict[str, Floats]:
-    """The file's arguments for these of its periods. Its final levels hold only at its own end."""
+    """The file's arguments for these of its periods. Its final levels hold only at its own end.
+
+    Its limits on sums hold only for all of its periods together, and a layer warns when it lacks them.
+    """
     count = len(timeline.label)
+    left_out = [] if rows[-1] == count - 1 else ["final_energy"]
+    left_out += [] if len(rows) == count else ["total_min", "total_max"]
     return {
         name: np.broadcast_to(value, (count, value.shape[-1]))[rows]
         if "periods" in PARAMETERS[name].axes
         else value
         for name, value in timeline.arguments.items()
-        if name != "final_energy" or rows[-1] == count - 1
+        if name not in left_out
     }
 
 

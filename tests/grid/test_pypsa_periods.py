@@ -1,6 +1,5 @@
 """PyPSA's snapshots, ramps and storage, from folders, .nc files and live networks."""
 
-import logging
 import warnings
 
 import numpy as np
@@ -9,7 +8,7 @@ from pytest import approx
 from support.grid_cases import assert_same_grid
 from support.references import PYPSA, load_noting, pypsa_folder, solve_periods
 
-from diffopf import InputError, load_grid, solve
+from diffopf import InputError, MultiPeriodLayer, load_grid, solve
 from diffopf.errors import OnePeriodWarning
 from diffopf.grid.formats.pypsa import files, table
 
@@ -53,8 +52,9 @@ def test_ramps_are_per_hour_of_the_power_injected(tmp_path):
     grid, notes = load_noting(folder)
     assert grid.timeline.label == ("a", "b", "c", "d")
     assert grid.timeline.cost_hours.tolist() == [9, 1, 4, 1]
-    assert grid.generators.ramp_up[0] == approx(5.5)
-    assert "tighter in shorter ones (cheap, buyer)" in notes
+    assert grid.generators.ramp_up[0] == approx(22)  # that of the shortest snapshots, so it holds none back
+    assert grid.timeline.arguments["max_rise"][:, 0] == approx([22] * 4)
+    assert "ramp" not in notes
 
 
 def test_the_initial_level_is_raised_by_the_loss_that_pypsa_spares_it(tmp_path):
@@ -65,11 +65,9 @@ def test_the_initial_level_is_raised_by_the_loss_that_pypsa_spares_it(tmp_path):
 @pytest.mark.parametrize(
     ("file", "text", "message"),
     [
-        ("storage_units-efficiency_store", series("cyclic", 1, 1, 0.5, 1), "efficiency_store: cyclic"),
-        ("generators-ramp_limit_up", series("dear", 1, 0.5, "", 1), "first value in every period"),
+        ("storage_units-marginal_cost", series("cyclic", 1, 1, 0.5, 1), "first value in every period"),
         ("storage_units-p_set", series("cyclic", "", 3, "", ""), "no set power"),
-        ("storage_units-spill_cost", series("cyclic", 1, 1, 1, 1), "spill_cost: cyclic"),
-        ("storage_units-efficiency_dispatch", series("cyclic", 2, 2, 2, 2), "(0, 1] is left out (cyclic)"),
+        ("storage_units-efficiency_dispatch", series("cyclic", 1, 1, 2, 1), "(0, 1] is left out (cyclic)"),
         ("storage_units-state_of_charge_set", series("cyclic", "", 61, "", ""), "no level within its limits"),
         ("loads-p_set", series("town", 1, "", 3, 4), "filled with the static value (loads.p_set: town)"),
         ("loads-p_set", series("twon", 1, 2, 3, 4), "p_set for twon is not used"),
@@ -136,6 +134,20 @@ def test_huge_and_unlimited_stores(tmp_path, table, text):
     assert solve_periods(grid).objective.item() == approx(250 * 12 + 80 * 15)
 
 
+@pytest.mark.parametrize("backend", ["auto", "cvxpy"])
+def test_a_store_without_losses_or_capacity_does_not_cycle(tmp_path, backend):
+    tables = {
+        "generators": "name,bus,p_nom,marginal_cost\ncheap,a,80,12\ndear,a,90000,90",
+        "links": "name,bus0,bus1,efficiency\nelectrolyser,a,fuel,0.7\ncell,fuel,a,0.55",
+        "stores": "name,bus,e_cyclic\ntank,fuel,True",
+    }
+    load = 40_000 + 9_000 * np.sin(np.arange(168))
+    grid, _ = small_network(tmp_path, load, **tables)
+    out = MultiPeriodLayer(grid, backend=backend)(**grid.timeline.arguments)
+    assert out.objective.item() == approx((90 * load - 80 * 78).sum())
+    assert out.charge.minimum(out.discharge).max() == 0
+
+
 def test_a_lake_with_room_spills_nothing(tmp_path):
     tables = {
         "generators": "name,bus,p_nom,marginal_cost\ndear,a,200,90",
@@ -145,16 +157,6 @@ def test_a_lake_with_room_spills_nothing(tmp_path):
     out = solve_periods(grid)
     assert out.spill.abs().max().item() < 1e-3
     assert out.energy[-1].item() == approx(3 * (100 - 30), abs=1e-3)
-
-
-@pytest.fixture(scope="module")
-def pypsa():
-    with warnings.catch_warnings(action="ignore"), pytest.MonkeyPatch.context() as patch:
-        import pypsa
-
-        patch.setattr(logging, "basicConfig", lambda **options: None)  # each new network calls it
-        with pypsa.option_context("general.allow_network_requests", False):
-            yield pypsa
 
 
 @pytest.mark.parametrize("name", ["store", "own-transformer-type"])
@@ -228,7 +230,7 @@ def test_one_snapshot_keeps_its_weight(tmp_path, pypsa):
         with pytest.warns(OnePeriodWarning, match=r"in \$/h, but PyPSA's is for the snapshot's 24 hours"):
             grid = load_grid(source)
         assert solve(grid).objective.item() == approx(80 * 12 + 20 * 90)
-        assert solve_periods(grid, load=grid.load[None]).objective.item() == approx(66_240)
+        assert solve_periods(grid).objective.item() == approx(66_240)
 
 
 def test_one_named_snapshot_is_a_timeline(tmp_path):

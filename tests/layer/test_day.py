@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from support.cases import BACKENDS, NATIVE
 from support.finite_differences import gradient_errors
 from support.secure_cases import (
+    CONSTANTS,
     DAY_KINDS,
     RESERVE_ARGUMENTS,
     assert_gradients_match,
@@ -42,12 +43,15 @@ ARGUMENTS = {
     "angles": ["load"],
     "reserves": [*RESERVE_ARGUMENTS, "load"],
     "schedule": ["load"],
+    "steps": ["max_rise", "max_fall", "initial_generation", "dc_max_rise", "dc_max_fall", "initial_dc_flow"],
+    "losses": ["charge_max", "discharge_max", "spill_cost", "load"],
+    "totals": ["total_min", "total_max"],
 }
-SLOW_KINDS = ["budget", "outages", "quantities", "uneven_hours", "levels", "reserves"]
+SLOW_KINDS = ["budget", "outages", "quantities", "uneven_hours", "levels", "reserves", "totals"]
 
 
 def test_every_argument_has_its_gradient_tested():
-    assert {name for names in ARGUMENTS.values() for name in names} == parameters.ARGUMENTS.keys() - {"on"}
+    assert {name for names in ARGUMENTS.values() for name in names} == parameters.ARGUMENTS.keys() - CONSTANTS
 
 
 def test_ramps_storage_and_lines_all_bind():

@@ -75,15 +75,19 @@ def solve_day(
     load = value("load", buses.load)
     supply, found = generation @ at(generators.bus), {"generation": generation}
 
-    up, down = (
-        np.where(on, call.get(name, np.inf if own is None else own), np.inf)
-        for name, own in (("ramp_up", generators.ramp_up), ("ramp_down", generators.ramp_down))
+    def ramped(output, fall, rise, initial, holds=True):
+        fall, rise = (np.where(holds, np.broadcast_to(step, output.shape), np.inf) for step in (fall, rise))
+        if periods > 1:
+            within(output[1:] - output[:-1], -fall[1:], rise[1:])
+        for at in np.flatnonzero(np.isfinite(call.get(initial, np.inf))):
+            within(output[0, at : at + 1] - call[initial][at], -fall[0, at], rise[0, at])
+
+    down, up = (
+        hours[:, None] * call.get(name, np.inf if own is None else own)
+        for name, own in (("ramp_down", generators.ramp_down), ("ramp_up", generators.ramp_up))
     )
-    up, down = (np.where(np.vstack([on[:1], on[:-1]]), ramp, np.inf) for ramp in (up, down))
-    if periods > 1:
-        within(generation[1:] - generation[:-1], -hours[1:, None] * down[1:], hours[1:, None] * up[1:])
-    if "initial_generation" in call:
-        within(generation[0] - call["initial_generation"], -hours[0] * down[0], hours[0] * up[0])
+    for steps in ((down, up), (call.get("max_fall", np.inf), call.get("max_rise", np.inf))):
+        ramped(generation, *steps, "initial_generation", on & np.vstack([on[:1], on[:-1]]))
 
     required = {}
     if reserves is not None:
@@ -102,7 +106,10 @@ def solve_day(
 
     if len(lines.to_bus):
         found["dc_flow"] = sent = variable(lines.p_min, lines.p_max)
-        arriving = _times(1 - lines.loss_fraction, sent) - np.tile(lines.loss_fixed, (periods, 1))
+        ramped(sent, call.get("dc_max_fall", np.inf), call.get("dc_max_rise", np.inf), "initial_dc_flow")
+        arriving = _times(value("dc_efficiency", 1 - lines.loss_fraction), sent) - np.tile(
+            lines.loss_fixed, (periods, 1)
+        )
         supply += arriving @ at(lines.to_bus) - sent @ at(lines.from_bus)
     if shed_price is not None:
         found["shed"] = shed = variable(0, load.clip(0))
@@ -112,20 +119,35 @@ def solve_day(
         power, size = call.get("storage_power", storage.power), call.get("storage_energy", storage.energy)
         inflow = value("inflow", np.zeros(len(storage)))
         charge, discharge = variable(0, power * storage.charge_power / storage.power), variable(0, power)
+        within(charge, -np.inf, call.get("charge_max", np.inf))
+        within(discharge, -np.inf, call.get("discharge_max", np.inf))
         energy = variable(value("energy_min", storage.min_energy), value("energy_max", size).clip(max=size))
         spill = variable(0, inflow.clip(0))
         start = np.asarray(call.get("initial_energy", storage.initial_energy))
         first = np.nan_to_num(start) + cp.multiply(np.isnan(start), energy[-1])
         before = cp.vstack([first, *(energy[t] for t in range(periods - 1))])
-        gain = _times(storage.charge_efficiency, charge) - _times(1 / storage.discharge_efficiency, discharge)
-        kept = (1 - storage.standing_loss) ** hours[:, None]
+        stored, delivered, lost = (
+            value(name, getattr(storage, name))
+            for name in ("charge_efficiency", "discharge_efficiency", "standing_loss")
+        )
+        gain = _times(stored, charge) - _times(1 / delivered, discharge)
+        kept = (1 - lost) ** hours[:, None]
         rules.append(energy == _times(kept, before) + _times(hours[:, None], gain + inflow - spill))
         if "final_energy" in call:
             rules.append(energy[-1] == call["final_energy"])
         supply += (discharge - charge) @ at_numbers(storage.bus)
         hourly += charge @ storage.charge_cost + discharge @ storage.discharge_cost
-        hourly += energy @ storage.holding_cost
+        hourly += energy @ storage.holding_cost + _rows(call.get("spill_cost", 0.0), spill)
         found |= {"charge": charge, "discharge": discharge, "energy": energy, "spill": spill}
+
+    if "total_max" in call:
+        totals = grid.totals
+        terms = cp.sum(_times(totals.rate, generation[:, totals.generator]), axis=0)
+        found["total"] = terms @ np.eye(len(totals.name))[totals.row]
+        for name, rates in totals.depletion.items():
+            at_store = storage.name.index(name)
+            found["total"] += rates * (kept[0, at_store] * start[at_store] - energy[-1, at_store])
+        within(found["total"], call["total_min"], call["total_max"])
 
     cost, budget_rule = weight @ hourly, None
     if farms is not None:

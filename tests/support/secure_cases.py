@@ -8,6 +8,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import diffopf
+from diffopf.grid.model import Totals
 from support.cases import pypower_case, quadratic
 from support.day_oracle import solve_day, solve_hour
 from support.grid_cases import dc_line
@@ -16,6 +17,7 @@ from support.grid_cases import dc_line
 SHIFTER, TIE, PARALLEL, SPUR, OPEN = 1, 3, 7, 8, 9
 STOPPED = 6
 RESERVE_ARGUMENTS = [f"{way}_{key}" for way in ("up", "down") for key in ("requirement", "cost", "limit")]
+CONSTANTS = {"on", "dc_efficiency", "charge_efficiency", "discharge_efficiency", "standing_loss"}
 DAY_KINDS = [
     "plain",
     "budget",
@@ -34,6 +36,9 @@ DAY_KINDS = [
     "angles",
     "reserves",
     "schedule",
+    "steps",
+    "losses",
+    "totals",
 ]
 
 
@@ -100,7 +105,7 @@ class Case:
         return {
             k: torch.tensor(v, dtype=torch.float64, requires_grad=True)
             for k, v in self.call.items()
-            if k != "on"
+            if k not in CONSTANTS
         }
 
     def slopes(self, names, step=1e-4):
@@ -207,6 +212,38 @@ def random_day(kind, seed, periods=4, count=8):
     elif kind == "schedule":
         call["on"] = np.ones((periods, 7), bool)
         call["on"][: periods // 2, 1] = call["on"][periods // 2 :, 4] = call["on"][::3, 5] = False
+    elif kind == "steps":
+        free = np.inf
+        call["max_rise"] = around(np.array([9, free, 12, free, free, free, free]), 0.3)
+        call["max_fall"] = around(np.array([free, 3, 10, free, free, free, free]), 0.3)
+        call["initial_generation"] = np.array([45.0, free, free, free, 2, free, free])
+        call |= {name: around(np.array([1.5]), 0.3) for name in ("dc_max_rise", "dc_max_fall")}
+        call["initial_dc_flow"] = np.array([0.5])
+        call["dc_efficiency"] = np.where(np.arange(periods)[:, None] < periods - 1, 1.2, 0.05)
+    elif kind == "losses":
+        call |= {
+            name: around(np.array([0.9, 0.85]), 0.1) for name in ("charge_efficiency", "discharge_efficiency")
+        }
+        call |= {
+            "standing_loss": around(np.array([0.02, 0.03]), 0.9),
+            "dc_efficiency": around(np.array([0.8]), 0.2),
+        }
+        call |= {
+            "charge_max": around(np.array([9.0, 2]), 0.2),
+            "discharge_max": around(np.array([2.0, 4]), 0.2),
+        }
+        call |= {"inflow": around(np.array([4.0, 0.5]), 0.2), "spill_cost": around(np.array([1.0, 2]), 0.5)}
+    elif kind == "totals":
+        rate = around(np.array([0.9, 0.4, 0.5, 1.0]), 0.1)
+        row, generator = np.array([0, 0, 0, 1]), np.array([0, 1, 4, 3])
+        grid = replace(
+            grid, totals=Totals(("co2", "must run"), row, generator, rate, {"store 2": np.array([0.3, 0])})
+        )
+        call |= {
+            "total_min": np.array([-np.inf, 35.0 * periods]),
+            "total_max": np.array([55.0 * periods, np.inf]),
+        }
+        options |= {"period_hours": rng.uniform(0.8, 2, periods), "cost_hours": rng.uniform(0.5, 3, periods)}
     return Case(grid, farms, call, options, is_day=True)
 
 

@@ -15,6 +15,7 @@ from diffopf.backends import memory
 from diffopf.checks import numbers
 from diffopf.checks.labels import in_bus_order, in_farm_order, in_store_order
 from diffopf.errors import InputError
+from diffopf.grid.model import Floats
 from diffopf.layer.call.consistency import require_consistent
 from diffopf.layer.call.system import System
 from diffopf.layer.call.users_program import checked_parameters, users_program
@@ -127,9 +128,11 @@ def check_arguments(system: System, given: dict[str, Any]) -> Arguments:
     for name in given:
         tensors[name] = value = numbers.without_repeats(tensors[name], len(shapes[name]))
         numbers.require_range(name, value, PARAMETERS[name].range, PARAMETERS[name].remedy)
+        if PARAMETERS[name].is_constant:
+            options[name] = _as_constant(name, value, shapes[name])
     if "probability" in tensors:
         tensors["probability"] = numbers.normalized(tensors["probability"], given["probability"])
-    require_consistent(system, tensors)
+    require_consistent(system, tensors, sizes["periods"])
     return Arguments(
         tensors=tensors,
         own_axes=own,
@@ -170,6 +173,11 @@ def _require_accepted(system: System, given: dict[str, Any]) -> None:
             )
         if system.storage is None and "stores" in PARAMETERS[name].axes:
             raise InputError(f"{name} was given without stores. Make the layer with storage=Storage(...).")
+        if system.grid.totals is None and "totals" in PARAMETERS[name].axes:
+            raise InputError(
+                f"{name} was given, but the grid's file has no limit on a sum over its periods. "
+                "State one of your own with constraints=."
+            )
     if "outage_limit" in given and system.outages is None:
         raise InputError(
             "outage_limit was given without outages. Make the layer with outages='all' or a mask."
@@ -205,6 +213,18 @@ def _as_float64(name: str, value: Any, device: torch.device) -> Tensor:
     return numbers.as_float64(name, value, device)
 
 
+def _as_constant(name: str, value: Tensor, batch: tuple[int, ...]) -> Floats:
+    """[periods or 1, elements]."""
+    if value.requires_grad:
+        raise InputError(f"{name} requires grad, but is a constant that has no gradient. Detach it.")
+    if math.prod(batch) != 1:
+        raise InputError(
+            f"{name} has the batch axes {list(batch)}, but all members share it. Give it the shape "
+            f"[T, {PARAMETERS[name].axes[-1]}], and call the layer once for each value."
+        )
+    return numbers.as_array(name, value).reshape(value.shape[-2:])
+
+
 def _axis_sizes(system: System, tensors: dict[str, Tensor]) -> dict[str, int]:
     network, (farms, tiers) = system.network, system.solved_farms.tier_price.shape
     sizes = {"scenarios": 1, "periods": 1, "farms": farms, "tiers": tiers, "stores": network.store_count}
@@ -212,6 +232,8 @@ def _axis_sizes(system: System, tensors: dict[str, Tensor]) -> dict[str, int]:
         "buses": network.bus_count,
         "generators": network.generator_count,
         "branches": network.branch_count,
+        "dc_lines": len(system.grid.dc_lines.to_bus),
+        "totals": 0 if system.grid.totals is None else len(system.grid.totals.name),
         "zones": len(system.reserves or ()),
     }
     has_periods = system.period_hours is not None
@@ -228,7 +250,7 @@ def _axis_sizes(system: System, tensors: dict[str, Tensor]) -> dict[str, int]:
     ]:
         sizes["scenarios"] = max(counts[0], 1)
     if system.period_hours is not None and system.cost_hours is not None:
-        lengths = [len(hours) for hours in (system.period_hours, system.cost_hours) if len(hours) > 1]
+        lengths = [len(hours) for hours in (system.period_hours, system.cost_hours) if hours.ndim]
         for name, value in tensors.items():
             axes = PARAMETERS[name].axes
             if "periods" in axes and value.ndim >= (place := len(axes) - axes.index("periods")):
@@ -241,11 +263,7 @@ def _axis_sizes(system: System, tensors: dict[str, Tensor]) -> dict[str, int]:
 
 def _with_axes(name: str, value: Tensor, axes: dict[str, int]) -> Tensor:
     """``value`` with its own axes. One value may serve all periods; one number, most kinds of element."""
-    if (
-        value.ndim == 0
-        and axes
-        and axes.keys() <= {"periods", "generators", "branches", "farms", "stores", "zones"}
-    ):
+    if value.ndim == 0 and axes and not axes.keys() & {"scenarios", "buses", "tiers"}:
         value = value.expand(list(axes.values())[-1])
     if "periods" in axes and "scenarios" not in axes:
         if value.ndim == len(axes) - 1:

@@ -13,7 +13,7 @@ from diffopf.layer.call.system import System
 _ROUNDING = 1e-6
 
 
-def require_consistent(system: System, tensors: dict[str, Tensor]) -> None:
+def require_consistent(system: System, tensors: dict[str, Tensor], periods: int) -> None:
     def value(name: str, default: np.ndarray) -> Tensor:
         if name in tensors:
             return tensors[name].detach()
@@ -34,6 +34,14 @@ def require_consistent(system: System, tensors: dict[str, Tensor]) -> None:
             "p_min{} is {:g} MW, above that generator's p_max of {:g} MW. Pass a p_min that is no higher."
         )
         _require_order(p_min, value("p_max", generators.p_max), message)
+    if (totals := system.grid.totals) is not None and tensors.keys() & {"total_min", "total_max"}:
+        if periods != len(totals.rate):
+            raise InputError(
+                f"total_min and total_max limit sums over the file's {len(totals.rate):,} periods, but the "
+                f"call has {periods:,}. Solve them all, or leave those two out."
+            )
+        message = "total_min{} is {:g}, above its total_max of {:g}. Lower it."
+        _require_order(value("total_min", np.array(-np.inf)), value("total_max", np.array(np.inf)), message)
     if (storage := system.storage) is None:
         return
     size = value("storage_energy", storage.energy).unsqueeze(-2)
@@ -45,7 +53,8 @@ def require_consistent(system: System, tensors: dict[str, Tensor]) -> None:
     )
     if "initial_energy" in tensors:
         assert system.period_hours is not None
-        fullest = size[..., 0, :] / value("", (1 - storage.standing_loss) ** system.period_hours[0])
+        loss = value("standing_loss", storage.standing_loss[None])[..., 0, :]
+        fullest = size[..., 0, :] / (1 - loss) ** float(system.period_hours.flat[0])
         _require_level("initial_energy", tensors, value("", storage.min_energy).clamp(max=0), fullest)
     if "final_energy" in tensors:
         _require_level("final_energy", tensors, least[..., -1, :], most[..., -1, :])

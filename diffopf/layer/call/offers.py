@@ -25,7 +25,7 @@ def offers_of(horizon: Horizon, given: Given) -> Offers:
     network, kinds = horizon.network, horizon.network.host.elements.kinds
     changes = [(field, kinds.generators, given[name]) for name, field in _FIELDS.items() if name in given]
     offers = network.offers
-    for field, where, part in changes + _store_bounds(horizon, given):
+    for field, where, part in changes + _store_changes(horizon, given):
         offers = offers._replace(**{field: with_part(getattr(offers, field), where, part)})
     if "on" in given:
         runs = network.running(given["on"])
@@ -35,21 +35,29 @@ def offers_of(horizon: Horizon, given: Given) -> Offers:
     return offers._replace(p_min=at_most(offers.p_min, offers.p_max))
 
 
-def _store_bounds(horizon: Horizon, given: Given) -> list[tuple[str, slice, Tensor]]:
+def _store_changes(horizon: Horizon, given: Given) -> list[tuple[str, slice, Tensor]]:
     """The changes to the offers of the stores' elements."""
     network, storage, changes = horizon.network, horizon.network.host.storage, []
     kinds = network.host.elements.kinds
     if storage is None:
         return []
+    charging, power = network.offers.p_max[kinds.charge], network.offers.p_max[kinds.discharge]
     if "storage_power" in given:
         power, sized = given["storage_power"][:, None], (storage.power > 0) & np.isfinite(storage.power)
         proportion = np.divide(storage.charge_power, storage.power, out=np.ones(len(storage)), where=sized)
         scales = (proportion > 0) & np.isfinite(proportion)  # none and unlimited stay so, whatever the power
         scaled = power * network.placed(np.where(scales, proportion, 1.0))
         charging = torch.where(network.placed(scales), scaled, network.placed(proportion))
-        changes += [("p_max", kinds.discharge, power), ("p_max", kinds.charge, charging)]
+    for name, where, most in (
+        ("charge_max", kinds.charge, charging),
+        ("discharge_max", kinds.discharge, power),
+    ):
+        if name in given or "storage_power" in given:
+            changes.append(("p_max", where, at_most(given[name], most) if name in given else most))
     if "inflow" in given:
         changes.append(("p_max", kinds.spill, at_least(given["inflow"], 0.0)))
+    if "spill_cost" in given:
+        changes.append(("linear", kinds.spill, given["spill_cost"]))
     if given.keys() & {"storage_energy", "energy_min", "energy_max", "final_energy"}:
         least = given.get("energy_min", network.offers.p_min[kinds.energy])
         most = network.offers.p_max[kinds.energy]

@@ -49,6 +49,8 @@ def pose(system: System, horizon: Horizon, given: Given, options: Mapping[str, A
 
     Tolerances and tie-breaks follow from those, and no member's answer may depend on another's.
     """
+    if "dc_efficiency" in options:
+        horizon = horizon.with_dc_efficiency(options["dc_efficiency"])
     network, offers = horizon.network, offers_of(horizon, given)
     if offers is network.offers:
         yield _posed(system, Call(horizon, given, offers, network.scales, options), network.terms, None)
@@ -151,7 +153,7 @@ def _with_stores(call: Call, units: Terms) -> tuple[Terms, Tensor | None]:
     lower, upper, curvature = (
         part[..., kinds.energy] for part in (units.lower, units.upper, units.curvature)
     )
-    level = idle_levels(call, storage).clamp(lower.detach(), upper.detach())
+    level = idle_levels(call, storage).detach().clamp(lower.detach(), upper.detach())
     if (is_huge := level.abs() > _HUGE_LEVEL * call.scales.power).any():
         origin = with_part(torch.zeros_like(network.terms.lower), kinds.energy, level * is_huge)
         centred = call.offers.linear[..., network.host.elements.kinds.energy] - curvature * level

@@ -26,7 +26,7 @@ Described = TypeVar("Described")
 class System:
     """Later edits of the caller's arrays reach neither a solve nor the labels of its result.
 
-    ``period_hours`` is None for a layer of one period. It and ``cost_hours`` are [periods], or [1] for all.
+    ``period_hours`` is None for a layer of one period. It and ``cost_hours`` are [periods], or one for all.
     """
 
     grid: Grid

@@ -32,7 +32,7 @@ from diffopf.wind.farms import WindFarms
 
 _OFFERS = ("p_min", "p_max", "linear_cost", "quadratic_cost")
 # Real time does not depend on these, so a plan's grid may differ in them.
-_IMMATERIAL = ("name", "storage", "timeline", "ramp_up", "ramp_down", "kind", "reserves")
+_IMMATERIAL = ("name", "storage", "timeline", "ramp_up", "ramp_down", "kind", "reserves", "totals")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -170,6 +170,11 @@ class Redispatcher:
                 "pass what changes, such as load, p_max or line_limit, to their calls."
             )
         self._accepted = plan.grid
+        if "dc_efficiency" in plan.inputs:
+            raise InputError(
+                "The plan was made with dc_efficiency, but real time knows only the grid's own losses of "
+                "HVDC lines. Make the plan without it."
+            )
         if self.recourse.within_reserves and plan.up_reserve is None:
             raise InputError(
                 'reach is "reserves", but the plan holds none. Make its layer with reserves=Reserves(...).'
@@ -276,6 +281,9 @@ def _with_plans_costs(network: DeviceNetwork, plan: Dispatch, costs: dict[str, T
         ):
             paid = getattr(plan, amount).double() @ network.placed(getattr(plan.storage, price))
             costs["generation_cost"] = costs["generation_cost"] + paid
+    if plan.spill is not None and "spill_cost" in plan.inputs:
+        paid = (plan.spill.double() * plan.inputs["spill_cost"]).sum(-1)
+        costs["generation_cost"] = costs["generation_cost"] + paid
     if plan.cost_hours is not None:
         costs = {name: hourly @ hourly.new_tensor(plan.cost_hours) for name, hourly in costs.items()}
     if plan.reserve_cost is not None:

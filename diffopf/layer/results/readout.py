@@ -52,7 +52,7 @@ def read_out(posed: Posed, solution: Solution, rounding: float, rank: RankScenar
         lmp = torch.where(problem.load >= 0, at_most(lmp, host.shed_price), lmp)
     lmp, stores = horizon.as_result(lmp), ("charge", "discharge", "energy", "spill") * horizon.has_periods
     for name in ("generation", "wind", "dc_flow", "angle", *stores):
-        results[name] = horizon.as_result(operation[name])
+        results.setdefault(name, horizon.as_result(operation[name]))
     lmp_energy = lmp.index_select(-1, network.reference_of_bus)
     return results | {
         "flow": horizon.as_result(operation["reading"]) * network.carries,

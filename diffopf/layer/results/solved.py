@@ -77,6 +77,10 @@ class Solved:
     down_shortage: Tensor | None = None  # [..., zones] MW
     reserve_cost: Tensor | None = None  # [...] $/h, of the reserves and of any shortage
 
+    # These are None without ``total_min`` and ``total_max``. ``grid.totals.name`` labels them.
+    total: Tensor | None = None  # [..., totals], each sum over the periods
+    total_price: Tensor | None = None  # [..., totals] $ saved by a limit one unit higher; < 0 at total_min
+
     # These are None without ``constraints``.
     added_cost: Tensor | None = None  # [...] $/h of the cost that they add
     variables: Mapping[str, Tensor] | None = None  # [..., *shape] of each variable that has a name

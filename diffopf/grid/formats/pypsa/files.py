@@ -37,6 +37,8 @@ def read_folder(folder: Path) -> Network:
     series = {}
     for path in sorted(folder.glob("[!.]*.csv")):
         component, _, attribute = path.stem.partition("-")
+        if path.stem == "carriers" and not (folder / "global_constraints.csv").is_file():
+            continue  # nothing else uses them
         if path.stem in DEFAULTS:
             network[component] = read_table(path)
         elif component in COMPONENTS and attribute in DEFAULTS[component]:
@@ -64,7 +66,7 @@ def read_folder(folder: Path) -> Network:
 def read_table(path: Path) -> Table:
     heading, *lines = _lines(read_text(path), path)
     check_row_count(path.name, len(lines))
-    keys = [re.sub(r"[\s-]+", "_", column.lower()) for column in heading]
+    keys = [as_key(column) for column in heading]
     if "name" not in keys:
         keys[0] = "name"  # PyPSA takes the first column as the index, whatever its heading
     if repeated := [key for key in DEFAULTS[path.stem] if keys.count(key) > 1]:
@@ -74,6 +76,10 @@ def read_table(path: Path) -> Table:
     if path.stem in COMPONENTS and not all(names):
         raise InputError(f"{path.name} has a row without a name; name it or remove it")
     return Table(path.stem, names, {key: cells for key, cells in columns.items() if any(cells)})
+
+
+def as_key(heading: str) -> str:
+    return re.sub(r"[\s-]+", "_", heading.lower())
 
 
 def _lines(text: str, path: Path) -> Iterator[list[str]]:

@@ -15,15 +15,19 @@ from diffopf.grid.columns import table_of
 from diffopf.grid.costs import POLYNOMIAL, GivenCosts
 from diffopf.grid.formats.pypsa.branches import angle_limits, apply_types, branch_columns, flow_limits
 from diffopf.grid.formats.pypsa.files import read_folder, read_live, read_netcdf
+from diffopf.grid.formats.pypsa.ramps import read_ramps, read_schedule
 from diffopf.grid.formats.pypsa.stores import read_storage
 from diffopf.grid.formats.pypsa.table import Network, share_of
+from diffopf.grid.formats.pypsa.totals import read_totals
 from diffopf.grid.formats.pypsa.unmodelled import note_unmodelled, refuse_unmodelled
-from diffopf.grid.model import Floats, Grid, Ints, Timeline
+from diffopf.grid.model import Floats, Grid, Ints, Timeline, Totals
 from diffopf.grid.notices import OnePeriodNote, listed
 from diffopf.grid.tables import REFERENCE, build_grid
 
 if TYPE_CHECKING:
     import pypsa
+
+_ALL_PERIODS = "--periods all, or MultiPeriodLayer with grid.timeline,"
 
 
 def is_network(source: object) -> "TypeGuard[pypsa.Network]":
@@ -46,22 +50,36 @@ def read(source: "Path | pypsa.Network", dc_model: str, costs: GivenCosts | None
     generators = _operation(network, "generators", network["generators"].number("sign"))
     load = _drawn(network, "loads", network["loads"].over_time("p_set"))
     limit, angle = flow_limits(network, notes), angle_limits(network)
-    grid = build_grid(_case(network, numbers, load[0], generators, notes), name, dc_model, costs, notes)
+    on, series = read_schedule(network, len(hours), notes), _usable(generators, network, costs is None)
+    own = {key: values[0] for key, values in generators.items()}
+    own |= {key: np.where(on[0], own[key], 0.0) for key in ("p_min", "p_max")}
+    grid = build_grid(_case(network, numbers, load[0], own, notes), name, dc_model, costs, notes)
 
     carriers = network["generators"].text("carrier")
     kind = tuple(carrier or "other" for carrier in carriers) if any(carriers) else None
-    ramp_up, ramp_down = _ramps(network, hours, notes)
-    storage, stored = read_storage(network, numbers, hours, notes)
-    series = {"load": load, "line_limit": limit} | _usable(generators, network, keeps_costs=costs is None)
-    arguments = {key: values for key, values in series.items() if (values != values[0]).any()} | stored
-    timeline = _timeline(network, hours, cost_hours, arguments, bool(storage), notes)
+    rates, steps = read_ramps(network, hours, notes)
+    stores = read_storage(network, numbers, hours, notes)
+    totals, bounds = read_totals(network, stores, notes)
+    series |= {"load": load, "line_limit": limit, "dc_efficiency": network["links"].over_time("efficiency")}
+    arguments: dict[str, Any] = {
+        key: np.tile(values, (len(hours) // len(values), 1))
+        for key, values in series.items()
+        if (values != own.get(key, values[0])).any()
+    }
+    arguments |= stores.arguments | steps | bounds | ({} if on.all() else {"on": on})
+    timeline = _timeline(network, hours, cost_hours, arguments, bool(stores.storage), notes)
+    if timeline is not None:
+        _note_one_period(arguments, totals, notes)
     return replace(
         grid,
-        generators=replace(grid.generators, ramp_up=ramp_up, ramp_down=ramp_down, kind=kind),
+        generators=replace(
+            grid.generators, ramp_up=rates["ramp_up"], ramp_down=rates["ramp_down"], kind=kind
+        ),
         # Not through the case, where a limit of 0 would be none.
         branches=replace(grid.branches, limit=limit[0].copy(), angle_min=-angle, angle_max=angle),
-        storage=storage,
+        storage=stores.storage,
         timeline=timeline,
+        totals=totals,
     )
 
 
@@ -115,10 +133,10 @@ def _case(
 
     def limits(component: str, operation: dict[str, Floats], status: str) -> dict[str, Any]:
         is_active = network[component].flag("active")
-        return {status: is_active, "PMIN": operation["p_min"][0], "PMAX": operation["p_max"][0]}
+        return {status: is_active, "PMIN": operation["p_min"], "PMAX": operation["p_max"]}
 
     def costs(operation: dict[str, Floats]) -> list[list[float]]:
-        terms = zip(operation["quadratic_cost"][0], operation["linear_cost"][0], strict=True)
+        terms = zip(operation["quadratic_cost"], operation["linear_cost"], strict=True)
         return [[POLYNOMIAL, 0, 0, 3, quadratic, linear, 0] for quadratic, linear in terms]
 
     at = network.bus_rows("generators")
@@ -126,7 +144,8 @@ def _case(
     kind[at[[control.lower() == "slack" for control in network["generators"].text("control")]]] = REFERENCE
     voltage = network["buses"].number("v_nom")[network.bus_rows("shunt_impedances")]
     shunt = _drawn(network, "shunt_impedances", network["shunt_impedances"].over_time("g") * voltage**2)[0]
-    links = _operation(network, "links", np.ones(len(network["links"])))
+    over_time = _operation(network, "links", np.ones(len(network["links"])))
+    links = {key: values[0] for key, values in over_time.items()}
     link_ends = {"F_BUS": network.bus_rows("links", "bus0"), "T_BUS": network.bus_rows("links", "bus1")}
     loss = {"LOSS1": 1 - network["links"].first("efficiency")}
     # PyPSA's default cost is 0, so a network without any was not made for a dispatch.
@@ -174,34 +193,24 @@ def _timeline(
         among = f"of {count:,} snapshots" if (count := network.snapshot_count) > 1 else "snapshot"
         notes.append(f"only the first {among} is read: {network.snapshot_fault}")
         return None
-    snapshots, remedy = network["snapshots"], "--periods all, or MultiPeriodLayer with grid.timeline,"
+    snapshots = network["snapshots"]
     labels = tuple(snapshots.columns.get("snapshot", snapshots.names) or ["now"])
     if len(hours) > 1:
-        advice = f"one period takes the first of {len(hours):,} snapshots; {remedy} uses them all"
+        advice = f"one period takes the first of {len(hours):,} snapshots; {_ALL_PERIODS} uses them all"
         notes.append(OnePeriodNote(advice))
     elif cost_hours[0] != 1:
         advice = f"one period's cost is in $/h, but PyPSA's is for the snapshot's {cost_hours[0]:g} hours"
-        notes.append(OnePeriodNote(f"{advice}; {remedy} gives that total in $"))
-    elif labels[0] in ("now", "0") and hours[0] == 1 and not has_storage:
+        notes.append(OnePeriodNote(f"{advice}; {_ALL_PERIODS} gives that total in $"))
+    elif labels[0] in ("now", "0") and hours[0] == 1 and not (has_storage or arguments):
         return None  # PyPSA's stand-in snapshot, in a network that was given no snapshots
     return Timeline(labels, hours, cost_hours, arguments)
 
 
-def _ramps(network: Network, hours: Floats, notes: list[str]) -> tuple[Floats | None, Floats | None]:
-    """Up and down, in MW/h. PyPSA's are shares of the capacity for each snapshot, however long that is."""
-    table, sign = network["generators"], network["generators"].number("sign")
-    steps = hours[1:] if len(hours) > 1 else hours
-    ramps = []
-    for running, switching in (("up", "start_up"), ("down", "shut_down")):
-        share = table.first(f"ramp_limit_{running}")
-        is_free = np.isnan(share) & ~table.is_set(f"ramp_limit_{switching}")
-        if names := table.named(share < 0):
-            notes.append(f"a negative ramp_limit_{running} is not modelled ({listed(names)})")
-        step = share_of(np.abs(sign) * network.capacity("generators", "p_nom"), np.nan_to_num(share, nan=1.0))
-        ramps.append(np.where(is_free | (share < 0), np.inf, step / steps.max()))
-    up, down = np.where(sign > 0, ramps, ramps[::-1])
-    if np.ptp(steps) and (names := table.named(np.isfinite(up) | np.isfinite(down))):
+def _note_one_period(arguments: dict[str, Floats], totals: Totals | None, notes: list[str]) -> None:
+    left_out = [] if totals is None else [f"the limits on sums over all snapshots ({listed(totals.name)})"]
+    if arguments.keys() & {"initial_generation", "initial_dc_flow"}:
+        left_out.append("the ramps from p_init")
+    if left_out:
         notes.append(
-            f"ramp limits are PyPSA's in the longest snapshots, and tighter in shorter ones ({listed(names)})"
+            OnePeriodNote(f"one period leaves out {' and '.join(left_out)}; {_ALL_PERIODS} keeps them")
         )
-    return (up if np.isfinite(up).any() else None), (down if np.isfinite(down).any() else None)

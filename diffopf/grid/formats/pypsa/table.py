@@ -20,7 +20,7 @@ _RAMPS: dict[str, Default] = dict.fromkeys(
 )
 _COSTS: dict[str, Default] = {"marginal_cost": 0.0, "marginal_cost_quadratic": 0.0}
 _STORE: dict[str, Default] = _COSTS | {
-    **{"bus": "", "sign": 1.0, "p_set": nan},
+    **{"bus": "", "carrier": "", "sign": 1.0, "p_set": nan},
     **{"standing_loss": 0.0, "marginal_cost_storage": 0.0},
 }
 
@@ -38,7 +38,7 @@ _UNIT: dict[str, Default] = {
     **_COSTS,
     **_RAMPS,
     **{"p_min_pu": 0.0, "p_max_pu": 1.0, "p_set": nan, "p_init": nan},
-    **{"committable": False, "maintainable": False},
+    **{"committable": False, "maintainable": False, "up_time_before": 1.0, "down_time_before": 0.0},
 }
 _BRANCH: dict[str, Default] = {
     **_sized("s_nom"),
@@ -54,6 +54,7 @@ DEFAULTS: dict[str, dict[str, Default]] = {
     "generators": {
         **_UNIT,
         **{"bus": "", "control": "PQ", "carrier": "", "sign": 1.0, "e_sum_min": -inf, "e_sum_max": inf},
+        **{"efficiency": 1.0, "status": 1.0},
     },
     "links": {**_UNIT, "bus0": "", "bus1": "", "efficiency": 1.0, "delay": 0.0},
     "lines": {**_BRANCH, "length": 0.0},
@@ -78,15 +79,19 @@ DEFAULTS: dict[str, dict[str, Default]] = {
     "transformer_types": dict.fromkeys(
         ("s_nom", "vsc", "vscr", "phase_shift", "tap_neutral", "tap_step"), 0.0
     ),
-    "snapshots": dict.fromkeys(("objective", "stores", "weightings"), 1.0),
+    "snapshots": dict.fromkeys(("objective", "stores", "generators", "weightings"), 1.0),
     "network": {},
     "processes": {"active": True},
-    "global_constraints": {},
+    "global_constraints": {
+        **{"type": "primary_energy", "carrier_attribute": "co2_emissions", "sense": "=="},
+        **{"constant": 0.0, "investment_period": nan},
+    },
+    "carriers": {"co2_emissions": 0.0},
     "scenarios": {},
     "investment_periods": {},
 }
 COMPONENTS = tuple(DEFAULTS)[: tuple(DEFAULTS).index("line_types")]
-LABEL_TABLES = ("carriers", "sub_networks", "shapes")
+LABEL_TABLES = ("sub_networks", "shapes")
 
 _INERT = {
     "labels": "name type carrier unit location x y weight length terrain_factor",
@@ -100,8 +105,7 @@ _INERT = {
         capital_cost overnight_cost discount_rate fom_cost""",
     "investment periods": """build_year lifetime state_of_charge_initial_per_period e_initial_per_period
         cyclic_state_of_charge_per_period e_cyclic_per_period""",
-    "commitment": """start_up_cost shut_down_cost stand_by_cost min_up_time min_down_time up_time_before
-        down_time_before""",
+    "commitment": "start_up_cost shut_down_cost stand_by_cost min_up_time min_down_time",
     "maintenance": "maintenance_duration maintenance_pu maintenance_events",
     "delay": "cyclic_delay",
 }
@@ -113,8 +117,7 @@ def is_inert(component: str, attribute: str) -> bool:
         return False
     if component == "links" and attribute[-1:].isdigit():  # of a further port, which is refused if in use
         return attribute.rstrip("0123456789") in ("bus", "efficiency", "delay", "cyclic_delay", "p")
-    # A generator's efficiency counts only in global constraints.
-    return attribute in INERT or (component, attribute) == ("generators", "efficiency")
+    return attribute in INERT
 
 
 @dataclass
@@ -151,7 +154,10 @@ class Table:
         return np.array([cell.lower() in _TRUE for cell in cells], dtype=bool)
 
     def over_time(self, attribute: str) -> Floats:
-        """[snapshots, rows], or [1, rows] if there is no series. The static value fills a series' gaps."""
+        """[snapshots, rows], or [1, rows] if there is no series.
+
+        The static value fills a series' gaps, unless a gap has a meaning: no limit, or no set value.
+        """
         static = self.number(attribute)
         if attribute not in self.series:
             return static[None]
@@ -160,7 +166,10 @@ class Table:
         rows = [row for row, name in enumerate(self.names) if name in column]
         merged = np.full((len(values), len(self)), np.nan)
         merged[:, rows] = values[:, [column[self.names[row]] for row in rows]]
-        return np.where(np.isnan(merged), static, merged)
+        is_gap = np.isnan(merged)
+        if str(DEFAULTS[self.component][attribute]) == "nan":
+            is_gap[:, rows] = False
+        return np.where(is_gap, static, merged)
 
     def first(self, attribute: str) -> Floats:
         return self.over_time(attribute)[0]
@@ -206,10 +215,13 @@ class Network(dict[str, Table]):
             raise InputError(f"the {attribute} of {component} is not among the buses ({listed(lost)})")
         return np.array([row[bus] for bus in buses], dtype=np.int64)
 
+    @property
+    def has_objective(self) -> bool:
+        return any(self["network"].text("_objective") + self["network"].text("objective"))
+
     def is_optimized(self, component: str, nominal: str) -> bool:
         """An export leaves out the optimized capacities both if there are none and if all are 0."""
-        has_objective = any(self["network"].text("_objective") + self["network"].text("objective"))
-        return has_objective or f"{nominal}_opt" in self[component].columns
+        return self.has_objective or f"{nominal}_opt" in self[component].columns
 
     def capacity(self, component: str, nominal: str) -> Floats:
         """An extendable element has its set capacity, or else its optimized one, or else its nominal one."""

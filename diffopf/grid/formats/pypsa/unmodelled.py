@@ -17,22 +17,12 @@ _IF_SET = {
         "p_nom_extendable s_nom_extendable e_nom_extendable",
         " ".join(COMPONENTS),
     ),
-    "committable units are taken as on, with no start-up or stand-by cost": (
-        "committable",
-        "generators links",
-    ),
+    "committable links are taken as on, with no start-up or stand-by cost": ("committable", "links"),
     "maintenance is not scheduled": ("maintainable", "generators links"),
     "p_set does not fix the dispatch, as p_min_pu and p_max_pu would": ("p_set", "generators links"),
-    "limits on energy, and on ramps from p_init, are not modelled": (
-        "e_sum_min e_sum_max p_init",
-        "generators links",
-    ),
-    "links have no ramp limits and no delay": (
-        "ramp_limit_up ramp_limit_down ramp_limit_start_up ramp_limit_shut_down delay",
-        "links",
-    ),
-    "storage has no set power, no quadratic cost and no cost of spilling": (
-        "p_set p_dispatch_set p_store_set marginal_cost_quadratic spill_cost",
+    "links have no delay": ("delay", "links"),
+    "storage has no set power and no quadratic cost": (
+        "p_set p_dispatch_set p_store_set marginal_cost_quadratic",
         "storage_units stores",
     ),
     "a phase shift is not optimized, but held at phase_shift": (
@@ -45,11 +35,14 @@ _IF_SET = {
 # Series that the timeline holds, or that are not modelled at any time.
 _FOLLOWED = {
     "loads": "p_set",
-    "generators": "p_min_pu p_max_pu marginal_cost marginal_cost_quadratic p_set",
+    "generators": """p_min_pu p_max_pu marginal_cost marginal_cost_quadratic p_set ramp_limit_up
+        ramp_limit_down efficiency status""",
+    "links": "ramp_limit_up ramp_limit_down efficiency",
     "lines": "s_max_pu",
     "transformers": "s_max_pu",
-    "storage_units": "inflow state_of_charge_set",
-    "stores": "e_min_pu e_max_pu e_set",
+    "storage_units": """inflow state_of_charge_set efficiency_store efficiency_dispatch standing_loss
+        spill_cost p_min_pu p_max_pu""",
+    "stores": "e_min_pu e_max_pu e_set standing_loss",
 }
 
 
@@ -97,8 +90,6 @@ def note_unmodelled(network: Network, notes: list[str]) -> None:
         [(name, key) for name, key in series if str(DEFAULTS[name][key]) != "nan"],
         _has_gaps,
     )
-    if names := network["global_constraints"].names:
-        notes.append(f"global constraints are not modelled ({listed(names)})")
     notes.extend(f"{name} is not used" for name in network.unread)
     for name, key in series:
         known = set(network[name].names)
