@@ -7,6 +7,7 @@ pglib     all 198 PGLib-OPF cases give their published DC objective, or are infe
 pypower   objectives, flows and LMPs agree with rundcopf on PYPOWER's cases
 matpower  each MATPOWER case has the outcome of an independent statement, or is a listed refusal
 most      dispatch and LMPs agree with MOST's examples of ramps and storage
+reserves  MATPOWER's and MOST's DC figures with reserves and interface limits
 pypsa     days, ramps, storage and outages give PyPSA's objectives on the networks in FOLDER
 
 The exit status is 1 if any case fails, or if a part has no case to check.
@@ -18,7 +19,14 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from conform import matpower_cases, most_examples, pglib_cases, pypower_cases, pypsa_networks
+from conform import (
+    matpower_cases,
+    most_examples,
+    pglib_cases,
+    pypower_cases,
+    pypsa_networks,
+    reserves_and_interfaces,
+)
 from conform.outcomes import run
 
 
@@ -27,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("parts", nargs="*", metavar="PART", help="all five unless named")
+    add("parts", nargs="*", metavar="PART", help="all six unless named")
     add("--networks", type=Path, metavar="FOLDER", help="holds scigrid-de and the other PyPSA networks")
     add("--max-buses", type=int, default=math.inf, help="solve no larger case of pglib or matpower")
     add("--match", default="", help="only cases whose name contains this")
@@ -37,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "pypower": pypower_cases.checks(),
         "matpower": matpower_cases.checks(options.max_buses),
         "most": most_examples.checks(),
+        "reserves": reserves_and_interfaces.checks(),
         "pypsa": pypsa_networks.checks(options.networks),
     }
     chosen = options.parts or list(parts)

@@ -51,14 +51,13 @@ _REFUSED = {
     **dict.fromkeys(("busdc", "dcbus"), ("the buses of a DC grid", "as lines in dcline")),
 }
 _LEFT_OUT = {
-    "reserves": "reserve requirements",
     "if": "interface limits",
     "softlims": "soft limits",
     "ne_branch": "candidate branches",
     "user_constraints": "nonlinear constraints",
     "userfcn": "callbacks",
 }
-_READ = (*TABLES, "baseMVA", "version", "genfuel")
+_READ = (*TABLES, "baseMVA", "version", "genfuel", "reserves")
 # What MATPOWER itself does not use, and what its solvers add to a case.
 _WITHOUT_EFFECT = (
     *("areas", "order", "success", "et", "iterations", "f", "x", "mu", "om", "raw"),

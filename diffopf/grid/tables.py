@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from diffopf.errors import InputError
 from diffopf.grid.columns import CaseTable, check_fields, is_empty, is_text, read_tables, real_numbers
 from diffopf.grid.costs import FREE, POLYNOMIAL, GivenCosts, convex_costs
+from diffopf.grid.formats.matpower_reserves import read_reserves
 from diffopf.grid.model import Bools, Branches, Buses, DcLines, Floats, Generators, Grid, Ints
 from diffopf.grid.notices import listed, rows
 from diffopf.grid.storage import Storage
@@ -38,7 +39,8 @@ def build_grid(
     store_bus = _bus_rows(tables["storage"]["storage_bus"], buses, "storage")
     storage = _stores(tables["storage"], buses.in_service[store_bus], notes)
     _check_references(buses, branches, notes)
-    return Grid(name, buses, generators, branches, dc_lines, storage)
+    reserves = read_reserves(case.get("reserves"), tables["gen"]["RAMP_10"], notes)
+    return Grid(name, buses, generators, branches, dc_lines, storage, reserves=reserves)
 
 
 def _buses(bus: CaseTable, notes: list[str]) -> Buses:

@@ -48,3 +48,9 @@ def test_no_pglib_case_is_left_out(script):
 
 def test_mosts_examples_agree(script):
     assert script.main(["most"]) == 0
+
+
+def test_matpowers_reserves_and_interface_limits_agree(script, monkeypatch):
+    assert script.main(["reserves"]) == 0
+    monkeypatch.setitem(script.reserves_and_interfaces.CASES["t_most_sp"][1], "R", [70, 60, 20.01, 0])
+    assert script.main(["reserves", "--match", "t_most_sp"]) == 1

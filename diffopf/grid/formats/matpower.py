@@ -32,6 +32,7 @@ from diffopf.io.text import read_bytes
 _HEADER = re.compile(r"function\s*(?:\[\s*(\w+)\s*\]|(\w+))\s*=")
 _FIELD = re.compile(r"mpc\s*\.\s*(\w+)\s*(.*)", re.DOTALL)
 _LITERAL_TABLE = re.compile(r"=\s*\[([^\[\]]*)\]")
+_MEMBER = re.compile(r"\.\s*(\w+)\s*=\s*(\[[^\[\]]*\]|[-+.\w]+)")
 _NOTHING = re.compile(r"=\s*(\[\s*\]|\{\s*\})")
 _STRING = re.compile(r"'([^']*)'")
 _NO_EFFECT = re.compile(r"mpc\s*=\s*(struct(\(\s*\))?|\[\s*\]|toggle_dcline\(\s*mpc\s*,\s*'on'\s*\))")
@@ -123,7 +124,9 @@ def _vet(code: list[_Command], notes: list[str]) -> _Vetted:
 
         name, rest = field.groups()
         if name not in (*TABLES, "baseMVA"):
-            if not _NOTHING.fullmatch(rest):
+            if name == "reserves" and not _NOTHING.fullmatch(rest):
+                others[name] = True if control else _with_member(others.get(name, {}), rest)
+            elif not _NOTHING.fullmatch(rest):
                 others[name] = True if name in others else _other_value(name, rest)
             continue
         if control:
@@ -153,13 +156,25 @@ def _other_value(name: str, rest: str) -> object:
     return _STRING.findall(rest) if re.fullmatch(r"=[\s{}\[\],;']*", _STRING.sub("", rest)) else True
 
 
+def _with_member(struct: object, rest: str) -> object:
+    """The struct with the member that ``rest`` sets to plain numbers. After any other code it is True."""
+    member = _MEMBER.fullmatch(rest)
+    if not (isinstance(struct, dict) and member) or member[1] in struct:
+        return True
+    return struct | {member[1]: [row.split() for row in _rows(member[2].strip("[]"))]}
+
+
+def _rows(table: str) -> list[str]:
+    return re.findall(r"[^;\s][^;\n]*", table.replace(",", " "))
+
+
 def _literal(name: str, rest: str, statement: _Command, notes: list[str]) -> tuple[str, int]:
     """The assigned value, spelled as powerio expects it, and its number of columns."""
     if name == "baseMVA":
         if number := re.fullmatch(r"=\s*\[?\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*\]?", rest):
             return number[1], 1
     elif table := _LITERAL_TABLE.fullmatch(rest):
-        rows = re.findall(r"[^;\s][^;\n]*", table[1].replace(",", " "))
+        rows = _rows(table[1])
         check_row_count(name, len(rows))
         width = len(rows[0].split()) if rows else 0
         if name in COLUMNS and width > FULL_WIDTH[name]:
