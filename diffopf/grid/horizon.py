@@ -185,7 +185,7 @@ class Operation:
         """Of all elements [B * periods, elements]."""
         if self._output is None:
             horizon = self.horizon
-            self._output = horizon.network.element_output(horizon.stacked(self.variables[:, horizon.units]))
+            self._output = horizon.network.segments.outputs(horizon.stacked(self.variables[:, horizon.units]))
         return self._output
 
     def __getitem__(self, name: str) -> Tensor:

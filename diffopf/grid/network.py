@@ -77,7 +77,7 @@ class DeviceNetwork:
     def __init__(self, host: Network, device: torch.device) -> None:
         self.host, self.device = host, device
         flow, elements, cost, placed = host.flow, host.elements, host.elements.cost, self.placed
-        self.segments = Segments(host.units, placed)
+        self.segments = Segments(host.units, len(host.elements.p_min), placed)
         self.offers = Offers(*map(placed, (elements.p_min, elements.p_max, cost.linear, cost.quadratic)))
         penalties = [row for row, kind in enumerate(host.grid.generators.kind or ()) if kind == PENALTY]
         self._is_penalty = placed(np.isin(host.units.element, penalties))
@@ -155,10 +155,6 @@ class DeviceNetwork:
                 load.addmm(sources, self._placement, beta=-1), self._response
             )
         return response.split_with_sizes([self.host.bus_count, self.host.branch_count], 1)
-
-    def element_output(self, units: Tensor) -> Tensor:
-        output = units.new_zeros(*units.shape[:-1], len(self._constant))
-        return output.index_add(-1, self.segments.element, units)
 
     def running(self, on: Tensor) -> Tensor:
         """Which elements [..., elements] run, given which generators do."""

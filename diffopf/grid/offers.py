@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.checks.kinks import at_least, positive_part
-from diffopf.grid.model import Bools, Floats
+from diffopf.checks.kinks import at_least
+from diffopf.grid.model import Floats, Ints
 from diffopf.grid.units import Units
 
 # Several tools write "no bound" as a huge number.
@@ -62,10 +62,16 @@ class Scales(NamedTuple):
 class Segments:
     """``Units`` on a device."""
 
-    def __init__(self, units: Units, placed: Callable[[np.ndarray], Tensor]) -> None:
+    def __init__(self, units: Units, elements: int, placed: Callable[[np.ndarray], Tensor]) -> None:
         self.kinds, self.element = units.kinds, placed(units.element)
         self.start, self.end, self.origin, self.rise = map(
             placed, (units.start, units.end, units.origin, units.rise)
+        )
+        # Whether each element is one unit, as it is without piecewise costs.
+        self._elements = elements
+        self._are_whole = (
+            np.array_equal(units.element, np.arange(elements))
+            and not np.isfinite([units.start, units.end]).any()
         )
         share, wear = np.full(len(units.element), TIE_BREAK), np.zeros(len(units.element))
         has_stores = units.kinds.charge.stop > units.kinds.charge.start
@@ -78,12 +84,23 @@ class Segments:
         self._huge = placed(huge)
 
     def terms(self, offers: Offers) -> Terms:
-        p_min, p_max, linear, quadratic = (part.index_select(-1, self.element) for part in offers)
+        p_min, p_max, linear, quadratic = (
+            offers if self._are_whole else (part.index_select(-1, self.element) for part in offers)
+        )
+        lower = p_min.masked_fill(p_min <= -self._huge, -torch.inf)
+        upper, curvature = p_max.masked_fill(p_max >= self._huge, torch.inf), 2 * quadratic
+        if self._are_whole:
+            return Terms(lower, upper, linear, curvature)
         return Terms(
-            lower=self._within(p_min.masked_fill(p_min <= -self._huge, -torch.inf)),
-            upper=self._within(p_max.masked_fill(p_max >= self._huge, torch.inf)),
-            linear=linear + self.rise + 2 * quadratic * self.origin,
-            curvature=2 * quadratic,
+            self._within(lower), self._within(upper), linear + self.rise + curvature * self.origin, curvature
+        )
+
+    def outputs(self, units: Tensor) -> Tensor:
+        """Of the elements."""
+        return (
+            units
+            if self._are_whole
+            else units.new_zeros(*units.shape[:-1], self._elements).index_add(-1, self.element, units)
         )
 
     def _within(self, output: Tensor) -> Tensor:
@@ -95,37 +112,37 @@ class Segments:
         lower, upper, linear, curvature = terms
         width = upper - lower
         width = torch.where((width > 0) & (width < WIDEST_RANGE * scales.power), width, scales.power)
-        added = self._share * at_least(torch.where(linear < 0, -linear, linear), scales.price) / width
-        added = added * (curvature <= added)
-        nearest_zero = positive_part(lower) - positive_part(-upper)
+        added = self._share * at_least(linear.abs(), scales.price) / width
+        added = added.masked_fill(curvature > added, 0.0)
+        nearest_zero = torch.where(lower > 0, lower, torch.where(upper < 0, upper, 0.0))
         return Terms(
             lower, upper, linear - added * nearest_zero + scales.price * self._wear, curvature + added
         )
 
     def scales(self, terms: Terms, demand: float, fixed_power: float) -> Floats:
         """Each member's ``Scales`` [B or 1, 3], from its generators and HVDC lines over its periods."""
-        parts = (part.detach().mean(1) if part.ndim == 3 else part.detach()[None] for part in terms)
-        lower, upper, linear, curvature = np.broadcast_arrays(*(part.cpu().numpy() for part in parts))
-        bounds = np.abs(np.hstack([lower, upper]))
-        total = bounds.sum(1, where=bounds < UNBOUNDED_MW) + fixed_power
+        parts = [part.detach().cpu().numpy() for part in terms]
+        parts = [p[None] if p.ndim == 1 else p[:, 0] if p.shape[1] == 1 else p.mean(1) for p in parts]
+        lower, upper, linear, curvature = np.broadcast_arrays(*parts)
+        sizes = np.abs(lower), np.abs(upper)
+        total = fixed_power + np.add(*(np.where(size < UNBOUNDED_MW, size, 0.0).sum(1) for size in sizes))
         largest = np.full(len(total), demand) if demand else np.where(total > 0, total, 1.0)
         lower, upper, linear, curvature = (
             p[:, : self.kinds.dc_lines.stop] for p in (lower, upper, linear, curvature)
         )
-        width = np.subtract(upper, lower, out=np.zeros(upper.shape), where=lower < upper)
-        width = np.minimum(width, largest[:, None])
-        marginal = np.abs(linear + curvature * np.where(width > 0, np.clip(width / 2, lower, upper), 0.0)) * (
-            width > 0
-        )
-        token = _TOKEN_PRICE * (marginal > _TOKEN_PRICE).any(1, keepdims=True)
-        free = np.count_nonzero(width, axis=1)
+        with np.errstate(invalid="ignore"):  # both bounds may be infinite
+            width = np.fmin(np.fmax(upper - lower, 0.0), largest[:, None])
+        if curvature.any():
+            linear = linear + curvature * np.where(width > 0, np.clip(width / 2, lower, upper), 0.0)
+        marginal, free = np.abs(linear) * (width > 0), (width > 0).sum(1)
+        token = _TOKEN_PRICE * (marginal.max(1, keepdims=True, initial=0.0) > _TOKEN_PRICE)
         power = np.where(free > 0, width.sum(1) / free.clip(min=1), largest)
-        return np.column_stack([power, _median(marginal, marginal > token), total])
+        return np.column_stack([power, _median(marginal, (marginal > token).sum(1)), total])
 
 
-def _median(values: Floats, counted: Bools) -> Floats:
-    """Of each row's ``counted`` values; 1 for a row without any."""
-    ordered = np.sort(np.pad(np.where(counted, values, np.inf), [(0, 0), (0, 1)], constant_values=np.inf))
-    count = counted.sum(1, keepdims=True)
-    middle = np.take_along_axis(ordered, np.hstack([(count - 1) // 2, count // 2]), 1).mean(1)
-    return np.where(count[:, 0] > 0, middle, 1.0)
+def _median(values: Floats, count: Ints) -> Floats:
+    """Of each row's ``count`` largest values; 1 where that is none."""
+    if not count.any():
+        return np.ones(len(count))
+    places = np.column_stack([-1 - (count - 1) // 2, -1 - count // 2])
+    return np.where(count > 0, np.take_along_axis(np.sort(values), places, 1).mean(1), 1.0)

@@ -152,9 +152,11 @@ def _gradients(
     @cache
     def of_fixed() -> tuple[Tensor, Tensor]:
         """A fixed variable's gradient goes to the bound that holds it: the lower, then the upper."""
-        gradient = -imbalance(seeded, step, -of_x) * (problem.upper <= problem.lower)
-        would_rise = imbalance(problem, point, problem.linear) < 0
-        return gradient * ~would_rise, gradient * would_rise
+        gradient = (
+            imbalance(seeded, step, seeded.linear).neg_().masked_fill_(problem.upper > problem.lower, 0.0)
+        )
+        of_upper = gradient.masked_fill(imbalance(problem, point, problem.linear) >= 0, 0.0)
+        return gradient.sub_(of_upper), of_upper
 
     def of_cost_in_rows(power: int) -> Tensor:
         """Of the entries that multiply x^power / power."""

@@ -92,7 +92,7 @@ def cost_places(problem: Subproblem) -> tuple[Tensor, ...]:
 def imbalance(problem: Subproblem, point: Iterate, linear: Tensor) -> Tensor:
     """The Lagrangian's gradient [B, V] with this linear term. A fixed variable's is its reduced cost."""
     dual, through_rows = blocks(problem, point.dual), problem.shared.rows.matrix.transposed_times(point.y)
-    gradient = linear + problem.curvature * point.x + through_rows + dual.upper - dual.lower
+    gradient = linear.addcmul(problem.curvature, point.x).add_(through_rows).add_(dual.upper).sub_(dual.lower)
     if problem.row_linear is not None and problem.row_curvature is not None:
         row, column = cost_places(problem)
         slope = problem.row_linear + problem.row_curvature * point.x[:, column]

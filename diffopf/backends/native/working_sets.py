@@ -300,15 +300,16 @@ def _review(
         (solved & missed) * bit for missed, bit in zip(misses, (1, 2, 4), strict=True) if missed is not None
     )
     assert isinstance(needs, Tensor)
-    guess, regrouped = guess_from(subproblem, point, solved), []
-    following = _Group(members, group.kept, watched, solution.iterations, group.edges, guess)
+    following, regrouped = _Group(members, group.kept, watched, solution.iterations, group.edges), []
     for grows_tail, grows_mean in product(
         range(1 + (tail_missed is not None)), range(1 + (mean_missed is not None))
     ):
         chosen = ((needs > 0) & (needs // 2 == grows_tail + 2 * grows_mean)).nonzero()[:, 0]
         if len(chosen) == 0:
             continue
-        part = select(following, chosen)
+        part = replace(
+            select(following, chosen), guess=guess_from(subproblem, *select((point, solved), chosen))
+        )
         if grows_tail and 2 * size < 0.8 * count:
             part = replace(
                 part, kept=kernels.rank_scenarios(problem, part.members, wind[chosen], part.kept, 2 * size)[0]

@@ -29,7 +29,7 @@ _ALWAYS_SOLVED_FOR = ("scenarios", "scenario_price", "load")
 @dataclass(frozen=True)
 class Solver:
     backend: Backend
-    searcher: Backend  # a native one, for the cause of a failure
+    searcher: Backend | None  # a native one, for the cause of a failure; None to look for none
     raises: bool
 
     def solve(self, system: System, arguments: Arguments, progress: Progress) -> Results:
@@ -67,6 +67,8 @@ class Solver:
     def _explain_failures(
         self, posed: Posed, failed: Solution, status: Tensor, arguments: Arguments, offset: int
     ) -> Tensor:
+        if self.searcher is None:
+            return status
         codes, exact = status.tolist(), self.backend.exact()
         for member in np.flatnonzero(codes).tolist():
             finding = search.diagnose(

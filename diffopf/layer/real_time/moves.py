@@ -87,10 +87,10 @@ class Moves:
         added = self._recourse.offers(
             network, now.actual, now.load, drawn, now.limits.get("line_limit", network.limit)
         )
-        start = joined(now.wind, now.shed, torch.zeros_like(network.load))
-        planned = (
-            by_bus(base, generators.bus) + by_bus(now.wind, self._recourse.farm_bus) + now.shed - now.stored
-        )
+        start = now.wind
+        planned = by_bus(base, generators.bus) + by_bus(now.wind, self._recourse.farm_bus) - now.stored
+        if self._recourse.has_penalties:
+            start, planned = joined(now.wind, now.shed, torch.zeros_like(network.load)), planned + now.shed
         return base, now.limits | {
             "load": now.load - planned,
             "p_min": joined(moves.p_min, added.p_min - start),
@@ -135,10 +135,14 @@ class Moves:
         self, network: DeviceNetwork, now: Situation, base: Tensor, moves: Tensor
     ) -> dict[str, Tensor]:
         """The MW that the derived grid's generation, ``moves``, stands for."""
-        generator, buses = network.placed(self._generator), network.host.bus_count
-        moved, wind, shed, surplus = moves.split(
+        generator, buses = network.placed(self._generator), len(self._recourse.penalized)
+        moved, wind, shed, dumped = moves.split(
             [len(generator), len(self._recourse.farm_bus), buses, buses], -1
         )
+        if buses:
+            shed, surplus = now.shed + shed, 0.0 - dumped
+        else:  # zeros with a gradient of zero
+            shed = surplus = shed.sum(-1, keepdim=True) + torch.zeros_like(network.load)
         # Up and down are read off their own moves: relu would lose the gradient of one that has no room.
         goes_up, forced = self._goes_up(network, base), base - now.generation
         up, down = (summed(part, generator, base.shape[-1]) for part in (moved * goes_up, -moved * ~goes_up))
@@ -147,8 +151,8 @@ class Moves:
             "up": positive_part(forced) + up,
             "down": positive_part(-forced) + down,
             "wind": now.wind + wind,
-            "shed": now.shed + shed,
-            "surplus": 0.0 - surplus,
+            "shed": shed,
+            "surplus": surplus,
         }
 
 

@@ -33,10 +33,16 @@ class Recourse:
     up_premium: Floats  # [generators] $/MWh
     down_premium: Floats
     shed_price: float
+    has_penalties: bool = True  # whether shedding and surplus are there
 
     @property
     def farm_bus(self) -> Ints:
         return self.network.source_bus[0, self.network.unit_count :]
+
+    @property
+    def penalized(self) -> Ints:
+        """The buses that may shed and dump."""
+        return np.arange(self.network.bus_count * self.has_penalties)
 
     def reaches(self, network: DeviceNetwork, reserves: tuple[Tensor | None, Tensor | None]) -> list[Tensor]:
         """The MW [..., generators] that each can rise, and fall, given the plan's reserves either way."""
@@ -48,7 +54,7 @@ class Recourse:
 
     def grid_with(self, first: Generators) -> Grid:
         """The derived grid: these generators, then each farm's wind, and each bus's shedding and surplus."""
-        grid, buses = self.network.grid, np.arange(self.network.bus_count)
+        grid, buses = self.network.grid, self.penalized
         added = len(self.farm_bus) + 2 * len(buses)
 
         def longer(values: np.ndarray) -> np.ndarray:
@@ -68,16 +74,19 @@ class Recourse:
         self, network: DeviceNetwork, actual: Tensor, load: Tensor, drawn: Tensor, line_limit: Tensor
     ) -> Offers:
         """Of the added generators. ``drawn`` [..., buses] is what stores and generators cannot but draw."""
+        no_wind, cost = actual.new_zeros(len(self.farm_bus)), network.placed(self._costs)
+        if not self.has_penalties:
+            return Offers(no_wind, actual, cost, torch.zeros_like(cost))
         # With all that a bus must draw shed, and all that it must feed in dumped, no line carries anything.
         demand = at_least(load, 0.0) + drawn + network.placed(self._fixed_demand)
         demand = torch.where(_overloaded_at_rest(network, line_limit), torch.inf, demand)
-        nothing, cost = torch.zeros_like(network.load), network.placed(self._costs)
-        p_min = torch.cat([actual.new_zeros(len(self.farm_bus)), nothing, nothing - torch.inf])
+        nothing = torch.zeros_like(network.load)
+        p_min = torch.cat([no_wind, nothing, nothing - torch.inf])
         return Offers(p_min, joined(actual, demand, nothing), cost, torch.zeros_like(cost))
 
     @cached_property
     def _costs(self) -> Floats:
-        generators, buses = self.network.grid.generators, np.arange(self.network.bus_count)
+        generators, buses = self.network.grid.generators, self.penalized
         remote = ~np.isin(buses, generators.bus[generators.in_service])
         penalties = np.full(len(buses), self.shed_price), -self.shed_price * (1 + _REMOTE_SURPLUS * remote)
         return np.concatenate([np.zeros(len(self.farm_bus)), *penalties])

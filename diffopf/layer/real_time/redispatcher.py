@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, fields, is_dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ from torch import Tensor
 
 from diffopf.backends.problem import Status
 from diffopf.checks import numbers
-from diffopf.checks.kinks import at_most
 from diffopf.checks.labels import in_farm_order
 from diffopf.checks.numbers import Numbers
 from diffopf.constraints.base import Cause
@@ -21,11 +20,11 @@ from diffopf.grid.network import DeviceNetwork
 from diffopf.grid.offers import Offers
 from diffopf.layer.call.arguments import check_arguments
 from diffopf.layer.call.system import System
-from diffopf.layer.dispatch import DispatchLayer
 from diffopf.layer.failures import search as failures
 from diffopf.layer.parameters import GRID, REAL_TIME
-from diffopf.layer.real_time.moves import Moves, Situation
-from diffopf.layer.real_time.recourse import Recourse, joined
+from diffopf.layer.real_time.moves import Situation
+from diffopf.layer.real_time.recourse import Recourse
+from diffopf.layer.real_time.settler import Settler
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.transforms import transformable
 from diffopf.wind.farms import WindFarms
@@ -96,24 +95,11 @@ class Redispatcher:
         self.recourse = Recourse(
             self.system.network, reach, within_reserves, up_premium, down_premium, shed_price
         )
-        self._inner: dict[str, Any] = {
-            "backend": backend,
-            "outages": outages,
-            "on_failure": "status",
-            **placement,
-        }
-        self.moves = Moves(self.recourse, reach > 0)
-        self.layer = DispatchLayer(self.moves.grid, **self._inner)
+        options = {"backend": backend, "outages": outages, **placement}
+        self.settler = Settler(self.recourse, reach > 0, options)
+        self.settler_of_trips = Settler(self.recourse, np.ones_like(reach, bool), options)
         self.raises = on_failure == "raise"
         self._accepted = self.system.grid
-
-    @cached_property
-    def with_trips(self) -> "Redispatcher":
-        """The same, but even a generator without any reach can be given some in a ``Situation``."""
-        other = copy.copy(self)
-        other.moves = Moves(self.recourse, np.ones_like(self.recourse.reach, bool))
-        other.layer = DispatchLayer(other.moves.grid, **self._inner)
-        return other
 
     @transformable
     def solve(self, plan: Dispatch, actual: Numbers | None, given: dict[str, Numbers | None]) -> RealTime:
@@ -124,7 +110,9 @@ class Redispatcher:
         shapes = {"the plan": plan.status.shape, "actual": delivered.shape[: -1 - len(periods)]}
         numbers.broadcast_batches(shapes | {", ".join(quantities): batch})
 
-        found, costs, status = self.settle(network, self._situation(network, plan, delivered, quantities))
+        found, costs, status = self.settler.settle(
+            network, self._situation(network, plan, delivered, quantities)
+        )
         status = self._status(plan, status)
         found |= _with_plans_costs(network, plan, costs)
         if self.system.farms is None:
@@ -137,29 +125,6 @@ class Redispatcher:
             **{name: value.masked_fill(_along(failed, value), 0).to(dtype) for name, value in found.items()},
             status=status,
         )
-
-    def settle(
-        self, network: DeviceNetwork, now: Situation
-    ) -> tuple[dict[str, Tensor], dict[str, Tensor], Tensor]:
-        """The fields of ``RealTime`` that are no costs, each period's costs in $/h, and its status."""
-        base, arguments = self.moves.arguments(network, now)
-        solved, recourse = self.layer(**arguments), self.recourse
-        found = self.moves.outcome(network, now, base, solved.generation)
-        found |= {name: getattr(solved, name) for name in ("flow", "dc_flow", "line_price", "angle_price")}
-        # More load can always be shed, however dear an injection at its bus is.
-        found["lmp"] = torch.where(now.load >= 0, at_most(solved.lmp, recourse.shed_price), solved.lmp)
-        # The costs come from the true curves, without the solver's tie-breaks.
-        count, output = network.host.generator_count, joined(found["generation"], found["dc_flow"])
-        offers = Offers(
-            *(joined(part, own[count:]) for part, own in zip(now.offers, network.offers, strict=True))
-        )
-        up, down = map(network.placed, (recourse.up_premium, recourse.down_premium))
-        costs = {
-            "generation_cost": network.element_cost(output, offers, now.on).sum(-1),
-            "premium_cost": found["up"] @ up + found["down"] @ down,
-            "shed_cost": recourse.shed_price * (found["shed"] + found["surplus"]).sum(-1),
-        }
-        return found, costs, solved.status
 
     def _require_own(self, plan: Dispatch) -> None:
         if not isinstance(plan, Dispatch):

@@ -3,7 +3,9 @@
 from typing import Any
 
 from diffopf.grid.model import Grid
+from diffopf.layer.real_time.recourse import Recourse
 from diffopf.layer.real_time.redispatcher import Redispatcher
+from diffopf.layer.real_time.settler import Settler
 from diffopf.layer.redispatch import RedispatchLayer
 from diffopf.wind.farms import WindFarms
 
@@ -19,5 +21,10 @@ class Foreseen(RedispatchLayer):
             self._options["within_reserves"] = True
             self._solver = Redispatcher(**self._options)
 
-    def redispatcher(self, may_trip: bool) -> Redispatcher:
-        return self._solver.with_trips if may_trip else self._solver
+    @property
+    def recourse(self) -> Recourse:
+        return self._solver.recourse
+
+    def settler(self, may_trip: bool) -> Settler:
+        """A generator that may trip can fall without having any reach."""
+        return self._solver.settler_of_trips if may_trip else self._solver.settler

@@ -109,7 +109,7 @@ class TwoStageLayer(Layer):
         real_time = Foreseen(
             self.grid, self.farms, self.reserves is not None, options | self._options["real_time"]
         )
-        grid, hour = real_time.redispatcher(False).recourse.grid_with(self.grid.generators), np.ones(1)
+        grid, hour = real_time.recourse.grid_with(self.grid.generators), np.ones(1)
         derived = System(grid, None, outages=self.outages, period_hours=hour, cost_hours=hour)
         return Planner(backend, search, raises, derived, real_time)
 

@@ -26,7 +26,6 @@ from diffopf.layer.call.solving import Solver, index_in_batch
 from diffopf.layer.call.system import System
 from diffopf.layer.failures import accuracy, search
 from diffopf.layer.real_time.moves import Situation
-from diffopf.layer.real_time.recourse import Recourse
 from diffopf.layer.results.readout import Results
 from diffopf.layer.two_stage.foreseen import Foreseen
 from diffopf.layer.two_stage.program import Program, Scenarios
@@ -55,12 +54,8 @@ class Planner(Solver):
     derived: System  # of ``Recourse``'s derived grid, with periods
     real_time: Foreseen
 
-    @property
-    def _recourse(self) -> Recourse:
-        return self.real_time.redispatcher(False).recourse
-
     def _solve(self, posed: Posed, arguments: Arguments, offset: int) -> Results:
-        problem, shed_price = posed.problem, self._recourse.shed_price
+        problem, shed_price = posed.problem, self.real_time.recourse.shed_price
         mean = (problem.scenarios * _scenarios_of(posed).probability[..., None]).sum(1, keepdim=True)
         reference = replace(
             problem,
@@ -135,7 +130,7 @@ class Planner(Solver):
         if mean_weight.requires_grad:
             mean_weight = mean_weight + (_LEAST_LEARNED_MEAN - mean_weight.detach()).clamp(min=0)
         flow = Operation(problem.horizon, last.variables.detach(), problem.load.detach())["reading"]
-        program = Program(self.derived, self._recourse, posed, kept)
+        program = Program(self.derived, self.real_time.recourse, posed, kept)
         stated = program.problem(
             reference, mean_weight, torch.cat([_near_limit(posed, flow[:, None]), near], 1)
         )
@@ -145,14 +140,14 @@ class Planner(Solver):
 
     def _redispatch(self, posed: Posed, plan: Solution, scenarios: Scenarios) -> Outcome:
         call, problem, network = posed.call, posed.problem, posed.call.horizon.network
-        redispatcher = self.real_time.redispatcher(bool(scenarios.may_fall.any()))
+        settler = self.real_time.settler(bool(scenarios.may_fall.any()))
         count = network.host.generator_count
         planned = Operation(problem.horizon, plan.variables, problem.load)
         held = [
             planned[f"{way}_reserve"][:, None] if call.options.get("reserves") else None
             for way in ("up", "down")
         ]
-        up_reach, down_reach = redispatcher.recourse.reaches(network, (held[0], held[1]))
+        up_reach, down_reach = self.real_time.recourse.reaches(network, (held[0], held[1]))
         nothing = torch.zeros_like(network.load)
         now = Situation(
             generation=planned["generation"][:, None],
@@ -168,7 +163,7 @@ class Planner(Solver):
             limits={name: call.given[name] for name in call.given.keys() & {"line_limit"}},
             precision=torch.finfo(torch.float64).eps,
         )
-        found, costs, status = redispatcher.settle(network, now)
+        found, costs, status = settler.settle(network, now)
         cost = torch.stack(list(costs.values())).sum(0)
         return Outcome(cost, _near_limit(posed, found["flow"].detach()), status.amax(1))
 
