@@ -159,7 +159,7 @@ def test_the_fused_step_is_one_graph_with_the_same_answers(monkeypatch):
         # Other sizes, and no graph to record.
         alone = {"scenarios": inputs["scenarios"][0, :-3]}
         assert_allclose(fused(**alone).wind, plain(**alone).wind, atol=1e-6)
-    assert graphs == [2]  # one for all of these, with both factorizations
+    assert graphs == [3]  # one for all of these, with all three factorizations
     for found, expected in zip(results, solve_and_differentiate(plain, inputs), strict=True):
         assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
 

@@ -76,6 +76,14 @@ def test_an_hour_is_the_same_alone_in_a_batch_and_from_any_start(kind, monkeypat
     check(layer, *members(64, 200), monkeypatch, **call)
 
 
+def test_torch_splits_the_same_way(monkeypatch):
+    layer, given = diffopf.DispatchLayer(study().grid, study().farms), members(32, 200)
+    expected = solved(layer, *given, budget=3000.0)
+    layer = diffopf.DispatchLayer(study().grid, study().farms, "torch")
+    for found, twin in zip(check(layer, *given, monkeypatch, alone=1, budget=3000.0), expected, strict=True):
+        assert_allclose(found, twin, atol=2e-3)
+
+
 @pytest.mark.parametrize(("periods", "count", "beta"), [(24, 60, 0.9), (8, 100, 0.5)])
 def test_so_is_a_day_with_fewer_or_more_scenarios_than_commitments(periods, count, beta, monkeypatch):
     layer = diffopf.MultiPeriodLayer(study().grid, study().farms)

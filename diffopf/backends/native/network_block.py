@@ -41,8 +41,7 @@ class DenseBlock:
         self.units, self.dense = slice(first_farm), slice(first_farm, None)
         self.free, self.on, self.unit_rows = free[:, self.dense], row_on.double(), matrix[:, self.units]
 
-        wind_matrix = (self.j * self.h[:, None]) @ self.j.mT + diagonal[:, self.dense].diag_embed()
-        self.wind_factor, wind_ok = _cholesky(wind_matrix * self.free[:, None] * self.free[..., None])
+        self.wind_factor, wind_ok = _wind_factor(diagonal[:, self.dense], self.free, self.j, self.h)
 
         self.unit_inverse = (free / diagonal)[:, self.units]
         row_matrix = (self.unit_rows * self.unit_inverse[:, None]) @ self.unit_rows.T
@@ -73,6 +72,19 @@ class DenseBlock:
             duals[..., 0],
             self.h * (gamma + (dense.mT @ self.j)[:, 0]),
         )
+
+
+def _wind_factor(diagonal: Tensor, free: Tensor, j: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of diagonal + sum_s h j j', in two passes (shifted CholeskyQR2).
+
+    Between equally priced farms, only the tie-break curves the cost, and forming that sum rounds it away.
+    The second pass finds it again, where the first factor has evened out the sizes.
+    """
+    root = beside(j * h.sqrt()[:, None], diagonal.sqrt().diag_embed()) * free[..., None]
+    first, first_ok = _cholesky(root @ root.mT)
+    evened = _forward(first, root)
+    second, second_ok = _cholesky(evened @ evened.mT)
+    return first @ second, first_ok & second_ok
 
 
 def _cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
