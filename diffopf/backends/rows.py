@@ -116,7 +116,7 @@ def rows_for(problem: Problem, watched: Watched, with_states: bool = False) -> t
     lazy, own = dict[str, Ints](), dict[str, Tensor]()
     for name, positions in watched.items():
         if positions.shape[1] and len(positions) == 1:
-            lazy[name] = np.setdiff1d(positions.cpu().numpy(), -1)
+            lazy[name] = np.setdiff1d(positions.tolist(), -1)
         elif positions.shape[1]:
             distinct, place = pad(positions, (1, 0), value=-1).unique(return_inverse=True)
             needs = place.new_zeros(len(place), len(distinct), dtype=torch.bool).scatter_(1, place, True)

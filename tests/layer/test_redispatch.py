@@ -324,3 +324,20 @@ def test_bad_calls_are_named():
         layer(plan, ACTUAL, mu=1)
     with pytest.raises(InputError, match="without farms"):
         RedispatchLayer(GRID, reach=5)(DispatchLayer(GRID)(load=GRID.load / 2), ACTUAL)
+
+
+def test_the_few_members_that_must_shed_or_dump_are_solved_again():
+    grid, farms, scenarios = varied_problem(0)
+    setup, plan = terms(grid, 0), DispatchLayer(grid, farms)(scenarios)
+    load = np.tile(grid.load, (3, 4, 1))
+    limit = np.tile(grid.branches.limit, (3, 4, 1))
+    load[0, 1], load[2, 0], limit[1, 3] = 1.9 * grid.load, 0.1 * grid.load, 0.2 * grid.branches.limit
+    load = torch.tensor(load, requires_grad=True)
+    real = RedispatchLayer(grid, farms, **setup)(plan, plan.wind + 1, load=load, line_limit=limit)
+    assert (real.shed_cost > 1).nonzero().tolist() == [[0, 1], [1, 3], [2, 0]]
+    real.objective.sum().backward()
+    for at in (0, 0), (0, 1), (1, 3), (2, 0):
+        given = {"load": load[at].detach().numpy(), "line_limit": limit[at]}
+        expected = redispatch(grid, farms, plan.generation.numpy(), plan.wind.numpy() + 1, **setup, **given)
+        assert_allclose(real.objective[at].item(), expected.objective, rtol=1e-7)
+        assert_allclose(load.grad[at], expected.lmp.clip(max=300), atol=1e-3)
