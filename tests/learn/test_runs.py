@@ -17,6 +17,7 @@ from torch import nn
 
 import diffopf
 from diffopf import InputError, learn
+from diffopf.grid.model import Timeline
 from diffopf.grid.storage import Storage
 from diffopf.learn.fingerprint import fingerprint
 
@@ -184,3 +185,12 @@ def test_a_torch_with_an_unsafe_loader_reads_no_file(study, tmp_path, monkeypatc
         learn.Policy.load(tmp_path)
     with pytest.raises(InputError, match=r"last\.ckpt needs torch 2\.10"):
         learn.train(study, "point", folder=tmp_path, **SHORT)
+
+
+def test_a_run_resumes_on_a_grid_whose_file_now_gives_more(study, tmp_path):
+    first = learn.train(study, folder=tmp_path, **SHORT)
+    dated = Timeline(("2031-03-01 12:00",), np.ones(1), np.ones(1), {})
+    grid = replace(study.grid, timeline=dated, reserves=diffopf.Reserves(up_requirement=5.0))
+    assert same_weights(
+        weights(learn.train(replace(study, grid=grid), folder=tmp_path, **SHORT)), weights(first)
+    )

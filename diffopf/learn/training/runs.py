@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from diffopf.checks.warning import warn
 from diffopf.errors import InputError
+from diffopf.grid.model import Grid
 from diffopf.io.files import write_atomically
 from diffopf.learn.data.batches import Hours
 from diffopf.learn.fingerprint import architecture, fingerprint
@@ -21,6 +22,10 @@ from diffopf.study.setup import Setup
 VERSION = 2
 _STATE = "last.ckpt"
 # The Trainer's options that change the weights. Devices, loggers and limits of time may differ on resuming.
+_RECORDED_ARGUMENTS = (
+    *("load", "p_min", "p_max", "linear_cost", "quadratic_cost", "line_limit"),
+    *("inflow", "energy_min", "energy_max"),
+)
 _TRAINER_SETTINGS = (
     "accumulate_grad_batches",
     "check_val_every_n_epoch",
@@ -43,6 +48,7 @@ def settings_of(
     trainer_options: Mapping[str, object],
 ) -> dict[str, Any]:
     """Everything that a resumed run must share with the one that was stopped."""
+    setup = replace(Setup.of(study), grid=_as_recorded(study.grid))
     shared = {key: value for key, value in asdict(stages[-1]).items() if key not in ("name", "epochs")}
     return {
         "version": VERSION,
@@ -55,9 +61,20 @@ def settings_of(
         "model": fingerprint(architecture(policy)),
         # A module of the user's starts from new random weights in every process, so only a policy's count.
         "start": fingerprint(policy) if is_continued else None,
-        **{name: fingerprint(value) for name, value in vars(Setup.of(study)).items() if value is not None},
+        **{name: fingerprint(value) for name, value in vars(setup).items() if value is not None},
         "hours": fingerprint(subsets),
     }
+
+
+def _as_recorded(grid: Grid) -> Grid:
+    """Without what earlier readers left out, so that their runs resume. Where it is used, it counts there."""
+    timeline = grid.timeline
+    if timeline is not None and (len(timeline.label) > 1 or grid.storage is not None):
+        kept = {name: value for name, value in timeline.arguments.items() if name in _RECORDED_ARGUMENTS}
+        timeline = replace(timeline, arguments=kept)
+    else:
+        timeline = None
+    return replace(grid, timeline=timeline, reserves=None, totals=None)
 
 
 def claim(
