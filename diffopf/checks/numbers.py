@@ -85,7 +85,7 @@ def as_mask(name: str, value: Any) -> Tensor:
         value = torch.from_numpy(value.copy() if is_boolean else as_array(name, value))
     if value.dtype != torch.bool and (is_odd := (value != 0) & (value != 1)).any():
         raise InputError(
-            f"{name} must hold True and False, or 1 and 0, but holds {value[is_odd][0].item():g}."
+            f"{name} must hold True and False, or 1 and 0, but holds {value[is_odd][0].item()!r}. Round it."
         )
     return value.bool()
 

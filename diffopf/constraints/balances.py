@@ -79,7 +79,7 @@ def _in_words(horizon: Horizon, missing: Floats, islands: Ints) -> Cause:
     stores = "" if host.storage is None else " The levels that the stores must reach count too."
     text = (
         f"too little capacity{where}: demand exceeds it by {amount}. "
-        "Lower the load, add capacity, or allow load shedding with shed_price."
+        "Lower the load, add capacity or switch more units on, or allow load shedding with shed_price."
         if missing[period, island] > 0
         else f"too much minimum output{where}: it exceeds demand by {amount}. "
         "Raise the load, or lower the generators' minimum outputs or any fixed wind."

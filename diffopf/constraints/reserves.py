@@ -28,6 +28,7 @@ from diffopf.grid.power_flow import selection
 from diffopf.grid.reserves import Reserves
 
 WAYS = ("up", "down")
+_TRIFLE = 1e-7  # of a typical power
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +48,7 @@ class ReserveRequirements(Constraints):
         zones = generators.in_service[None] & (True if reserves.zones is None else reserves.zones)
         holders = call.horizon.network.placed(np.flatnonzero(zones.any(0)))
         p_min, p_max = (bound.index_select(-1, holders) for bound in call.output_limits)
-        # A row that nothing could fall short of would leave its price open, so it gets no bound.
-        required = [_offered(call, f"{way}_requirement", len(zones)) for way in WAYS]
-        lower = [part.masked_fill(part == 0, -torch.inf) for part in required]
+        lower = [_required(call, way, zones) for way in WAYS]
         lower += [call.flat(bound.masked_fill(p_min >= p_max, -torch.inf)) for bound in (-p_max, p_min)]
         bound = torch.cat(lower, 1)
         return cls(bound, bound.new_full((1, 1), torch.inf).expand_as(bound), zones, reserves.shortage_price)
@@ -128,6 +127,21 @@ class ReserveRequirements(Constraints):
             "Lower the requirement, raise the reserve limits, or allow a shortage with shortage_price."
         )
         return in_period(horizon, period, text, short.sum(0))
+
+
+def _required(call: Call, way: str, zones: Bools) -> Tensor:
+    """A requirement of 0 would leave its price open, so it is no bound.
+
+    One that is being learned becomes a trifle instead, and so has the price of the first MW.
+    """
+    required = _offered(call, f"{way}_requirement", len(zones))
+    if required.requires_grad:
+        p_min, p_max = call.output_limits
+        can_hold = call.flat(p_min < p_max) & (_offered(call, f"{way}_limit", zones.shape[1]) > 0)
+        holders = call.horizon.by_period(can_hold).double() @ call.horizon.network.placed(1.0 * zones.T)
+        is_raised = (required == 0) & (holders.flatten(1) > 0)
+        required = required + _TRIFLE * call.scales.power * is_raised.double()
+    return required.masked_fill(required == 0, -torch.inf)
 
 
 def _offered(call: Call, name: str, count: int) -> Tensor:

@@ -291,3 +291,34 @@ def test_parameters_on_a_device(place):
 def test_bad_input_is_named(rules, parameters, message):
     with pytest.raises(InputError, match=message):
         HOUR.layer(constraints=rules)(**HOUR.call, parameters=parameters)
+
+
+def spare(slope, most):
+    def rules(generation, wind, flow):
+        x = cp.Variable(name="x", nonneg=True)
+        return cp.Problem(cp.Minimize(slope * x), [x <= most])
+
+    return HOUR.layer(constraints=rules)
+
+
+def test_the_tie_break_holds_no_cheap_variable_and_warns_of_a_huge_one():
+    assert_allclose(spare(-1e-6, 5e3)(**HOUR.call).variables["x"], 5e3, rtol=1e-6)
+    with pytest.raises(SolverError, match="falls without end"):
+        spare(-1e-6, np.inf)(**HOUR.call)
+    with pytest.warns(diffopf.DiffopfWarning, match="thousands of times"):
+        assert_allclose(spare(-1e-3, 1e7)(**HOUR.call).variables["x"], 1e7, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("rules", "words"),
+    [
+        (lambda generation: [], "in that order"),
+        (lambda generation, wind, flow, shed: [], "in that order"),
+        (lambda flow, generation, wind: [], "in that order"),
+        (lambda g, w, f: [np.nan * g[0] <= 3], "hold a NaN"),
+        (lambda g, w, f: [g[0] <= cp.Variable(boolean=True)], "integer variable"),
+    ],
+)
+def test_mistakes_in_the_function_are_named(rules, words):
+    with pytest.raises(InputError, match=words):
+        HOUR.layer(constraints=rules)

@@ -160,3 +160,12 @@ def test_a_layer_keeps_its_own_copy_of_the_reserves_and_pickles():
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_a_requirement_of_zero_has_the_gradient_of_the_first_mw():
+    case, required = random_hour(0), torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    reserves = Reserves(
+        np.arange(7) // 6 == [[0], [1]], up_cost=2.0
+    )  # the second zone's unit is out of service
+    case.layer(reserves=reserves)(**case.call, up_requirement=required).objective.backward()
+    assert_allclose(required.grad, [2, 0], atol=1e-5)

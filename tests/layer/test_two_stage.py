@@ -153,7 +153,7 @@ def test_the_plan_is_the_newsvendors_quantile():
 
 def test_a_tie_goes_to_the_dispatch_for_the_mean_wind():
     out = diffopf.TwoStageLayer(*two_units(), reach=200)([[10.0], [30.0], [50.0]], beta=0.5)
-    assert_allclose([*out.generation, *out.wind], [70, 0, 30], atol=1e-2)
+    assert_allclose([*out.generation, *out.wind], [70, 0, 30], atol=1e-3)
     assert_allclose(out.scenario_cost, [900, 700, 500], rtol=1e-8)
 
 

@@ -20,6 +20,7 @@ from diffopf.backends.family import Coefficients
 from diffopf.backends.problem import Problem
 from diffopf.checks.intervals import Interval
 from diffopf.checks.numbers import require_range
+from diffopf.checks.warning import warn
 from diffopf.constraints.base import Call, Cause, Constraints
 from diffopf.errors import InputError
 from diffopf.grid.horizon import Horizon, Operation
@@ -28,6 +29,7 @@ from diffopf.grid.offers import TIE_BREAK, Terms
 
 OWN = "own"  # the name of z among a horizon's variables
 _NAMED = 3
+_FAR_LARGER = 1e3
 
 
 class Value(NamedTuple):
@@ -109,19 +111,31 @@ class Additions(Constraints):
 
     def variables(self, call: Call) -> dict[str, Terms]:
         """A tie-break settles z where the user's program leaves it open, which gives it a derivative."""
-        addition, scales, placed = self.addition, call.scales, call.horizon.network.placed
-        # It must be too weak to hold a variable that should be found to be unbounded.
-        size = np.maximum(addition.spread * scales.power, 0.01 * scales.total_power * call.horizon.periods)
-        tie_break = placed(TIE_BREAK * scales.price / size * (not addition.cones))
+        addition, placed, hours = self.addition, call.horizon.network.placed, call.horizon.mean_hours
         lower, upper = (placed(bound).expand(call.batch, -1) for bound in (addition.lower, addition.upper))
-        hours = call.horizon.mean_hours
-        return {OWN: Terms(lower, upper, self.linear[OWN] / hours, self.curvature / hours + tie_break)}
+        linear = self.linear[OWN] / hours
+        # It must be too weak to hold a variable that should be found to be unbounded, however cheap that is.
+        price = (
+            linear.detach().abs().clamp(max=call.scales.price).masked_fill_(linear == 0, call.scales.price)
+        )
+        tie_break = TIE_BREAK * price / self._typical(call) * (not addition.cones)
+        return {OWN: Terms(lower, upper, linear, self.curvature / hours + tie_break)}
+
+    def _typical(self, call: Call) -> Tensor:
+        """The size [z] for which the tie-break is made."""
+        least = 0.01 * call.scales.total_power * call.horizon.periods
+        return call.horizon.network.placed(np.maximum(self.addition.spread * call.scales.power, least))
 
     def costs(self, call: Call) -> dict[str, Tensor]:
         return {name: cost / call.horizon.mean_hours for name, cost in self.linear.items() if name != OWN}
 
     def results(self, call: Call, operation: Operation, position: Tensor, dual: Tensor) -> dict[str, Any]:
         addition, placed, own = self.addition, call.horizon.network.placed, operation[OWN]
+        if not addition.cones and (own.abs() > _FAR_LARGER * self._typical(call)).any():
+            warn(
+                "A variable in constraints is thousands of times as large as the grid's MW can make it, "
+                "so the solver's tie-break distorts the result. Take its constant part out, or bound it."
+            )
         parts = [self.constant, self.curvature * own.square() / 2]
         parts += [cost * operation[name] for name, cost in self.linear.items()]
         own = own * placed(addition.unit)

@@ -36,7 +36,11 @@ def require_convex(traced: Traced) -> None:
             raise InputError(f"The parameter {parameter.name()!r} is declared {odd[0]}. Declare a plain one.")
     for what, cost, rules in _parts(traced):
         alone = cp.Problem(cp.Minimize(cost), rules)
-        if not alone.is_dcp() or alone.is_mixed_integer():
+        if alone.is_mixed_integer():
+            raise InputError(
+                f"constraints must be convex to have a gradient, but {what} has an integer variable."
+            )
+        if not alone.is_dcp():
             hint = " A parameter that weights a convex term needs nonneg=True." * bool(alone.parameters())
             raise InputError(f"constraints must be convex by CVXPY's rules, but {what} is not.{hint}")
         if not alone.is_dpp():

@@ -106,8 +106,18 @@ def is_plain(leaf: cp.Variable | cp.Parameter) -> bool:
 
 def _requests(function: Callable[..., Any], shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
     """A keyword with a default of its own, other than None, is a setting of the function's and no request."""
-    asked = []
-    for name, parameter in inspect.signature(function).parameters.items():
+    asked, signature = [], inspect.signature(function)
+    by_keyword = {name: None for name, own in signature.parameters.items() if own.kind is own.KEYWORD_ONLY}
+    try:
+        bound = signature.bind(*POSITIONAL, **by_keyword).arguments
+    except TypeError:
+        bound = None
+    if bound is None or any(bound.get(name, name) != name for name in POSITIONAL):
+        raise InputError(
+            f"constraints must take (generation, wind, flow) in that order, but takes {signature}. "
+            "Ask for more by keyword, after a *."
+        )
+    for name, parameter in signature.parameters.items():
         is_required = parameter.default is parameter.empty
         if parameter.kind is not parameter.KEYWORD_ONLY or not (is_required or parameter.default is None):
             continue
@@ -148,6 +158,8 @@ def _pieces(node: Any, leaves: dict[int, Any], order: dict[int, int]) -> Iterato
         entries = sparse.coo_array(node)
         yield from _pieces([node.shape, entries.coords, entries.data], leaves, order)
     elif isinstance(node, np.ndarray):
+        if node.dtype.kind == "f" and np.isnan(node).any():
+            raise InputError("constraints hold a NaN. Look for a missing value among their numbers.")
         yield node.shape, node.dtype.str, hashlib.sha256(node.tobytes()).digest()
     elif isinstance(node, list | tuple):
         yield "list", len(node)

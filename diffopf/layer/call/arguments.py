@@ -161,6 +161,7 @@ def _require_accepted(system: System, given: dict[str, Any]) -> None:
         if name not in ARGUMENTS and name not in SCENARIO:
             close = get_close_matches(name, TWO_STAGE if system.has_two_stages else ARGUMENTS, n=1)
             advice = f" Did you mean {close[0]!r}?" if close else ""
+            advice += f" For a cp.Parameter, pass parameters={{{name!r}: ...}}." * bool(system.constraints)
             raise TypeError(f"The layer got an unexpected keyword argument {name!r}.{advice}")
         needs_farms = name in ("mu", "budget") or (
             name in WIND and not (system.has_two_stages and name == "probability")
@@ -266,6 +267,12 @@ def _with_axes(name: str, value: Tensor, axes: dict[str, int]) -> Tensor:
     if value.ndim == 0 and axes and not axes.keys() & {"scenarios", "buses", "tiers"}:
         value = value.expand(list(axes.values())[-1])
     if "periods" in axes and "scenarios" not in axes:
+        if value.ndim == 1 and len(axes) == 2 and len(value) == axes["periods"] != list(axes.values())[1]:
+            wanted = ", ".join(f"{size} {axis}" for axis, size in axes.items())
+            raise InputError(
+                f"{name} must have shape [..., {wanted}], "
+                f"but has shape {list(value.shape)}. Give each period a row of its own."
+            )
         if value.ndim == len(axes) - 1:
             value = value.unsqueeze(0)
         if value.ndim >= len(axes) and value.shape[-len(axes)] == 1:

@@ -53,6 +53,7 @@ class Solver:
         status = solution.status if broken is None else solution.status.masked_fill(broken, Status.FAILED)
         if status.any():
             status = self._explain_failures(posed, solution, status, arguments, offset)
+            solution = replace(solution, variables=_blanked(solution.variables, status))
         accuracy.warn_if_reduced(problem, solution, status)
         results = self._results(posed, replace(solution, status=status), arguments, offset)
         status, iterations = results.pop("status"), results.pop("iterations")

@@ -142,7 +142,8 @@ class Redispatcher:
             )
         if self.recourse.within_reserves and plan.up_reserve is None:
             raise InputError(
-                'reach is "reserves", but the plan holds none. Make its layer with reserves=Reserves(...).'
+                "Moves are held to the plan's reserves, but the plan holds none. "
+                "Make its layer with reserves=Reserves(...)."
             )
         planned, own = (
             [] if farms is None else farms.bus.tolist() for farms in (plan.farms, self.system.farms)

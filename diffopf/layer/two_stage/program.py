@@ -59,7 +59,7 @@ class Program:
 
     def problem(self, reference: Operation, mean_weight: Tensor, near_limit: Tensor) -> Problem:
         """``near_limit`` [B, S + 1, branches] says which lines to watch from the start."""
-        call, (power, price, _) = self._call, self._call.scales
+        call, price = self._call, self._call.scales.price
         units = Terms(*map(call.flat, call.horizon.network.segments.terms(call.offers)))
         parts = {way: self._moves(way) for way in WAYS} | {"planned": self._planned(reference)}
         parts |= self._reserves | self._tail(mean_weight)
@@ -78,7 +78,7 @@ class Program:
         weight = torch.cat([one, 0 * one, self._weight], 1).index_select(
             1, horizon.network.placed(scenario + 2)
         )
-        pull, towards = self._pull_on_plan(horizon, reference)
+        pull, towards = self._tie_breaks(horizon, reference)
         return Problem(
             horizon,
             call.scales,
@@ -86,7 +86,7 @@ class Program:
             lower,
             upper,
             linear * weight - pull * towards,
-            curvature * weight + pull + _SCENARIO_TIE_BREAK * price / power / self._count,
+            curvature * weight + pull,
             origin=None,
             big_m=self._plan.problem.big_m * max(1.0, self._recourse.shed_price / price / 10),
             families=tuple(families),
@@ -243,14 +243,18 @@ class Program:
             derived.units.kinds.dc_lines,
         )
 
-    def _pull_on_plan(self, horizon: Horizon, reference: Operation) -> tuple[Tensor, Tensor]:
-        """The curvature [size] that draws the plan's decisions to the reference's [B, size]."""
-        (power, price, _), (_, wind, dc_lines) = self._call.scales, self._units_of_plan()
-        places = horizon.network.placed(np.r_[horizon.place_of("planned"), wind, dc_lines])
-        carried = reference.variables[:, self._recourse.network.units.kinds.dc_lines]
-        values = torch.cat([reference["generation"], reference["wind"], carried], 1)
-        pull = values.new_zeros(horizon.size).index_fill_(0, places, PLAN_TIE_BREAK * price / power)
-        return pull, values.new_zeros(len(values), horizon.size).index_copy(1, places, values)
+    def _tie_breaks(self, horizon: Horizon, reference: Operation) -> tuple[Tensor, Tensor]:
+        """The curvature [size] that draws each variable to a point [B, size]: the reference's, or else 0."""
+        (power, price, _), (segments, wind, dc_lines) = self._call.scales, self._units_of_plan()
+        decisions, placed = np.r_[horizon.place_of("planned"), wind, dc_lines], horizon.network.placed
+        pull = np.full(horizon.size, _SCENARIO_TIE_BREAK / self._count)
+        pull[decisions] = PLAN_TIE_BREAK
+        units = reference.variables[:, : self._recourse.network.unit_count]
+        values = [reference["generation"], reference["wind"], units[:, segments.stop :], units[:, segments]]
+        towards = units.new_zeros(len(units), horizon.size)
+        return placed(pull * price / power), towards.index_copy(
+            1, placed(np.r_[decisions, segments]), torch.cat(values, 1)
+        )
 
 
 def _positions_of(flags: Tensor) -> Tensor:
