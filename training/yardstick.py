@@ -43,7 +43,7 @@ def plan_times(study: Study, policy: learn.Policy, times: pd.DatetimeIndex) -> d
         batches = [(batch, parts.fixed_scenarios(study, batch)) for batch in hours.chunks(size)]
         started = time.process_time()
         for batch, forecast in batches:
-            dispatcher.plan(batch, forecast, parts.settings(study.grid, batch, forecast))
+            dispatcher.plan(batch, forecast, parts.settings(study, batch, forecast))
         return (time.process_time() - started) / len(times)
 
     seconds(len(times))  # makes the layer

@@ -31,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--baseline", metavar="NAME", help="the method that the others are compared with (default the first)")
     add("--tail-level", type=finite, metavar="X", help="the level of the reported CVaRs (default 0.95)")
     add("--out", metavar="FILE", help="also write the table to a .csv or .json file")
+    add("--table", metavar="FILE", help="also write each hour's figures to a .csv file")
     add("--report", metavar="FILE", help="also write a self-contained .html page with plots")
 
 
@@ -49,17 +50,20 @@ def run(args: argparse.Namespace) -> None:
             "--baseline", args.baseline, [*([] if dated_forecast(study) is None else [RAW]), *paths]
         )
     policies = {name: [Policy.load(path) for path in runs] for name, runs in paths.items()}
-    options = given(args, "period", "tail_level", "split", "days", "hours", "device")
+    options = given(args, "period", "tail_level", "split", "days", "hours", "device", "two_stage")
     backtest = evaluate(study, policies, progress=not args.quiet, **options)
     baseline = args.baseline or backtest.table.index[0]
     for path in given(args, "out", "report").values():
         backtest.save(path, baseline)
+    if args.table is not None:
+        backtest.save_hourly(args.table)
     if args.json:
         print(json_text(summary(backtest, baseline)), end="")
         return
     print(printable(f"Backtest of {study.name}, {describe_hours(backtest)}"))
     for table in backtest_tables.all_tables(backtest, baseline):
         print_table(*table)
+    print("\nPolicies", *map(printable, backtest_tables.policy_lines(backtest)), sep="\n  ")
     output.print_written(args)
 
 

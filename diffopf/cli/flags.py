@@ -2,8 +2,9 @@
 
 import argparse
 import math
+import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
@@ -24,10 +25,36 @@ SETTINGS = {
     "mean_weight": "the share of the mean shortfall cost in the risk, in [0, 1]; 1 is risk-neutral",
     "load_scale": "multiply every load by this",
 }
+# A name with any value, unless it is part of a flag, a path or a quotation, or is called a study's key.
+_NAME = re.compile(
+    r"""(?<![\w/\\.'"\[-])(?P<name>[a-z_]+)(=(?P<value>'\w+'|\w+))?"""
+    r"""(?![\w/\\'"-]|\.\w| in the study| in \[)"""
+)
+_AS_SUBJECT = re.compile(" (must be|belongs to|does not apply|were both given|and [a-z_]+ were both given)")
+_AS_OBJECT = ("Leave ", "Give ", "Give another ", "Use ", "Raise ", "Lower ", "Set ")
 
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def in_flags(message: str, flags: Mapping[str, str]) -> str:
+    """``message`` with ``flags`` in place of the Python arguments that it names.
+
+    A plain word, such as beta, counts only where the sentence takes it for an argument. A message about a
+    study file names that file's keys, and stays as it is.
+    """
+    if ".toml: " in message:
+        return message
+
+    def spelled(found: re.Match[str]) -> str:
+        name, value = found["name"], found["value"]
+        is_meant = "_" in name or value or _AS_SUBJECT.match(message, found.end())
+        if name not in flags or not (is_meant or message[: found.start()].endswith(_AS_OBJECT)):
+            return found[0]
+        return flags[name] + ("" if value in (None, "True") else " " + value.strip("'"))
+
+    return _NAME.sub(spelled, message)
 
 
 def finite(text: str) -> float:
@@ -40,7 +67,7 @@ def finite(text: str) -> float:
 
 
 def add_operation_arguments(group: argparse._ActionsContainer) -> list[argparse.Action]:
-    """Add --outages and --redispatch, which ``with_operation`` applies to a study."""
+    """Add the flags that ``with_operation`` applies to a study, and --two-stage."""
     return [
         group.add_argument(
             "--outages",
@@ -52,7 +79,12 @@ def add_operation_arguments(group: argparse._ActionsContainer) -> list[argparse.
             "--redispatch",
             type=_minutes,
             metavar="MINUTES",
-            help="settle by redispatch, in which each generator moves as far as it can ramp in this time",
+            help="settle by redispatch, in which each generator moves as far as it can ramp in this time; "
+            "the word reserves holds it to the reserve bought from it",
+        ),
+        group.add_argument("--reserves", action="store_true", help="buy the case file's own reserves"),
+        group.add_argument(
+            "--two-stage", action="store_true", help="plan for the cost after redispatch in each scenario"
         ),
     ]
 
@@ -69,7 +101,7 @@ def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def with_operation(study: _Changed, args: argparse.Namespace) -> _Changed:
-    """``study`` with --outages and --redispatch. The latter keeps the prices of the study's [redispatch]."""
+    """``study`` with --outages, --reserves and --redispatch, which keeps the prices of [redispatch]."""
     import numpy as np
 
     from diffopf.study.redispatch import Redispatch
@@ -82,8 +114,17 @@ def with_operation(study: _Changed, args: argparse.Namespace) -> _Changed:
             )
         study = replace(study, outages=outages if outages == "all" else np.isin(rows, outages))
     if args.redispatch is not None:
-        settings = study.redispatch or Redispatch(args.redispatch)
-        study = replace(study, redispatch=replace(settings, minutes=args.redispatch))
+        minutes = None if args.redispatch == "reserves" else args.redispatch
+        study = replace(study, redispatch=replace(study.redispatch or Redispatch(0), minutes=minutes))
+    if args.reserves:
+        if study.reserves is not None:
+            raise InputError("--reserves takes the case file's own, but the study has [reserves]. Keep one.")
+        if study.grid.reserves is None:
+            raise InputError(
+                f"--reserves takes the case file's own, but {study.grid.name} has none. "
+                "Give them in a study's [reserves] table."
+            )
+        study = replace(study, reserves=study.grid.reserves)
     return study
 
 
@@ -122,7 +163,9 @@ def _periods(text: str) -> Literal["all"] | int:
     return int(text)
 
 
-def _minutes(text: str) -> float:
+def _minutes(text: str) -> float | str:
+    if text == "reserves":
+        return text
     if (minutes := finite(text)) < 0:
         raise argparse.ArgumentTypeError(f"expected minutes >= 0, not {text!r}")
     return minutes

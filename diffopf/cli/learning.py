@@ -54,7 +54,7 @@ def add_fitting_arguments(parser: argparse.ArgumentParser, risk: Iterable[str]) 
 def fitting_options(args: argparse.Namespace) -> dict[str, Any]:
     shared = ("split", "hours", "tail_weight", "tail_level", "tail_of", "seed", "scenario_count", "smoothing")
     return {
-        **given(args, *shared, "days", "learning_rate", "batch_size", "device"),
+        **given(args, *shared, "days", "two_stage", "learning_rate", "batch_size", "device"),
         "options": given(args, *RISK),
         "progress": not args.quiet,
     }

@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from diffopf import __version__
+from diffopf.cli.flags import in_flags
 from diffopf.cli.terminal import printable
 from diffopf.errors import DiffopfError, DiffopfWarning, InputError
 
@@ -77,16 +78,21 @@ def _run(words: list[str]) -> None:
     command.add_arguments(own)
     args = _parse(own, words[1:])
     args.warnings = []  # as they are shown, for a report to repeat
+    flags = {action.dest: action.option_strings[0] for action in own._actions[::-1] if action.option_strings}
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in args.warnings:
-            args.warnings.append(str(message))
-            _say("warning", str(message))
+        if (text := in_flags(str(message), flags)) not in args.warnings:
+            args.warnings.append(text)
+            _say("warning", text)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", DiffopfWarning)
         warnings.showwarning = show
-        command.run(args)
+        try:
+            command.run(args)
+        except DiffopfError as error:
+            error.args = (in_flags(str(error), flags),)
+            raise
 
 
 def _parse(parser: argparse.ArgumentParser, words: list[str]) -> argparse.Namespace:

@@ -34,9 +34,11 @@ from diffopf.study.model import (
     sources_of,
     warn_of_unused_features,
 )
-from diffopf.study.setup import Setup
+from diffopf.study.redispatch import reach_in_words
+from diffopf.study.reserves import read_requirements, read_reserves
+from diffopf.study.setup import Setup, for_two_stages, refuse_in_two_stages
 
-_WIND = (*RISK, "count", "seed", "capacity", "redispatch")
+_WIND = (*RISK, "count", "seed", "capacity", "redispatch", "two_stage")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +53,15 @@ class Request:
     device: torch.device  # of the solves; the call and the results are on the CPU
 
     @property
+    def two_stage(self) -> bool:
+        return "two_stage" in self.settings
+
+    @property
     def period_labels(self) -> Any:
         return self.span.labels if self.span.is_joined else None
 
     def solve(self, on_failure: str = "raise", **changes: Any) -> Dispatch:
-        layer = self.setup.layer(self.span, backend=self.backend, on_failure=on_failure)
+        layer = self.setup.layer(self.span, self.two_stage, backend=self.backend, on_failure=on_failure)
         try:
             dispatch = moved(layer(**moved(self.call | changes, self.device)))
         except (InfeasibleError, SolverError) as error:
@@ -65,7 +71,7 @@ class Request:
             raise
         if not self.span.is_joined:
             warn_of_idle_storage(self.setup.grid)
-        if "scenarios" in self.call:
+        if "scenarios" in self.call and not self.two_stage:
             warn_of_odd_wind(dispatch, self.call["scenarios"])
         warn_of_low_ratings(dispatch)
         return dispatch
@@ -82,7 +88,7 @@ class Request:
         }
         parts = [f"{count:,} {one if count == 1 else more}" for (one, more), count in counts.items() if count]
         settings = ", ".join(
-            self._in_words(name) for name in self.settings if name not in (without, "tier_error")
+            self._in_words(name) for name in self.settings if name not in (without, "tier_error", "two_stage")
         )
         return ", ".join(parts) + (f"; {settings}." if settings else ".") + tier_note(self.study)
 
@@ -91,7 +97,7 @@ class Request:
         if isinstance(value, list):
             return f"{name} of {rows('branch', np.bincount(value)[1:])}"
         if name == "redispatch":
-            return f"redispatch within {value:g} minutes"
+            return f"redispatch {reach_in_words(None if value == 'reserves' else value)}"
         if name == "budget" and self.span.is_joined:
             return f"budget {value:g} $ ({value / self.span.cost_hours.sum():g} $/h)"
         return f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
@@ -112,6 +118,9 @@ def read_request(args: argparse.Namespace, kind: str | None = None, hint: str = 
     for name in ("load_scale", "capacity"):
         if (value := getattr(args, name) or 0) < 0:
             raise InputError(f"--{name.replace('_', '-')} must be >= 0, but is {value:g}.")
+    if args.two_stage:
+        refuse_in_two_stages(given(args, "mu", "budget", "shed_price", "day", "periods"))
+        refuse_flags(args, ["dispatch"] if kind not in (None, "cvar") else [], "with --two-stage")
     is_joined, device = args.day is not None or args.periods is not None, checked_device(args.device)
     name, setup, study = _open(args, is_joined)
     if study is None:
@@ -136,6 +145,11 @@ def read_request(args: argparse.Namespace, kind: str | None = None, hint: str = 
         study = _with_capacity(study, args.capacity)
         setup = replace(setup, farms=study.farms)
         call |= _no_risk_call(args, study, span) if kind == "no-risk" else _cvar_call(args, study, span)
+        if args.two_stage:
+            if call.get("mu") != 1:
+                unused = "mu" if "mu" in call else "budget"
+                warn(f"A two-stage plan has no {unused}, so the study's is not used.")
+            call, setup = for_two_stages(call), replace(setup, shed_price=None)
     if args.load_scale is not None:
         call["load"] = call["load"] * args.load_scale
     settings = _settings(args, setup, study, span, call)
@@ -153,12 +167,12 @@ def _open(args: argparse.Namespace, is_joined: bool) -> tuple[str, Setup, Study 
             grid = load_grid(path, args.dc_model or "matpower", costs=costs)
             return grid.name, Setup(grid), None
         grid = read_grid(top, args.dc_model, costs)
-    if set(top.values) <= {"version", "name", "grid", "storage"}:
-        return (
-            top.text("name") or path.stem,
-            Setup(grid, None, read_shed_price(top), read_outages(top, grid)),
-            None,
+    if set(top.values) <= {"version", "name", "grid", "storage", "reserves"}:
+        read_requirements(top, grid, None)  # refuses those that are no constants
+        setup = Setup(
+            grid, None, read_shed_price(top), read_outages(top, grid), None, read_reserves(top, grid)
         )
+        return top.text("name") or path.stem, setup, None
     study = build_study(top, grid)
     return study.name, Setup.of(study), study
 
@@ -201,8 +215,10 @@ def _settings(
         if (source := sources_of(study).scenarios).table is None:
             settings["seed"] = source.seed if args.seed is None else args.seed
         if setup.redispatch is not None:
-            setup.redispatch.options(setup.grid)  # a grid without ramps is refused before the work
-            settings["redispatch"] = float(setup.redispatch.minutes)
+            setup.real_time_options()  # a grid without ramps is refused before the work
+            minutes = setup.redispatch.minutes
+            settings["redispatch"] = "reserves" if minutes is None else float(minutes)
+    settings |= {"two_stage": True} if args.two_stage else {}
     if study is not None and (error := sources_of(study).tier_error):
         settings["tier_error"] = error
     if (outages := setup.outages) is not None:

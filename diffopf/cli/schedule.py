@@ -11,18 +11,19 @@ from diffopf.cli import output
 from diffopf.cli.flags import study_of
 from diffopf.cli.request import tier_note
 from diffopf.cli.terminal import print_table
-from diffopf.cli.trial import warn_of_few_paths
+from diffopf.cli.trial import hindsight, warn_of_few_paths
 from diffopf.errors import DiffopfError, InfeasibleError, InputError, SolverError
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.standalone import warn_of_idle_storage, warn_of_low_ratings, warn_of_odd_wind
 from diffopf.layer.transforms import moved
 from diffopf.learn.data.inputs import known_series, warn_of_unused_prices
 from diffopf.learn.policies.policy import Policy, parts_of
-from diffopf.report import day_tables
+from diffopf.report import day_tables, tables
 from diffopf.report.findings import Findings, Periods, Wind
 from diffopf.study import Study
 from diffopf.study.model import dated_forecast, dated_series
 from diffopf.study.new_series import with_new_series
+from diffopf.study.setup import Setup, refuse_in_two_stages
 from diffopf.study.times import local_days, parse_day, rows_at
 
 _CAUSES_NAMED = 5
@@ -32,6 +33,9 @@ def solve_by_policy(args: argparse.Namespace, files: dict[str, list[str]]) -> No
     """``files`` hold further rows for the study's series."""
     policy = Policy.load(args.checkpoint).to(checked_device(args.device))
     parts = parts_of(policy)
+    if args.two_stage:
+        refuse_in_two_stages(["days"] * parts.origin.days)
+        policy = Policy(parts.in_two_stages())
     study = study_of(args, parts.origin.days)
     output.check_outputs(args, [Path(path) for paths in files.values() for path in paths])
     parts.check_farms(study)
@@ -50,8 +54,9 @@ def solve_by_policy(args: argparse.Namespace, files: dict[str, list[str]]) -> No
         print_table(
             findings.title, table.header, table.rows, f"{table.note} --table and --out give the rest."
         )
-        if (outages := day_tables.outage_table(findings.periods, args.all)) is not None:
-            print_table(*outages)
+        more = tables.reserve_table(findings.dispatch), day_tables.outage_table(findings.periods, args.all)
+        for other in filter(None, [*more, tables.hindsight_table(findings)]):
+            print_table(*other)
         output.print_written(args)
     if failure is not None:
         raise failure
@@ -101,7 +106,8 @@ def _findings(
     """What is shown of the dispatch, after the warnings that solve gives without a policy too."""
     joined, options = out.period_hours is not None, policy.options
     scenarios = policy.scenarios(study, times, joined=joined).cpu()
-    warn_of_odd_wind(out, scenarios, times)
+    if not (two_stage := parts_of(policy).origin.two_stage):
+        warn_of_odd_wind(out, scenarios, times)
     warn_of_low_ratings(out)
     warn_of_unused_prices(study)
     if not joined:
@@ -111,13 +117,15 @@ def _findings(
     forecast = None if dated_forecast(study) is None else rows_at(study.forecast, times, "forecast")
     wind = Wind(forecast, scenarios if joined else scenarios.transpose(0, 1))
     how = "together, with any ramps and storage" if joined else "each on its own"
+    how += ", in two stages" * two_stage
     settings = ", ".join(f"{name} {value:g}{' $/h' * (name == 'budget')}" for name, value in options.items())
     description = (
         f"{len(times):,} periods from {times[0]}, {how}; {settings}, scenarios {len(wind.scenarios)}."
     )
     periods = Periods(out, times, np.full(len(times), study.period_hours))
     title = f"Dispatch of {study.name} by {checkpoint}"
-    return Findings(title, description + tier_note(study), out, wind=wind, periods=periods)
+    outcome = hindsight(study, Setup.of(study), out, times)
+    return Findings(title, description + tier_note(study), out, None, wind, None, periods, outcome)
 
 
 def _times(study: Study, new: dict[str, pd.DataFrame], day: str | None) -> pd.DatetimeIndex:

@@ -6,6 +6,7 @@ examples:
   diffopf solve rts-gmlc --budget 5000 --report dispatch.html
   diffopf solve case118.m --out prices.csv
   diffopf solve rts-gmlc --outages all --redispatch 10
+  diffopf solve rts-gmlc --redispatch 10 --two-stage --count 100
   diffopf solve rts-gmlc-full --day 2020-07-09 --report day.html --table day.csv
   diffopf solve network.nc --periods all
 """
@@ -15,7 +16,7 @@ import argparse
 from diffopf.cli.flags import add_output_arguments, add_problem_arguments, finite, given, refuse_flags
 
 _SERIES = ("forecast", "features", "load")
-_WITH_CHECKPOINT = ("day", "outages", "redispatch", "device")
+_WITH_CHECKPOINT = ("day", "outages", "redispatch", "reserves", "two_stage", "device")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

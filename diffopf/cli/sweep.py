@@ -1,7 +1,7 @@
 """Solve one batch over a range of mu, beta, the budget, the mean's weight or the load scale.
 
 Give one of those flags several values: a list such as 0.5,1,2, or FIRST:LAST:COUNT for even steps.
-Without one, mu runs from 0.5 to 2.
+Without one, mu runs from 0.5 to 2, or with --two-stage beta from 0 to 0.9.
 
 examples:
   diffopf sweep --mu 0.8:2:13 --report sweep.html
@@ -16,7 +16,7 @@ from diffopf.cli.flags import SETTINGS, add_output_arguments, add_problem_argume
 from diffopf.errors import InputError
 
 MAX_VALUES = 1000
-_DEFAULT_MU = "0.5:2:16"
+_DEFAULTS = {"mu": "0.5:2:16", "beta": "0:0.9:4"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,12 +48,15 @@ def _values(text: str) -> float | list[float]:
 
 def _choose(args: argparse.Namespace) -> tuple[str, list[float]]:
     """The swept setting and its values. In ``args`` it is left with one value, to set the problem up."""
-    if all(getattr(args, name) is None for name in ("mu", "budget")) and not _swept(args):
-        args.mu = _values(_DEFAULT_MU)
+    usual = "beta" if args.two_stage else "mu"
+    if all(getattr(args, name) is None for name in (usual, "budget")) and not _swept(args):
+        setattr(args, usual, _values(_DEFAULTS[usual]))
     swept = _swept(args)
     if len(swept) != 1:
         found = f"{' and '.join(map(flag, swept))} both have" if swept else "no flag has"
-        raise InputError(f"A sweep varies one setting, but {found} several values. Try --mu {_DEFAULT_MU}.")
+        raise InputError(
+            f"A sweep varies one setting, but {found} several values. Try {flag(usual)} {_DEFAULTS[usual]}."
+        )
     name, values = swept[0], getattr(args, swept[0])
     if name == "load_scale" and min(values) < 0:
         raise InputError(f"--load-scale must be >= 0, but holds {min(values):g}.")

@@ -8,6 +8,7 @@ import torch
 
 from diffopf.checks.warning import warn
 from diffopf.cli import output
+from diffopf.cli.flags import flag
 from diffopf.cli.request import Request, read_request
 from diffopf.cli.terminal import print_table, printable
 from diffopf.cli.trial import try_out
@@ -15,7 +16,7 @@ from diffopf.errors import InfeasibleError, SolverError
 from diffopf.io.files import csv_text, json_text, write_atomically
 from diffopf.layer.results import labelled
 from diffopf.layer.results.dispatch import Dispatch
-from diffopf.report.measures import binding, energy, mean_of, spread_of
+from diffopf.report.measures import at_risk, binding, energy, mean_of, spread_of
 from diffopf.report.tables import Table, number, outage_table
 
 FORMAT = "diffopf.sweep"
@@ -23,6 +24,7 @@ _HEADINGS = {
     "wind": "Wind {}",
     "shed": "Shed {}",
     "generation_cost": "Generation",
+    "reserve_cost": "Reserves",
     "cvar": "CVaR",
     "fresh_cvar": "Fresh CVaR",
     "multiplier": "Multiplier",
@@ -47,9 +49,10 @@ def sweep(args: argparse.Namespace, name: str, values: list[float]) -> None:
     moments = [""] if times is None else [f" at {time}" for time in times]
     places = [f"{value:g}{moment}" for value in values for moment in moments]
     outages = outage_table(dispatch, args.all, name, places)
-    # What version 1 can hold is still written in it.
+    # It is written in the first version that can hold it.
     version = 2 if request.settings.keys() & {"periods", "outages", "redispatch"} else 1
-    table, description = _table(request, results, trial), request.describe(without=name)
+    version = 3 if request.two_stage or dispatch.reserves is not None else version
+    table, description = _table(request, results, trial, at_risk(dispatch)), request.describe(without=name)
     settings = {key: value for key, value in request.settings.items() if key != name}
     content = {
         "format": FORMAT,
@@ -81,7 +84,6 @@ def sweep(args: argparse.Namespace, name: str, values: list[float]) -> None:
 
 
 def _solve(request: Request, name: str, values: list[float]) -> Dispatch:
-
     def change(value: torch.Tensor) -> dict[str, Any]:
         if name != "load_scale":
             return {name: value}
@@ -91,7 +93,7 @@ def _solve(request: Request, name: str, values: list[float]) -> Dispatch:
     dispatch = request.solve(**change(batch), on_failure="status")
     failed = batch[~dispatch.ok]
     if len(failed):
-        message = f"{len(failed)} of {len(batch)} values have no dispatch, first {name} {failed[0]:g}."
+        message = f"{len(failed)} of {len(batch)} values have no dispatch, first {flag(name)} {failed[0]:g}."
         try:
             request.solve(**change(failed[0]))  # alone, it names its cause
         except (InfeasibleError, SolverError) as error:
@@ -106,8 +108,7 @@ def _results(
     request: Request, dispatch: Dispatch, name: str, values: list[float]
 ) -> tuple[pd.DataFrame, str]:
     """A row per value, and in words the scenarios behind its total costs."""
-
-    costs = ("objective", "generation_cost", "shed_cost")
+    costs = ["objective", "generation_cost", "shed_cost", *["reserve_cost"] * (dispatch.reserves is not None)]
     columns: dict[str, Any] = {key: labelled.result(dispatch, key) for key in costs}
     columns["shed"], words = energy(dispatch, dispatch.shed).numpy(), ""
     if request.study is not None:
@@ -138,8 +139,7 @@ def _results(
     return results, words
 
 
-def _table(request: Request, results: pd.DataFrame, trial: str) -> Table:
-
+def _table(request: Request, results: pd.DataFrame, trial: str, risked: str) -> Table:
     hidden = {"multiplier": "budget" not in request.call, "shed": request.setup.shed_price is None}
     shown = [column for column in _HEADINGS if column in results and not hidden.get(column)]
     digits = {"multiplier": 4, "lmp_min": 3, "lmp_max": 3, "binding_lines": 0, "binding_outages": 0}
@@ -151,7 +151,7 @@ def _table(request: Request, results: pd.DataFrame, trial: str) -> Table:
     ]
     money, power = ("$", "MWh") if request.span.is_joined else ("$/h", "MW")
     note = f"Costs in {money}, prices in $/MWh."
-    note += f" CVaR is of the shortfall cost; the totals are on {trial}." if trial else ""
+    note += f" CVaR is of the {risked}; the totals are on {trial}." if trial else ""
     note += " They are after redispatch, which moves and sheds these means." if "moved_up" in results else ""
     name = str(results.index.name)
     header = [name, *(_HEADINGS[column].format(power) for column in shown)]

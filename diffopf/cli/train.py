@@ -6,6 +6,7 @@ examples:
   diffopf train rts-gmlc --beta 0 --out runs/focused
   diffopf train rts-gmlc --model point --cost-epochs 0 --out runs/mse
   diffopf train rts-gmlc-full --model point --redispatch 10 --headroom --interleaved --out runs/headroom
+  diffopf train rts-gmlc --count 8 --beta 0 --redispatch 10 --two-stage --out runs/two-stage
   diffopf train rts-gmlc --device cuda --devices 4 --out runs/four-gpus
 """
 
@@ -39,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--cost-epochs", type=int, metavar="N", help="through the dispatch after that (default 10)")
     add("--cost-weight", type=finite, metavar="X", help="the cost's share of the loss in those (default 1)")
     add("--headroom", action="store_true", help="also learn the MW that generators hold back for redispatch")
+    add("--requirements", action="store_true", help="also learn each zone's reserve requirements")
     add = add_fitting_arguments(parser, RISK).add_argument
     add("--learning-rate", type=finite, metavar="X", help="default 0.003")
     add("--weight-decay", type=finite, metavar="X", help="default 0.1")
@@ -66,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
     if args.cost_epochs == 0:
         refuse_flags(
             args,
-            (*_OF_COST, "headroom", "outages", "redispatch"),
+            (*_OF_COST, "headroom", "requirements", "outages", "reserves", "redispatch"),
             "with --cost-epochs 0, which never dispatches",
         )
     require_whole(1, **given(args, "devices", "num_nodes"))
@@ -77,7 +79,7 @@ def run(args: argparse.Namespace) -> None:
         folder=args.out,
         trainer_options=given(args, "accelerator", "devices", "num_nodes"),
         **fitting_options(args),
-        **given(args, *_OWN, "headroom"),
+        **given(args, *_OWN, "headroom", "requirements"),
     )
 
     from diffopf.learn.training.loop import is_main_process
@@ -108,7 +110,9 @@ def run(args: argparse.Namespace) -> None:
         print("The farm network is not used: no input is named after every farm.")
     unseen = "the test blocks" if isinstance(split, str) else f"the days from {split[1]:%Y-%m-%d} on"
     print(f"Wrote {printable(path)} ({describe(parts).settings}). It has not seen {unseen}.")
-    flags = " --days" * args.days + ("" if args.redispatch is None else f" --redispatch {args.redispatch:g}")
+    flags = " --days" * args.days + " --reserves" * args.reserves
+    if (reach := args.redispatch) is not None:
+        flags += f" --redispatch {reach if reach == 'reserves' else format(reach, 'g')}"
     if args.outages is not None:
         flags += f" --outages {'all' if args.outages == 'all' else ','.join(map(str, args.outages))}"
     print(f"Backtest it on those with: diffopf evaluate STUDY CHECKPOINT{flags}")

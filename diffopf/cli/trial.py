@@ -1,6 +1,7 @@
 """What a dispatch costs once the wind is known: at the farms' shortfall prices, or after a redispatch."""
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -9,10 +10,24 @@ from diffopf.checks.warning import warn
 from diffopf.cli.request import Request
 from diffopf.errors import InfeasibleError, SolverError
 from diffopf.layer.results.dispatch import Dispatch
+from diffopf.layer.results.export import money_unit
 from diffopf.layer.transforms import moved
-from diffopf.report.findings import Corrections, Trial
-from diffopf.report.measures import energy, mean_of, shortfall_costs, spread_of
+from diffopf.layer.two_stage.result import TwoStageDispatch
+from diffopf.report.findings import Corrections, Hindsight, Tail, Trial
+from diffopf.report.measures import (
+    PRICE_NOISE,
+    at_risk,
+    energy,
+    mean_of,
+    planned_cost,
+    shortfall_costs,
+    spread_of,
+    tail_weights,
+)
+from diffopf.study import Study
 from diffopf.study.model import sample_of, sources_of
+from diffopf.study.settling import settle
+from diffopf.study.setup import Setup
 
 FRESH_SCENARIOS, _LEAST_FRESH = 10_000, 100
 # A redispatch is a solve for each scenario and period, where a shortfall cost is a sum.
@@ -33,14 +48,24 @@ def try_out(request: Request, dispatch: Dispatch, beta: ArrayLike) -> Trial:
         words = f"{len(scenarios):,} fresh scenarios"
     else:
         scenarios, words = own, f"the table's own {len(own):,} scenarios"
-    shortfall, real_time = shortfall_costs(dispatch, scenarios, price), None
-    costs = (dispatch.generation_cost + dispatch.shed_cost)[..., None] + shortfall
+    real_time = tail = None
     if request.setup.redispatch is not None:
         costs, real_time = _redispatched(request, dispatch, scenarios)
-    fitted_mean = mean_of(shortfall_costs(dispatch, own, price) if is_fresh else shortfall, probability)
-    fresh_cvar = spread_of(shortfall, beta, probability).cvar
-    trial = Trial(words, is_fresh, beta, probability, costs, fitted_mean, fresh_cvar, real_time)
-    if request.span.is_joined and "fixed_wind" not in call and call.get("mean_weight") != 1:
+        if dispatch.status.ndim == 0:
+            tail = _tail(request, dispatch, scenarios, tail_weights(costs, beta, probability))
+    if request.two_stage:  # its risk is that of the whole cost
+        assert isinstance(dispatch, TwoStageDispatch)
+        fitted = dispatch.scenario_cost
+        risked = costs if dispatch.reserve_cost is None else costs - dispatch.reserve_cost[..., None]
+    else:
+        risked = shortfall_costs(dispatch, scenarios, price)
+        fitted = shortfall_costs(dispatch, own, price) if is_fresh else risked
+        costs = planned_cost(dispatch)[..., None] + risked if real_time is None else costs
+    fitted_mean, fresh_cvar = mean_of(fitted, probability), spread_of(risked, beta, probability).cvar
+    trial = Trial(words, is_fresh, beta, probability, costs, fitted_mean, fresh_cvar, real_time, tail)
+    if request.two_stage:
+        _warn_of_optimism(dispatch, trial, len(own))
+    elif request.span.is_joined and "fixed_wind" not in call and call.get("mean_weight") != 1:
         _warn_of_optimism(dispatch, trial, len(own))
         # A trial on a table, or on the same past days drawn again, cannot reveal that optimism.
         if (method := sources_of(study).scenarios.method) == "table":
@@ -50,6 +75,20 @@ def try_out(request: Request, dispatch: Dispatch, beta: ArrayLike) -> Trial:
             remedy = 'Give a longer history, use method = "gaussian" in [scenarios]'
             warn_of_few_paths(first_day, float(np.max(beta)), remedy)
     return trial
+
+
+def hindsight(
+    study: Study, setup: Setup, plan: Dispatch, times: pd.DatetimeIndex | None, backend: str = "auto"
+) -> Hindsight | None:
+    """The plan against the actual wind, if the study has that for all ``times``."""
+    if study.actual is None or times is None or (rows := study.actual.reindex(times)).isna().any(axis=None):
+        return None
+    actual = torch.tensor(rows.to_numpy()).reshape(plan.wind.shape)
+    layer = None if setup.redispatch is None else setup.redispatch_layer(backend=backend)
+    parts = settle(plan, actual, layer, study.farms.price).parts
+    if plan.status.ndim:  # single hours, in $/h each
+        parts = parts.sum(0) * study.period_hours
+    return Hindsight(actual.numpy(), parts.numpy(), layer is not None)
 
 
 def _fresh_count(request: Request) -> int:
@@ -76,16 +115,28 @@ def _redispatched(request: Request, plan: Dispatch, scenarios: Tensor) -> tuple[
     return costs, Corrections(*amounts)
 
 
+def _tail(request: Request, plan: Dispatch, scenarios: Tensor, weights: np.ndarray) -> Tail:
+    """Only the scenarios with a weight are redispatched again."""
+    rows, hours = np.flatnonzero(weights), np.array(plan.period_hours or [1.0])
+    real = request.setup.redispatch_layer(backend=request.backend)(plan, scenarios[rows])
+    up, down, price = (
+        part.numpy().reshape(len(rows), len(hours), -1) for part in (real.up, real.down, real.line_price)
+    )
+    totals = hours @ up, hours @ down, (price > PRICE_NOISE).any(1), hours @ price / hours.sum()
+    return Tail(*(weights[rows] @ total for total in totals))
+
+
 def _warn_of_optimism(dispatch: Dispatch, trial: Trial, count: int) -> None:
-    """A day has far more commitments to fit than an hour, and no more scenarios in its tail."""
+    """A day or a two-stage plan has far more to fit than an hour, and no more scenarios in its tail."""
     fitted, fresh, beta = (
         part.ravel() for part in np.broadcast_arrays(dispatch.cvar.numpy(), trial.fresh_cvar, trial.beta)
     )
     excess = fresh - (1 + _OPTIMISM) * fitted - 0.01
     if excess[worst := excess.argmax()] > 0:
+        unit = money_unit(dispatch)
         warn(
-            f"The CVaR of the shortfall cost is {fresh[worst]:,.2f} $ on {trial.words}, but "
-            f"{fitted[worst]:,.2f} $ on the {count:,} that the dispatch was made for, of which "
+            f"The CVaR of the {at_risk(dispatch)} is {fresh[worst]:,.2f} {unit} on {trial.words}, but "
+            f"{fitted[worst]:,.2f} {unit} on the {count:,} that the dispatch was made for, of which "
             f"{(1 - beta[worst]) * count:,.4g} are in the tail. Go by the former, or raise --count."
         )
 

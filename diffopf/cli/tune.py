@@ -1,10 +1,11 @@
-"""Fit mu, beta, prices or headroom to the realized cost, by gradient through the dispatch.
+"""Fit mu, beta, prices, headroom or reserve requirements to the realized cost, through the dispatch.
 
 examples:
   diffopf tune ieee30 --parameters mu --mu 0.7          from 0.7 to the paper's mu = 1
   diffopf tune rts-gmlc --out tuned.pt
   diffopf tune rts-gmlc --checkpoint runs/crps --hourly --out hourly.pt
   diffopf tune rts-gmlc-full --redispatch 10 --parameters price headroom --hourly --out held.pt
+  diffopf tune my.toml --redispatch reserves --parameters requirements
 """
 
 import argparse
@@ -23,8 +24,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--parameters",
         nargs="+",
-        choices=("mu", "beta", "price", "headroom"),
-        help="what to fit (default mu beta); price is each farm's, headroom the MW that generators hold back",
+        choices=("mu", "beta", "price", "headroom", "requirements"),
+        help="what to fit (default mu beta); price is each farm's, headroom the MW that generators "
+        "hold back, and requirements each zone's MW of reserve",
     )
     add("--hourly", action="store_true", help="also set them hour by hour, from the expected wind and load")
     add("--checkpoint", metavar="FILE", help="take the scenarios and the start from this policy")
@@ -59,18 +61,28 @@ def run(args: argparse.Namespace) -> None:
         policy.save(args.out)
     parts = parts_of(policy)
     (gain,) = parts.gains
-    is_hourly = any(part.context_count for part in (parts.risk, parts.prices, parts.headroom) if part)
-    before = {**(gain.options or {}), "cost": gain.start}
+    is_hourly = any(
+        part.context_count for part in (parts.risk, parts.prices, *parts.holdings.values()) if part
+    )
+    before = {**{name: (gain.options or {})[name] for name in policy.options}, "cost": gain.start}
     after = {**policy.options, "cost": gain.best}
     prices = {} if parts.prices is None else dict(zip(study.farms.name, parts.prices().tolist(), strict=True))
+    wanted = {} if parts.requirements is None else parts.requirements.wanted()
+    required = {name: megawatts.tolist() for name, megawatts in wanted.items()}
     if args.json:
-        content = {"version": 1, "study": study.name, "start": before, "tuned": after, "hourly": is_hourly}
-        print(json_text(content | ({"prices": prices} if prices else {})), end="")
+        content = {
+            "version": 2 if required else 1,
+            "study": study.name,
+            "start": before,
+            "tuned": after,
+            "hourly": is_hourly,
+        }
+        print(json_text(content | required | ({"prices": prices} if prices else {})), end="")
         return
     judged = "fresh scenarios" if parts.origin.split is None else "the validation days"
     note = f"cost is the {gain.measure} on {judged}, in $/h, with the exact dispatch."
     if parts.headroom is not None:
-        note += " The tuned policy holds headroom."
+        note += " The tuned policy holds headroom, whose MW diffopf evaluate shows."
     if is_hourly:
         note += " The tuned cost includes the hourly offsets, and the settings do not."
     if gain.best >= gain.start:
@@ -85,4 +97,11 @@ def run(args: argparse.Namespace) -> None:
         print_table(
             "Shortfall prices to plan with", ["farm", "$/MWh"], rows, "The plan multiplies them by mu."
         )
+    if required:
+        rows = [
+            [str(zone), *(f"{mw:,.1f}" for mw in row)]
+            for zone, row in enumerate(zip(*required.values(), strict=True), 1)
+        ]
+        note = "In each hour they are cut to what the generators can hold."
+        print_table("Reserve requirements", ["zone", "up MW", "down MW"], rows, note)
     output.print_written(args)

@@ -10,23 +10,26 @@ import torch
 from torch import Tensor
 
 from diffopf.backends.problem import Status
-from diffopf.checks.kinks import positive_part
 from diffopf.checks.warning import warn
 from diffopf.errors import InfeasibleError, SolverError
 from diffopf.grid.model import Ints
 from diffopf.grid.outages import choose_outages
 from diffopf.layer.base import Layer
 from diffopf.layer.results.dispatch import Dispatch
+from diffopf.layer.results.labelled import HELD, held
 from diffopf.layer.standalone import warn_of_idle_storage
 from diffopf.learn.data.batches import Batch, Horizons, Hours, by_day
 from diffopf.learn.data.inputs import warn_of_unused_prices
 from diffopf.study import Study
+from diffopf.study.document import REQUIREMENTS
 from diffopf.study.horizon import Span
 from diffopf.study.model import calendar_of, over_hours
-from diffopf.study.setup import Setup
+from diffopf.study.settling import settle
+from diffopf.study.setup import Setup, for_two_stages, refuse_in_two_stages
 
 # A policy's arguments of the layer's call. A tensor with any axis has the hours first, also within days.
 # Where p_min and p_max are among them, they hold headroom back from the true limits.
+# Requirements among them replace the study's.
 Settings = Mapping[str, Tensor | float]
 _SHED_NOISE = 1e-4  # MW
 
@@ -42,6 +45,8 @@ class Realized(NamedTuple):
     curtailed: Tensor  # [N] MW of wind that was there and not used
     moved: Tensor  # [N] MW by which generators left their plan, up or down
     shed: Tensor  # [N] MW of load not served in the end
+    parts: Tensor  # [N, COST_PARTS] $/h of the cost, whatever the floor
+    held: Tensor  # [N, HELD] MW that all generators hold as reserve and as headroom
 
     @property
     def ok(self) -> Tensor:
@@ -52,17 +57,21 @@ def warn_of_unused_keys(study: Study, days: bool) -> None:
     """Of what the study gives that dispatches of past hours leave out."""
     warn_of_unused_prices(study)
     if not days:
-        warn_of_idle_storage(study.grid, "--days, or days=True, uses it")
+        warn_of_idle_storage(study.grid, "days=True uses it")
 
 
 class Dispatcher:
     """``smoothing`` may be set between calls."""
 
-    def __init__(self, study: Study, smoothing: float = 0.0, on_failure: str = "raise") -> None:
-        self.study, self.smoothing, self.on_failure = study, smoothing, on_failure
+    def __init__(
+        self, study: Study, smoothing: float = 0.0, on_failure: str = "raise", two_stage: bool = False
+    ) -> None:
+        self.study, self.smoothing, self.on_failure, self.two_stage = study, smoothing, on_failure, two_stage
         self.outages = None if study.outages is None else choose_outages(study.grid, study.outages)
         self._layers: dict[tuple[bool, str], Layer] = {}
-        self._real_time = None if study.redispatch is None else study.redispatch_layer(on_failure=on_failure)
+        self._real_time = None
+        if two_stage or study.redispatch is not None:
+            self._real_time = study.redispatch_layer(on_failure=on_failure)
 
     def run(self, batch: Batch, scenarios: Tensor, settings: Settings) -> Realized:
         """Plan and settle. Days are solved in one call for each length that they have."""
@@ -83,50 +92,62 @@ class Dispatcher:
         return hours.stacked(rows), scenarios[rows].transpose(-3, -2), own
 
     def plan(self, batch: Batch, scenarios: Tensor, settings: Settings) -> Dispatch:
-        """Call the layer. A member gives up its headroom rather than have no plan, or shed load for it."""
-        if "p_max" not in settings:
-            return self._solve(batch, scenarios, settings, self.on_failure)
-        limits, out = batch.limits(self.study.grid), self._solve(batch, scenarios, settings, "status")
-        is_stuck = ~out.ok | (out.shed.flatten(out.ok.ndim).sum(-1) > _SHED_NOISE)
-        if is_stuck.any():
+        """Call the layer. A member gives up what a policy holds back rather than have no plan, or shed load.
+
+        It then has the true limits, and the study's own requirements.
+        """
+        study, true = self.study, batch.limits(self.study.grid) if "p_max" in settings else {}
+        own = true | {
+            name: batch.arguments.get(name, scenarios.new_tensor(getattr(study.reserves, name)))
+            for name in REQUIREMENTS
+            if name in settings
+        }
+        out = self._solve(batch, scenarios, settings, "status" if own else self.on_failure)
+        if own and (is_stuck := ~out.ok | (out.shed.flatten(out.ok.ndim).sum(-1) > _SHED_NOISE)).any():
             is_stuck = is_stuck.reshape(is_stuck.shape + (1,) * (out.generation.ndim - is_stuck.ndim))
-            released = {name: torch.where(is_stuck, limit, settings[name]) for name, limit in limits.items()}
+            released = {name: torch.where(is_stuck, value, settings[name]) for name, value in own.items()}
             out = self._solve(batch, scenarios, {**settings, **released}, self.on_failure)
-        # Whatever settles the plan reads these, and real time may use what was held back.
-        true = {name: limit.expand_as(out.generation) for name, limit in limits.items()}
-        return replace(out, inputs={**out.inputs, **true})
+        if not true:
+            return out
+        # Whatever settles the plan reads the true limits, and real time may use what was held back.
+        gaps = {
+            "up_headroom": true["p_max"] - out.inputs["p_max"],
+            "down_headroom": out.inputs["p_min"] - true["p_min"],
+        }
+        inputs = true | {name: gap.detach().nan_to_num(0.0) for name, gap in gaps.items()}
+        inputs = {name: value.expand_as(out.generation) for name, value in inputs.items()}
+        return replace(out, inputs={**out.inputs, **inputs})
 
     def _solve(self, batch: Batch, scenarios: Tensor, settings: Settings, on_failure: str) -> Dispatch:
         key = isinstance(batch, Horizons), on_failure
         if (layer := self._layers.get(key)) is None:
             span = Span.hour()
             if isinstance(batch, Horizons):
+                refuse_in_two_stages(["joined"] * self.two_stage)
                 span = calendar_of(self.study).joined(batch.starts[:1])
-            layer = Setup.of(self.study).layer(span, outages=self.outages, on_failure=on_failure)
+            layer = Setup.of(self.study).layer(
+                span, self.two_stage, outages=self.outages, on_failure=on_failure
+            )
             self._layers[key] = layer
         if layer.smoothing != self.smoothing:
             layer.smoothing = self.smoothing
+        call = {**batch.arguments, **settings}
         with _naming_failures(batch, "dispatch"):
-            return layer(scenarios, **{**batch.arguments, **settings})
+            return layer(scenarios, **(for_two_stages(call) if self.two_stage else call))
 
     def _settle(self, batch: Batch, out: Dispatch) -> Realized:
-        status, shed = out.status, out.shed.sum(-1)
-        moved, curtailed = torch.zeros_like(shed), positive_part(batch.actual - out.wind).sum(-1)
-        if self._real_time is None:
-            # The call's price may be a policy's own, which no one pays.
-            is_fitted = batch.price is None and "price" in out.inputs
-            cost = out.realized_cost(batch.actual, self.study.farms.price if is_fitted else batch.price)
-        else:
-            with _naming_failures(batch, "redispatch"):
-                real = self._real_time(out, batch.actual)
-            cost, status, shed = real.objective, torch.where(out.ok, real.status, status), real.shed.sum(-1)
-            moved, curtailed = (real.up + real.down).sum(-1), (batch.actual - real.wind).sum(-1)
+        # The call's price may be a policy's own, which no one pays.
+        price = self.study.farms.price if batch.price is None and "price" in out.inputs else batch.price
+        with _naming_failures(batch, "redispatch"):
+            cost, parts, status, curtailed, moved, shed = settle(out, batch.actual, self._real_time, price)
         if out.period_hours is not None:
-            cost, status = (cost / sum(out.period_hours))[..., None].expand_as(shed), status[..., None]
-        energy = out.wind[..., :0] if out.energy is None else out.energy
-        return Realized(
-            cost - batch.floor, status.expand_as(cost), out.wind, out.lmp, energy, curtailed, moved, shed
-        )
+            hours = sum(out.period_hours)
+            cost, status = (cost / hours)[..., None].expand_as(shed), status[..., None]
+            parts = (parts / hours)[..., None, :].expand(*shed.shape, -1)
+        energy, kept = out.wind[..., :0] if out.energy is None else out.energy, held(out)
+        totals = torch.stack([kept.get(name, 0 * out.generation).sum(-1) for name in HELD], -1)
+        cost, status = cost - batch.floor, status.expand_as(cost)
+        return Realized(cost, status, out.wind, out.lmp, energy, curtailed, moved, shed, parts, totals)
 
 
 def foresight(study: Study, on_failure: str = "raise") -> Dispatcher:
@@ -140,6 +161,8 @@ def foresee(study: Study, hours: Hours) -> tuple[Tensor, Settings]:
     """With the truth as its one scenario and these settings, the layer minimizes the realized cost itself."""
     # Under redispatch, no shortfall can be bought at the farms' prices.
     bound = {} if study.redispatch is None else {"capacity": hours.actual}
+    if study.reserves is not None:  # none are needed
+        bound |= dict.fromkeys(REQUIREMENTS, hours.actual.new_zeros(len(hours.time), len(study.reserves)))
     return hours.actual[:, None], {"mu": 1.0, "beta": 0.0, **bound}
 
 

@@ -30,15 +30,15 @@ def render(backtest: Backtest, baseline: str) -> str:
     if lines := policy_lines(backtest):
         parts += [page.heading("Policies"), *map(page.paragraph, lines)]
     parts.append(page.heading("Plots"))
+    height = 3.6 + 0.08 * len(changes)
     if len(changes) > 1:
-        caption = f"Change against {baseline}. An interval that crosses the line shows no difference."
-        parts.append(page.picture(partial(_changes, backtest, baseline), caption, 1.2 + 0.42 * len(changes)))
-        caption = (
-            f"Savings against {baseline} as they add up. A steady slope means that no one event made them."
-        )
-        parts.append(page.picture(partial(_savings, backtest, baseline), caption, 3.6 + 0.08 * len(changes)))
+        draw, title = partial(_changes, backtest, baseline), f"Change against {baseline}"
+        caption = "An interval that crosses the line shows no difference."
+        parts.append(page.picture(draw, caption, 1.2 + 0.42 * len(changes), title))
+        draw, title = partial(_savings, backtest, baseline), f"Savings against {baseline}, as they add up"
+        parts.append(page.picture(draw, "A steady slope means that no one event made them.", height, title))
     caption = "The share of hours in which the regret exceeds an amount."
-    parts.append(page.picture(partial(_tails, backtest), caption, 3.6 + 0.08 * len(changes)))
+    parts.append(page.picture(partial(_tails, backtest), caption, height, "The tail of the regret"))
     if "actual" in backtest.hourly:  # older pickles lack it
         parts += _wind_section(backtest, baseline)
     return page.page(f"Backtest of {backtest.study}", parts)
@@ -90,8 +90,10 @@ def _wind_section(backtest: Backtest, baseline: str) -> list[str]:
     text += f" The first {_WIND_PLOTS} methods are shown." if len(methods) > _WIND_PLOTS else ""
     parts = [page.heading("Forecast, commitment and actual wind"), page.paragraph(text)]
     for method in methods[:_WIND_PLOTS]:
-        caption = f"{method}{', first run' if len(by_run(backtest, method, 'cost')) > 1 else ''}."
-        parts.append(page.picture(partial(_wind, backtest, method, shown), caption, 2.4))
+        title = f"{method}{', first run' if len(by_run(backtest, method, 'cost')) > 1 else ''}"
+        parts.append(
+            page.picture(partial(_wind, backtest, method, shown), f"The wind of {title}.", 2.4, title)
+        )
     return parts
 
 
@@ -104,7 +106,7 @@ def _wind(backtest: Backtest, method: str, shown: np.ndarray, ax: Axes) -> None:
     dots: dict = {"marker": ".", "ms": 4} if len(gaps) > _WIND_DAYS else {}
     ax.plot(time, table["actual"], color=INK, lw=1.2, label="actual", **dots)
     ax.plot(time, table["committed"], color=colour, lw=2.2, alpha=0.6, label="committed", **dots)
-    ax.plot(time, table["forecast"], color=colour, lw=1.2, ls=(0, (1, 1.5)), label="mean forecast")
+    ax.plot(time, table["forecast"], color=colour, lw=1.2, ls=(0, (1, 1.5)), label="wind planned for")
     top = backtest.hourly[["actual", "committed", "forecast"]].to_numpy().max()
     ax.set_ylim(0, 1.03 * top or 1)
     _dated(ax)

@@ -4,9 +4,11 @@ import math
 
 import pandas as pd
 
+from diffopf.layer.results.labelled import HELD
 from diffopf.learn import Backtest
-from diffopf.learn.backtests.backtest import conditions_of
+from diffopf.learn.backtests.backtest import PERFECT, conditions_of
 from diffopf.report.tables import Table
+from diffopf.study.settling import COST_PARTS
 
 
 def all_tables(backtest: Backtest, baseline: str) -> list[Table]:
@@ -36,6 +38,17 @@ def all_tables(backtest: Backtest, baseline: str) -> list[Table]:
             + (" Moved is what generators made above or below their plan." if "moved_mwh" in table else ""),
         ),
     ]
+    if held := [name for name in HELD if name in table]:
+        header = ["method", *(name.replace("_", " ") for name in held)]
+        tables.append(Table("Held back for real time (mean MW)", header, _cells(table[held])))
+    if "fuel_regret" in table:
+        parts = table[[f"{part}_regret" for part in COST_PARTS]].drop(PERFECT)
+        premiums = "premiums" if conditions_of(backtest).settlement else "shortfall"
+        header, note = (
+            ["method", "fuel", premiums, "reserves", "shedding"],
+            "Each is above perfect foresight's.",
+        )
+        tables.insert(1, Table("Parts of the regret ($/h)", header, _cells(parts), note))
     if len(changes) > 1:
         rows = [
             [str(method), _change(row, "regret"), _change(row, "cvar_regret")]

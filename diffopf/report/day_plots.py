@@ -74,12 +74,17 @@ def draw_fan(
     paths: Floats,
     weights: Floats | None,
     forecast: Floats | None = None,
+    actual: Floats | None = None,
 ) -> "Axes":
     """``committed`` [N] within the quantiles of ``paths`` [S, N]."""
     low, lower, median, upper, high = measures.quantiles(paths, weights)
-    ax.stairs(high, baseline=low, fill=True, color=SKY, alpha=0.3, label="wind, 5% to 95%")
-    ax.stairs(upper, baseline=lower, fill=True, color=SKY, alpha=0.8, label="25% to 75%")
-    ax.stairs(median, baseline=None, color=BLUE, label="median")
+    if len(paths) > 1:
+        ax.stairs(high, baseline=low, fill=True, color=SKY, alpha=0.3, label="scenarios, 5% to 95%")
+        ax.stairs(upper, baseline=lower, fill=True, color=SKY, alpha=0.8, label="25% to 75%")
+    # A policy's one scenario is whatever makes its plan cheap, and need not be a likely wind.
+    ax.stairs(median, baseline=None, color=BLUE, label="50%" if len(paths) > 1 else "wind planned for")
+    if actual is not None:
+        ax.stairs(actual, baseline=None, color=INK, linewidth=1.4, label="actual", zorder=6)
     if forecast is not None:
         ax.stairs(forecast, baseline=None, color=INK, linestyle=":", linewidth=1.2, label="forecast")
     ax.stairs(committed, baseline=None, color=RED, linewidth=2, label="committed", clip_on=False, zorder=4)
@@ -87,7 +92,7 @@ def draw_fan(
     return _along_time(ax, day, "Power (MW)")
 
 
-def draw_farms(figure: "Figure", day: Periods, wind: Wind) -> None:
+def draw_farms(figure: "Figure", day: Periods, wind: Wind, actual: Floats | None) -> None:
     """A fan for each farm, or for those that commit most."""
     farms, committed = day.dispatch.farms, day.result("wind")
     assert farms is not None
@@ -96,11 +101,12 @@ def draw_farms(figure: "Figure", day: Periods, wind: Wind) -> None:
     for place, farm in enumerate(shown, 1):
         ax = figure.add_subplot(-(-len(shown) // 2), min(len(shown), 2), place)
         forecast = wind.forecast[:, farm] if wind.forecast is not None and wind.is_forecast else None
-        draw_fan(ax, day, committed[:, farm], wind.scenarios[..., farm].numpy(), weights, forecast)
+        came = None if actual is None else actual[:, farm]
+        draw_fan(ax, day, committed[:, farm], wind.scenarios[..., farm].numpy(), weights, forecast, came)
         ax.set_title(f"{literal(farms.name[farm])}, bus {farms.bus[farm]}", loc="left", fontsize=10)
         ax.legend().remove()
         ax.set_xlabel("")
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper left", ncols=5, frameon=False)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper left", ncols=6, frameon=False)
 
 
 def draw_prices(ax: "Axes", day: Periods) -> "Axes":

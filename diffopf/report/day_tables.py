@@ -6,11 +6,11 @@ import pandas as pd
 from diffopf.checks.warning import warn
 from diffopf.grid.model import Floats
 from diffopf.io.files import csv_text
+from diffopf.layer.results.labelled import held
 from diffopf.report import measures, tables
-from diffopf.report.findings import Findings, Periods, Wind
+from diffopf.report.findings import Findings, Periods
 from diffopf.report.tables import Table, cut, number, table_of
 
-SHEET_VERSION = 1
 _WHOLE_PERIODS, _FARM_COLUMNS, _KINDS = 100, 8, 20
 _SPREADSHEET_COLUMNS = 16_384
 
@@ -25,6 +25,7 @@ def period_table(day: Periods, whole: bool) -> Table:
     if dispatch.farms is not None:
         each = dict(zip((f"wind {name}" for name in dispatch.farms.name), wind.T, strict=True))
         columns |= each if whole or len(each) <= _FARM_COLUMNS else {"wind": wind.sum(1)}
+    columns |= {name.replace("_", " "): day.result(name).sum(1) for name in held(dispatch)}
     note = "Power is in MW, LMP in $/MWh."
     if (cost := _hourly_cost(day)) is not None:
         columns["cost"], note = cost, "Power is in MW, cost (before any shortfall) in $/h, LMP in $/MWh."
@@ -39,16 +40,19 @@ def period_table(day: Periods, whole: bool) -> Table:
     return table
 
 
-def farm_table(day: Periods, wind: Wind | None, whole: bool) -> Table | None:
+def farm_table(day: Periods, findings: Findings, whole: bool) -> Table | None:
     if (farms := day.dispatch.farms) is None:
         return None
     committed = day.result("wind")
     columns = {"Committed MWh": day.energy(committed)}
-    if wind is not None:
+    if (wind := findings.wind) is not None:
         if wind.forecast is not None:
             columns["Forecast MWh" if wind.is_forecast else "Mean MWh"] = day.energy(wind.forecast)
-        short = np.moveaxis((committed - wind.scenarios.numpy()).clip(0), 0, -1)
-        columns["Mean shortfall MWh"] = day.energy(measures.mean_of(short, wind.probability))
+        if findings.hindsight is not None:
+            columns["Actual MWh"] = day.energy(findings.hindsight.actual)
+        if len(wind.scenarios) > 1:
+            short = np.moveaxis((committed - wind.scenarios.numpy()).clip(0), 0, -1)
+            columns["Mean shortfall MWh"] = day.energy(measures.mean_of(short, wind.probability))
     rows, note = cut(np.arange(len(farms)), columns["Committed MWh"], whole, "farms, those that commit most")
     return table_of("Wind farms", {"Farm": farms.name, "Bus": farms.bus, **columns}, rows, note, 1)
 
@@ -115,8 +119,8 @@ def all_tables(findings: Findings, whole: bool) -> list[Table]:
     day = findings.periods
     assert day is not None
     makers = (generation_table, store_table, price_table, line_table, outage_table)
-    found = [period_table(day, whole), farm_table(day, findings.wind, whole)]
-    found += [*(table(day, whole) for table in makers), *tables.money_tables(findings)]
+    found = [period_table(day, whole), farm_table(day, findings, whole), tables.reserve_table(day.dispatch)]
+    found += [*(table(day, whole) for table in makers), *tables.money_tables(findings, whole)]
     return [table for table in found if table is not None]
 
 
@@ -128,6 +132,10 @@ def sheet(day: Periods) -> str:
     figures["wind MW"] = np.where(day.ok, wind.sum(1), np.nan)
     figures["shed MW"] = day.result("shed").sum(1)
     figures |= {"lowest LMP": day.lmp.min(1), "highest LMP": day.lmp.max(1)}
+    figures |= {f"{name.replace('_', ' ')} MW": day.result(name).sum(1) for name in held(dispatch)}
+    for way in ("up", "down") if dispatch.reserves is not None else ():
+        for zone, price in enumerate(day.result(f"{way}_price").T, 1):
+            figures[f"zone {zone} {way} reserve price"] = price
     for farm, name in enumerate(() if dispatch.farms is None else dispatch.farms.name):
         figures[f"farm {name} MW"] = wind[:, farm]
     for row in np.flatnonzero(units.in_service):
@@ -138,7 +146,9 @@ def sheet(day: Periods) -> str:
         for store, name in enumerate(dispatch.storage.name):
             figures |= {f"store {name} MW": power[:, store], f"store {name} MWh": energy[:, store]}
     rounded = {name: values.round(4) + 0.0 for name, values in figures.items()}
-    frame = pd.DataFrame({**_clock(day), "status": day.status, **rounded, "version": SHEET_VERSION})
+    frame = pd.DataFrame(
+        {**_clock(day), "status": day.status, **rounded, "version": 2 if held(dispatch) else 1}
+    )
     if frame.shape[1] > _SPREADSHEET_COLUMNS:
         warn(
             f"The table has {frame.shape[1]:,} columns, but spreadsheets open only {_SPREADSHEET_COLUMNS:,}. "
@@ -161,4 +171,4 @@ def _hourly_cost(day: Periods) -> Floats | None:
     """Only single hours have costs of their own."""
     if day.dispatch.period_hours is not None:
         return None
-    return np.where(day.ok, (day.dispatch.generation_cost + day.dispatch.shed_cost).numpy().ravel(), np.nan)
+    return np.where(day.ok, measures.planned_cost(day.dispatch).numpy().ravel(), np.nan)

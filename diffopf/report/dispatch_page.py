@@ -1,5 +1,6 @@
 """The pages of one hour, of a day and of a sweep."""
 
+import re
 from collections.abc import Sequence
 from functools import partial
 
@@ -8,19 +9,25 @@ from matplotlib.axes import Axes
 
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.results.export import money_unit
-from diffopf.layer.results.labelled import used
+from diffopf.layer.results.labelled import has_two_stages, used
 from diffopf.report import day_plots, day_tables, measures, page, plots, tables
 from diffopf.report.findings import Findings, Periods
 from diffopf.report.page import section
 from diffopf.report.style import BLUE, GREY, RED, tidy
 from diffopf.report.tables import Table, number
 
+# How the readers of series end their notices of gaps, which say little about any one dispatch.
+_OF_GAPS = re.compile("nothing was filled in|left as NaN|count as missing")
+
 
 def dispatch_page(findings: Findings, warnings: Sequence[str], whole: bool) -> str:
-    parts = [page.paragraph(findings.description), *map(page.warning, warnings), _key_figures(findings)]
+    gaps = list(filter(_OF_GAPS.search, warnings))
+    urgent = [page.warning(warning) for warning in warnings if warning not in gaps]
+    parts = [page.paragraph(findings.description), *urgent, _key_figures(findings)]
     parts += _hour(findings, whole) if findings.periods is None else _day(findings, findings.periods, whole)
     if findings.dispatch.status.ndim == 0:
         parts.append(page.paragraph(tables.evidence(findings.dispatch)))
+    parts += [page.heading("Gaps in the series"), *map(page.paragraph, gaps)] if gaps else []
     return page.page(findings.title, parts)
 
 
@@ -36,7 +43,8 @@ def _hour(findings: Findings, whole: bool) -> list[str]:
     )
     return [
         *section(tables.farm_table(findings, whole), wind_picture),
-        *_costs(findings),
+        *section(tables.reserve_table(dispatch)),
+        *_costs(findings, whole),
         *section(tables.price_table(dispatch, whole), prices),
         *_lines(dispatch, tables.line_table(dispatch, whole)),
         *section(tables.outage_table(dispatch, whole)),
@@ -55,9 +63,11 @@ def _day(findings: Findings, day: Periods, whole: bool) -> list[str]:
     if wind is not None:
         count, most = wind.scenarios.shape[-1], day_plots.MOST_FARMS
         which = "each farm" if count <= most else f"the {most} farms that commit most"
-        caption = f"The commitment of {which} within its scenarios. Wind below it is a shortfall."
+        among = "within its scenarios" if len(wind.scenarios) > 1 else "and the wind that the plan was given"
+        caption = f"The commitment of {which} {among}. Wind below it is a shortfall."
+        actual = None if findings.hindsight is None else findings.hindsight.actual
         height = 1.2 + 1.9 * -(-min(count, most) // 2)
-        fans = page.drawing(lambda figure: day_plots.draw_farms(figure, day, wind), caption, height)
+        fans = page.drawing(lambda figure: day_plots.draw_farms(figure, day, wind, actual), caption, height)
     if dispatch.storage is not None:
         levels = page.picture(lambda ax: day_plots.draw_storage(ax, day), "The state of charge, stacked.")
     prices = page.picture(
@@ -65,9 +75,14 @@ def _day(findings: Findings, day: Periods, whole: bool) -> list[str]:
     )
     return [
         *section(day_tables.generation_table(day, whole), stack),
-        *section(day_tables.farm_table(day, wind, whole), fans),
+        *section(day_tables.farm_table(day, findings, whole), fans),
         *section(day_tables.store_table(day, whole), levels),
-        *(_costs(findings) if dispatch.status.ndim == 0 else []),
+        *section(tables.reserve_table(dispatch)),
+        *(
+            _costs(findings, whole)
+            if dispatch.status.ndim == 0
+            else section(tables.hindsight_table(findings))
+        ),
         *section(day_tables.price_table(day, whole), prices),
         *_lines(dispatch, day_tables.line_table(day, whole)),
         *section(day_tables.outage_table(day, whole)),
@@ -75,15 +90,22 @@ def _day(findings: Findings, day: Periods, whole: bool) -> list[str]:
     ]
 
 
-def _costs(findings: Findings) -> list[str]:
-    dispatch, trial, planned = findings.dispatch, findings.trial, section(tables.cost_table(findings))
-    if trial is None:
-        return planned
-    how = "with its shortfall" if trial.real_time is None else "after redispatch"
-    draw = partial(plots.plot_costs, trial.costs, trial.beta, trial.probability, unit=money_unit(dispatch))
-    costs = page.picture(draw, f"The cost of this dispatch {how}, on {trial.words}.")
-    real_time = section(tables.real_time_table(dispatch, trial))
-    return [*section(tables.trial_table(dispatch, trial), costs), *real_time, *planned]
+def _costs(findings: Findings, whole: bool) -> list[str]:
+    dispatch, trial, (planned, *others) = (
+        findings.dispatch,
+        findings.trial,
+        tables.money_tables(findings, whole),
+    )
+    parts = []
+    if trial is not None:
+        how = "with its shortfall" if trial.real_time is None else "after redispatch"
+        draw = partial(
+            plots.plot_costs, trial.costs, trial.beta, trial.probability, unit=money_unit(dispatch)
+        )
+        parts = section(
+            others.pop(0), page.picture(draw, f"The cost of this dispatch {how}, on {trial.words}.")
+        )
+    return parts + [part for table in (*others, planned) for part in section(table)]
 
 
 def _lines(dispatch: Dispatch, table: Table) -> list[str]:
@@ -115,7 +137,7 @@ def sweep_page(
                 ax.plot(ordered.index, ordered[column], "o-", ms=4, color=color, label=label)
         tidy(ax, name, f"Cost ({money_unit(dispatch)})")
 
-    if dispatch.farms is not None:
+    if dispatch.farms is not None and not has_two_stages(dispatch):
         caption = (
             "What each dispatch costs against the risk that it takes, on the scenarios that it was made for."
         )
@@ -137,7 +159,11 @@ def _key_figures(findings: Findings) -> str:
         cost, money = cost.sum() if dispatch.period_hours else day.energy(cost.ravel()), "$"
     figures = {"Generation cost": f"{number(float(cost))} {money}"}
     if trial is not None:
-        figures[f"{100 * trial.beta:g}% CVaR of shortfall"] = f"{number(float(dispatch.cvar))} {money}"
+        figures[f"{100 * trial.beta:g}% CVaR of {measures.at_risk(dispatch)}"] = (
+            f"{number(float(dispatch.cvar))} {money}"
+        )
+    if findings.hindsight is not None:
+        figures["Real-time cost"] = f"{number(findings.hindsight.costs.sum())} {money}"
     if dispatch.farms is not None:
         figures["Committed wind"] = f"{number(float(wind), 1)} {power}"
     figures["Load"] = f"{number(float(load), 1)} {power}"

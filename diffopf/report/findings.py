@@ -30,6 +30,23 @@ class Corrections(NamedTuple):
     surplus: Tensor
 
 
+class Tail(NamedTuple):
+    """Means over the dearest scenarios of a trial, those that make its CVaR."""
+
+    up: Floats  # [generators] MW moved in one period, MWh over several
+    down: Floats
+    binds: Floats  # [branches], the share of them in which it binds at some time
+    line_price: Floats  # [branches] $/MWh
+
+
+class Hindsight(NamedTuple):
+    """How a dispatch fared with the wind that came."""
+
+    actual: Floats  # [K] MW, with an axis of periods before K over time
+    costs: Floats  # [COST_PARTS] $/h in one period, $ over time
+    is_redispatched: bool
+
+
 class Trial(NamedTuple):
     """How a dispatch fares once the wind is known."""
 
@@ -38,9 +55,10 @@ class Trial(NamedTuple):
     beta: Any  # one level, or in a sweep one for each member
     probability: Tensor | None  # [N]
     costs: Tensor  # [..., N] of total cost
-    fitted_mean: Floats  # [...] of the shortfall cost, on the scenarios that the dispatch was made for
-    fresh_cvar: Floats  # [...] of the shortfall cost, on the trial's
+    fitted_mean: Floats  # [...] of the cost at risk, on the scenarios that the dispatch was made for
+    fresh_cvar: Floats  # [...] of the cost at risk, on the trial's
     real_time: Corrections | None  # if the total cost is that of a redispatch
+    tail: Tail | None  # of that redispatch, for a single dispatch
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,3 +127,4 @@ class Findings:
     wind: Wind | None = None  # None without scenarios
     trial: Trial | None = None
     periods: Periods | None = None  # None for a single hour
+    hindsight: Hindsight | None = None  # None unless the actual wind is known

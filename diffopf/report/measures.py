@@ -10,7 +10,7 @@ from torch import Tensor
 from diffopf.checks.numbers import as_array
 from diffopf.grid.model import Bools, Floats, Grid
 from diffopf.layer.results.dispatch import Dispatch
-from diffopf.layer.results.labelled import used
+from diffopf.layer.results.labelled import has_two_stages, used
 from diffopf.wind.risk import cvar, var
 
 # Below these a shadow price or a spare capacity is the solver's rounding.
@@ -35,6 +35,24 @@ def spread_of(costs: Any, beta: Any, probability: Any = None) -> CostSpread:
     weights = None if probability is None else as_array("probability", probability)
     mean = np.average(costs, -1, weights)
     return CostSpread(mean, np.sqrt(np.average((costs - mean[..., None]) ** 2, -1, weights)), *tail)
+
+
+def tail_weights(costs: Tensor, beta: Any, probability: Tensor | None) -> Floats:
+    """Each scenario's weight [S] in the CVaR of ``costs`` [S]."""
+    with torch.enable_grad():
+        costs = costs.detach().requires_grad_()
+        return torch.autograd.grad(cvar(costs, beta, probability), costs)[0].numpy()
+
+
+def planned_cost(dispatch: Dispatch) -> Tensor:
+    """All that a plan costs [...] before the wind is known."""
+    cost = dispatch.generation_cost + dispatch.shed_cost
+    return cost if dispatch.reserve_cost is None else cost + dispatch.reserve_cost
+
+
+def at_risk(dispatch: Dispatch) -> str:
+    """What its VaR and CVaR measure."""
+    return "cost after redispatch" if has_two_stages(dispatch) else "shortfall cost"
 
 
 def mean_of(values: Any, probability: Tensor | None) -> Floats:
@@ -114,6 +132,11 @@ def generator_groups(grid: Grid, size: Floats, most: int) -> dict[str, Bools]:
     groups = {name: units.in_service & (kinds == name) for name in names}
     rest = units.in_service & ~np.isin(kinds, names)
     return groups | ({_REST: rest} if rest.any() else {})
+
+
+def generator_labels(grid: Grid) -> dict[str, Any]:
+    """The first two columns of a table of generators."""
+    return {"Row": range(1, len(grid.generators.bus) + 1), "Bus": grid.buses.number[grid.generators.bus]}
 
 
 def branch_labels(grid: Grid) -> dict[str, Any]:

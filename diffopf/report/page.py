@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from diffopf import __version__
+from diffopf.report.style import titled
 from diffopf.report.tables import Table
 
 _STYLE = """
@@ -82,9 +83,9 @@ def section(content: Table | None, picture: str = "") -> list[str]:
     return [heading(content.title), picture, cells, paragraph(content.note) if content.note else ""]
 
 
-def picture(draw: Callable[[Axes], object], caption: str, height: float = 3.4) -> str:
+def picture(draw: Callable[[Axes], object], caption: str, height: float = 3.4, title: str = "") -> str:
     """What ``draw`` puts on a pair of axes, ``height`` inches high, as an embedded image."""
-    return drawing(lambda figure: draw(figure.add_subplot()), caption, height)
+    return drawing(lambda figure: draw(titled(figure, title)), caption, height + 0.3 * bool(title))
 
 
 def drawing(draw: Callable[[Figure], object], caption: str, height: float) -> str:

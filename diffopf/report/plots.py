@@ -35,12 +35,12 @@ def plot_wind(
     if wind.shape[1:] != dispatch.wind.shape or wind.size == 0 or not np.isfinite(wind).all():
         shape = ", ".join(map(str, dispatch.wind.shape))
         raise InputError(f"scenarios must be finite, of shape [S, {shape}], but has {list(wind.shape)}.")
-    weights = _weights(probability, len(wind))
+    weights, ax = _weights(probability, len(wind)), new_axes(ax, "Committed wind against its scenarios")
     if dispatch.period_hours is not None:
         day = Periods.of_day(dispatch)
-        return day_plots.draw_fan(new_axes(ax), day, day.result("wind").sum(1), wind.sum(2), weights)
+        return day_plots.draw_fan(ax, day, day.result("wind").sum(1), wind.sum(2), weights)
     low, lower, median, upper, high = measures.quantiles(wind, weights)
-    committed, place, ax = as_array("wind", dispatch.wind), np.arange(len(farms)), new_axes(ax)
+    committed, place = as_array("wind", dispatch.wind), np.arange(len(farms))
     ax.bar(place, high - low, 0.5, low, color=SKY, alpha=0.35, label="wind, 5% to 95%")
     ax.bar(place, upper - lower, 0.5, lower, color=SKY, label="25% to 75%")
     ax.hlines(median, place - 0.25, place + 0.25, color=BLUE, label="median")
@@ -71,9 +71,9 @@ def plot_prices(dispatch: Dispatch, ax: "Axes | None" = None) -> "Axes":
     Over several periods, a map of the LMPs over buses and time.
     """
     _require_one(dispatch)
+    buses, ax = dispatch.grid.buses, new_axes(ax, "Locational marginal prices")
     if dispatch.period_hours is not None:
-        return day_plots.draw_prices(new_axes(ax), Periods.of_day(dispatch))
-    buses, ax = dispatch.grid.buses, new_axes(ax)
+        return day_plots.draw_prices(ax, Periods.of_day(dispatch))
     lmp, energy = (as_array("lmp", part)[buses.in_service] for part in (dispatch.lmp, dispatch.lmp_energy))
     place, few = np.arange(len(lmp)), len(lmp) <= 150
     if few:
@@ -88,7 +88,7 @@ def plot_prices(dispatch: Dispatch, ax: "Axes | None" = None) -> "Axes":
 def plot_loading(dispatch: Dispatch, ax: "Axes | None" = None) -> "Axes":
     """The 30 most loaded branches, in percent of their limits; over several periods, at their peaks."""
     _require_one(dispatch)
-    return draw_loading(new_axes(ax), dispatch)
+    return draw_loading(new_axes(ax, "Line loading"), dispatch)
 
 
 def draw_loading(ax: "Axes", dispatch: Dispatch) -> "Axes":
@@ -131,7 +131,7 @@ def plot_costs(
         raise InputError(
             f"costs must have shape [S] and beta be one number, but costs has {list(costs.shape)}."
         )
-    spread, ax = measures.spread_of(costs, beta, probability), new_axes(ax)
+    spread, ax = measures.spread_of(costs, beta, probability), new_axes(ax, "Distribution of the cost")
     margin = max(0.0, (max(1e-4 * abs(spread.mean), 0.1) - np.ptp(costs)) / 2)  # all costs may be equal
     edges = np.linspace(costs.min() - margin, costs.max() + margin, 61)
     share = 100 * np.histogram(costs, edges, weights=_weights(probability, len(costs)))[0]
@@ -161,10 +161,8 @@ def plot_frontier(
     ok = dispatch.ok.cpu().numpy()
     if labels is not None and len(labels) != len(ok):
         raise InputError(f"labels must name each of the {len(ok)} members, but has {len(labels)}.")
-    risk, cost = (
-        as_array("cost", part)[ok] for part in (dispatch.cvar, dispatch.generation_cost + dispatch.shed_cost)
-    )
-    ax = new_axes(ax)
+    risk, cost = (as_array("cost", part)[ok] for part in (dispatch.cvar, measures.planned_cost(dispatch)))
+    ax = new_axes(ax, "Cost against risk")
     ax.plot(risk, cost, "o-", color=BLUE, ms=5)
     ax.margins(0.1)
     if ok.any():
@@ -174,8 +172,10 @@ def plot_frontier(
     if labels is not None:
         _label_points(ax, risk, cost, [labels[member] for member in np.flatnonzero(ok).tolist()])
     what = "Generation and shedding" if dispatch.shed_cost.any() else "Generation"
+    what = what if dispatch.reserves is None else "Planned"
+    risked = measures.at_risk(dispatch)
     unit = money_unit(dispatch)
-    return tidy(ax, f"CVaR of the shortfall cost ({unit})", f"{what} cost ({unit})")
+    return tidy(ax, f"CVaR of the {risked} ({unit})", f"{what} cost ({unit})")
 
 
 def _require_one(dispatch: Dispatch) -> None:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
@@ -17,12 +18,20 @@ def literal(text: str, longest: int = 40) -> str:
     return shown.replace("$", r"\$")
 
 
-def new_axes(ax: "Axes | None") -> "Axes":
+def new_axes(ax: "Axes | None", title: str) -> "Axes":
+    """``ax``, or else those of a new figure with this title."""
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=(9, 3.6), layout="constrained")[1]
+    return titled(plt.figure(figsize=(9, 3.8), layout="constrained"), title)
+
+
+def titled(figure: "Figure", title: str) -> "Axes":
+    """The title is the figure's, so that it stands above a legend of any height."""
+    if title:
+        figure.suptitle(literal(title, 90), x=0.01, ha="left", fontweight="bold")
+    return figure.add_subplot()
 
 
 def name_places(ax: "Axes", names: list[str], upright: bool = False) -> None:

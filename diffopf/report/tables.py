@@ -9,7 +9,7 @@ from torch import Tensor
 from diffopf.grid.model import Floats, Ints
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.results.export import money_unit
-from diffopf.layer.results.labelled import outage_pairs, result, used
+from diffopf.layer.results.labelled import has_two_stages, held, outage_pairs, result, used
 from diffopf.report import measures
 from diffopf.report.findings import Findings, Trial
 
@@ -54,15 +54,17 @@ def cost_table(findings: Findings) -> Table:
     costs: dict[str, Tensor | Floats] = {"Generation": dispatch.generation_cost}
     if dispatch.shed.sum() > measures.POWER_NOISE:
         costs["Load shedding"] = dispatch.shed_cost
+    if dispatch.reserve_cost is not None:
+        costs["Reserves"] = dispatch.reserve_cost
     if trial is not None:
-        level = f"{100 * trial.beta:g}%"
-        costs["Shortfall, mean"] = trial.fitted_mean
-        costs |= {f"Shortfall, {level} VaR": dispatch.var, f"Shortfall, {level} CVaR": dispatch.cvar}
+        level, what = f"{100 * trial.beta:g}%", measures.at_risk(dispatch).removesuffix(" cost").capitalize()
+        costs[f"{what}, mean"] = trial.fitted_mean
+        costs |= {f"{what}, {level} VaR": dispatch.var, f"{what}, {level} CVaR": dispatch.cvar}
         if trial.is_fresh and findings.periods is not None:
             costs[f"Shortfall, {level} CVaR on fresh scenarios"] = trial.fresh_cvar
-    if findings.risk_role or dispatch.farms is None:
+    if findings.risk_role or dispatch.farms is None or has_two_stages(dispatch):
         costs["Objective"] = dispatch.objective
-    note = ""
+    note = "These are of the plan's own scenarios, and include generation." * has_two_stages(dispatch)
     if findings.risk_role == "budget":
         multiplier = float(dispatch.multiplier)
         note = f"The budget's multiplier is {multiplier:.4f}: the mu that gives the same dispatch."
@@ -75,7 +77,8 @@ def trial_table(dispatch: Dispatch, trial: Trial) -> Table:
     spread, level = measures.spread_of(trial.costs, trial.beta, trial.probability), f"{100 * trial.beta:g}%"
     names = ["Mean", "Standard deviation", f"{level} VaR", f"{level} CVaR"]
     rows = [[name, number(float(value))] for name, value in zip(names, spread, strict=True)]
-    what = "Generation and shortfall" if trial.real_time is None else "After redispatch"
+    what = "Plan and shortfall" if dispatch.reserves is not None else "Generation and shortfall"
+    what = what if trial.real_time is None else "After redispatch"
     return Table(f"Total cost on {trial.words}", [what, money_unit(dispatch)], rows)
 
 
@@ -88,6 +91,72 @@ def real_time_table(dispatch: Dispatch, trial: Trial) -> Table | None:
         mean, chance = (measures.mean_of(part, trial.probability) for part in (amount, amount > _HAPPENS))
         rows.append([name, number(float(mean)), number(float(amount.max())), number(100 * float(chance), 1)])
     return Table("Redispatch", ["In real time", f"Mean {unit}", f"Most {unit}", "Scenarios %"], rows)
+
+
+def tail_tables(dispatch: Dispatch, trial: Trial, whole: bool) -> list[Table]:
+    """Who moves, and which lines bind, in the scenarios that make the CVaR of a redispatch."""
+    if (tail := trial.tail) is None:
+        return []
+    grid, unit = dispatch.grid, "MW" if dispatch.period_hours is None else "MWh"
+    over = f"Means over the dearest {100 * (1 - trial.beta):g}% of {trial.words}."
+    columns = measures.generator_labels(grid) | {f"Up {unit}": tail.up, f"Down {unit}": tail.down}
+    moved = tail.up + tail.down
+    rows, note = cut(np.flatnonzero(moved > _HAPPENS), moved, whole, "that move, those that move most")
+    movers = table_of(
+        "Who moves in the tail", columns, rows, f"{over} {note}".strip() if len(rows) else "No one."
+    )
+    columns = {"Binds in %": 100 * tail.binds, "Mean price $/MWh": tail.line_price}
+    rows, note = cut(
+        np.flatnonzero(tail.binds), tail.line_price, whole, "lines, those with the highest price"
+    )
+    note = f"{over} {note}".strip() if len(rows) else "None."
+    return [
+        movers,
+        table_of("Lines that bind in the tail", measures.branch_labels(grid) | columns, rows, note),
+    ]
+
+
+def hindsight_table(findings: Findings) -> Table | None:
+    if (hindsight := findings.hindsight) is None:
+        return None
+    names = ("Generation", "Premiums" if hindsight.is_redispatched else "Shortfall", "Reserves", "Shedding")
+    rows = [
+        [name, number(cost)] for name, cost in zip(names, hindsight.costs, strict=True) if abs(cost) >= 0.005
+    ]
+    how = "After redispatch" if hindsight.is_redispatched else "At the farms' prices"
+    header = [how, "$/h" if findings.periods is None else "$"]
+    return Table(
+        "Real-time cost, with the actual wind", header, [*rows, ["Total", number(hindsight.costs.sum())]]
+    )
+
+
+def reserve_table(dispatch: Dispatch) -> Table | None:
+    """A row for each zone and direction, then any headroom. Over time, means of the solved periods."""
+    kept, rows = held(dispatch), []
+
+    def mean(values: Floats) -> Floats:
+        return values[dispatch.ok.numpy()].reshape(-1, values.shape[-1]).mean(0)
+
+    for way in ("up", "down") if (reserves := dispatch.reserves) is not None else ():
+        holding, price = mean(result(dispatch, f"{way}_reserve")), result(dispatch, f"{way}_price")
+        holding = holding.sum(keepdims=True) if reserves.zones is None else reserves.zones @ holding
+        required, short = (
+            mean(used(dispatch, f"{way}_requirement")),
+            mean(result(dispatch, f"{way}_shortage")),
+        )
+        for zone, figures in enumerate(zip(required, holding, short, strict=True)):
+            rows.append([f"Zone {zone + 1}, {way}", *map(number, figures), number(mean(price)[zone], 3)])
+    for way in ("up", "down") if "up_headroom" in kept else ():
+        rows.append(
+            [f"Headroom, {way}", "-", number(mean(result(dispatch, f"{way}_headroom")).sum()), "-", "-"]
+        )
+    note = "A price is in $/MW an hour." + " All are means over the periods." * (dispatch.generation.ndim > 1)
+    header = ["Reserve", "Required MW", "Held MW", "Short MW", "Price"]
+    return Table("Reserves", header, rows, note) if rows else None
+
+
+def in_heading(name: str) -> str:
+    return name.replace("_", " ").capitalize()
 
 
 def outage_table(
@@ -141,6 +210,8 @@ def farm_table(findings: Findings, whole: bool) -> Table | None:
     if wind is not None:
         if wind.forecast is not None:
             columns["Forecast MW" if wind.is_forecast else "Mean MW"] = wind.forecast
+        if findings.hindsight is not None:
+            columns["Actual MW"] = findings.hindsight.actual
         short = wind.scenarios.numpy() < committed - measures.POWER_NOISE
         columns["Falls short %"] = 100 * measures.mean_of(short.T, wind.probability)
     columns["Capacity MW"] = used(findings.dispatch, "capacity")
@@ -150,8 +221,11 @@ def farm_table(findings: Findings, whole: bool) -> Table | None:
 
 def generator_table(dispatch: Dispatch, whole: bool) -> Table:
     units, output = dispatch.grid.generators, dispatch.generation.numpy()
-    columns: dict[str, Any] = {"Row": range(1, len(output) + 1), "Bus": dispatch.grid.buses.number[units.bus]}
+    columns = measures.generator_labels(dispatch.grid)
     columns |= {"Output MW": output, "Min MW": used(dispatch, "p_min"), "Max MW": used(dispatch, "p_max")}
+    if "on" in dispatch.inputs:
+        columns["On"] = np.where(used(dispatch, "on"), "yes", "no")
+    columns |= {f"{in_heading(name)} MW": result(dispatch, name) for name in held(dispatch)}
     shown = cut(np.flatnonzero(units.in_service), np.abs(output), whole, "in service, those with most output")
     return table_of("Generators", columns, *shown)
 
@@ -198,7 +272,10 @@ def line_table(dispatch: Dispatch, whole: bool) -> Table:
             row = int(np.nanargmax(loading))
             name = measures.branch_name(grid, row)
             note = f"No line binds. The most loaded is {name}, at {loading[row]:.1f}% of its limit."
-    limits = np.where(measures.at_limit(dispatch), list(map(number, used(dispatch, "line_limit"))), "angle")
+    elif has_two_stages(dispatch):
+        note = f"A line that binds in a scenario has a price too, whatever its planned flow. {note}".strip()
+    is_by_angle = measures.at_angle_limit(dispatch) & ~measures.at_limit(dispatch)
+    limits = np.where(is_by_angle, "angle", list(map(number, used(dispatch, "line_limit"))))
     columns: dict[str, Any] = {"Flow MW": list(map(number, flow)), "Limit MW": limits, "Price $/MWh": price}
     if measures.at_angle_limit(dispatch).any():
         columns["Angle price $/h/rad"] = result(dispatch, "angle_price")
@@ -211,16 +288,22 @@ def all_tables(findings: Findings, whole: bool) -> list[Table]:
         farm_table(findings, whole),
         *(table(dispatch, whole) for table in (generator_table, dc_line_table, shed_table)),
         balance_table(dispatch),
+        reserve_table(dispatch),
         *(table(dispatch, whole) for table in (price_table, line_table, outage_table)),
-        *money_tables(findings),
+        *money_tables(findings, whole),
     ]
     return [table for table in tables if table is not None]
 
 
-def money_tables(findings: Findings) -> list[Table | None]:
-    dispatch, trial = findings.dispatch, findings.trial
-    tried = [] if trial is None else [trial_table(dispatch, trial), real_time_table(dispatch, trial)]
-    return [cost_table(findings), *tried]
+def money_tables(findings: Findings, whole: bool) -> list[Table | None]:
+    dispatch, trial, tried = findings.dispatch, findings.trial, []
+    if trial is not None:
+        tried = [
+            trial_table(dispatch, trial),
+            real_time_table(dispatch, trial),
+            *tail_tables(dispatch, trial, whole),
+        ]
+    return [cost_table(findings), *tried, hindsight_table(findings)]
 
 
 def evidence(dispatch: Dispatch) -> str:

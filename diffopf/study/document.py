@@ -1,5 +1,6 @@
 """A study file's tables, with every key and type checked."""
 
+import glob
 import math
 import os
 import re
@@ -17,10 +18,10 @@ from diffopf.checks.warning import warn
 from diffopf.errors import InputError
 from diffopf.grid.storage import Storage
 from diffopf.io.text import decode
-from diffopf.layer.parameters import RISK
+from diffopf.layer.parameters import RESERVE, RISK
 
-# Version 2 only adds keys, so both are read alike. It tells an older diffopf to ask for an upgrade.
-VERSION = 2
+# A version only adds keys, so all are read alike. It tells an older diffopf to ask for an upgrade.
+VERSION = 3
 MAX_BYTES = 20_000_000
 
 TABLE_OPTIONS = ("decimal", "missing", "encoding", "sheet")
@@ -33,10 +34,12 @@ SERIES_OPTIONS = (
     "period_minutes",
     *TABLE_OPTIONS,
 )
-GENERATOR_SERIES = ("p_max", "p_min", "linear_cost")
+GENERATOR_SERIES = ("p_max", "p_min", "linear_cost", "on")
 QUANTITIES = ("load", *GENERATOR_SERIES)  # each is the layers' argument of that name
 SERIES = ("forecast", "actual", "load", "features", *GENERATOR_SERIES)
 RAMPS, PREMIUMS = ("ramp_up", "ramp_down"), ("up_premium", "down_premium")
+REQUIREMENTS = ("up_requirement", "down_requirement")
+REQUIREMENT_TERMS = ("share_of_load", "share_of_forecast", "error_quantile")
 PATH_COLUMNS = ("scenario_column", "period_column")
 METHOD_KEYS = {
     "table": ("file", "columns", "scale", "probability", "price_columns", *PATH_COLUMNS, *TABLE_OPTIONS),
@@ -44,8 +47,9 @@ METHOD_KEYS = {
     "errors": ("count", "seed", "similar"),
 }
 _SERIES_KEYS = ("file", "columns", "scale", "hourly", *SERIES_OPTIONS)
+_TABLES = ("grid", "risk", "scenarios", "redispatch", "reserves", *SERIES)
 KEYS: dict[str, tuple[str, ...]] = {
-    "": ("version", "name", "time", "grid", "farm", "storage", "risk", "scenarios", "redispatch", *SERIES),
+    "": ("version", "name", "time", "farm", "storage", *_TABLES),
     "grid": ("file", "dc_model", "costs", "shed_price", "outages", *RAMPS),
     "farm": (
         "name",
@@ -60,8 +64,10 @@ KEYS: dict[str, tuple[str, ...]] = {
     ),
     "tiers": ("start", "price"),
     "storage": tuple(signature(Storage).parameters),
-    "redispatch": ("minutes", *PREMIUMS, "shed_price"),
-    "premium": ("times_marginal_cost",),
+    "redispatch": ("minutes", "reach", *PREMIUMS, "shed_price"),
+    "reserves": ("zones", *RESERVE, "shortage_price"),
+    **dict.fromkeys(REQUIREMENTS, (*REQUIREMENT_TERMS, *_SERIES_KEYS)),
+    "rule": ("times_marginal_cost", "share_of_capacity", "minutes"),
     "risk": tuple(RISK),
     "scenarios": ("method", *dict.fromkeys(key for keys in METHOD_KEYS.values() for key in keys)),
     "forecast": _SERIES_KEYS,
@@ -130,19 +136,30 @@ class Section:
             self._refuse_value(key, str(interval), f" {remedy}".rstrip())
         return float(value)
 
-    def per_generator(self, key: str, count: int, interval: Interval) -> float | tuple[float, ...]:
-        """One number for all generators, or a list with one for each."""
+    def for_each(
+        self, key: str, count: int, interval: Interval, word: str = "generator"
+    ) -> float | tuple[float, ...]:
+        """One number for all generators or zones, or a list with one for each."""
         value = self.values[key]
         if not isinstance(value, list):
             return self.number(key, interval)
         if len(value) != count:
             self.refuse(
-                f"{key} must be one number, or one for each of the {count} generators, not {len(value)}."
+                f"{key} must be one number, or one for each of the {count} {word}s, not {len(value)}."
             )
         return tuple(
-            replace(self, label=f"{self.label}, generator {row}", values={key: one}).number(key, interval)
+            replace(self, label=f"{self.label}, {word} {row}", values={key: one}).number(key, interval)
             for row, one in enumerate(value, 1)
         )
+
+    def rule(self, key: str, *words: str) -> tuple[str, float] | None:
+        """The word and the number of a value such as { minutes = 10 }. None if the value is no table."""
+        if not isinstance(value := self.values[key], dict):
+            return None
+        rule = Section(self.source, "rule", f"{self.label}, {key}", value)
+        if len(value) != 1 or (word := next(iter(value))) not in words:
+            self._refuse_value(key, "a number, a list, or " + " or ".join(f"{{ {w} = X }}" for w in words))
+        return word, rule.number(word)
 
     def whole(self, key: str, least: int, most: int = 2**53) -> Any:
         value = self.values.get(key)
@@ -187,13 +204,22 @@ class Section:
         return self._path(self.text("file"))
 
     def files(self) -> list[Path]:
-        """The same where a list of files is allowed."""
-        names = self.values.get("file")
-        if not isinstance(names, list):
-            return [self.file()]
+        """The same where several are allowed: a list, or a pattern such as "Zone*.csv"."""
+        self.require("file")
+        names = self.values["file"] if isinstance(self.values["file"], list) else [self.text("file")]
         if not names or not all(isinstance(name, str) and name.strip() for name in names):
             self._refuse_value("file", 'a name or a list of names, such as ["north.csv", "south.csv"]')
-        return [self._path(name) for name in names]
+        return [path for name in names for path in self._matches(name)]
+
+    def _matches(self, name: str) -> list[Path]:
+        """In the order of their numbers, so that Zone10 comes after Zone9."""
+        if "*" not in name or os.path.exists(self._path(name)):
+            return [self._path(name)]
+        pattern = glob.escape(os.path.expanduser(name.replace("\\", "/"))).replace("[*]", "*")
+        if not (found := glob.glob(pattern, root_dir=self.source.parent)):
+            self.refuse(f"no file matches {name!r}. Paths start at the study file's folder.")
+        found.sort(key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path))
+        return [self.source.parent / path for path in found]
 
     def _path(self, name: str) -> Path:
         if re.search(r"[\x00-\x1f]", name):
@@ -206,6 +232,17 @@ class Section:
         if not isinstance(value, dict):
             self._refuse_value(key, f"one table, begun by the line [{key}]")
         return Section(self.source, key, f"[{key}]", value)
+
+    def requirements(self) -> dict[str, "Section"]:
+        """Of the file's top: the requirements in [reserves] that are tables of their own."""
+        given = self.table("reserves").values
+        keys = [key for key in REQUIREMENTS if isinstance(given.get(key), dict)]
+        return {key: Section(self.source, key, f"[reserves.{key}]", given[key]) for key in keys}
+
+    def series(self) -> dict[str, "Section"]:
+        """Of the file's top: the tables that name time series."""
+        tables = {kind: self.table(kind) for kind in SERIES if kind in self}
+        return tables | {key: section for key, section in self.requirements().items() if "file" in section}
 
     def tables(self, key: str) -> list["Section"]:
         value = self.values.get(key, [])
@@ -224,8 +261,11 @@ class Section:
     def _refuse_unknown(self, key: str) -> NoReturn:
         valid = KEYS[self.kind]
         homes = [f"[{kind}]" if kind else "the top of the file" for kind in KEYS if key in KEYS[kind]]
-        if key in KEYS["premium"]:
-            self.refuse(f"{key} belongs within a premium, as in up_premium = {{ {key} = 2 }}.")
+        homes = [home.replace("[up_", "[reserves.up_").replace("[down_", "[reserves.down_") for home in homes]
+        if key in KEYS["rule"] and self.kind in ("grid", "redispatch", "reserves"):
+            example = "up_premium" if key == "times_marginal_cost" else "up_limit"
+            self.refuse(f"{key} belongs within a premium or a limit, as in {example} = {{ {key} = 0.5 }}.")
+        homes = [home for home in homes if home != "[rule]"]
         if homes and not nearest(key, valid, 0.8):
             self.refuse(f"the key {key!r} does not belong here. Move it to {' or '.join(homes)}.")
         self.refuse(
@@ -244,11 +284,12 @@ def read_document(path: Path) -> Section:
             "Correct it, or upgrade diffopf if the file is from a newer one."
         )
     top = Section(path, "", "", values)
-    for key in ("grid", "risk", "scenarios", "redispatch", *SERIES):
+    for key in _TABLES:
         top.table(key)
     for farm in top.tables("farm"):
         farm.tables("tiers")
     top.tables("storage")
+    top.requirements()
     if version is None:
         top.refuse(f"the key 'version' is missing. Begin the file with version = {VERSION}.")
     return top

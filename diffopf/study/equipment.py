@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from diffopf.checks.intervals import Interval
-from diffopf.grid.model import Bools, Grid, Timeline
+from diffopf.grid.model import Bools, Floats, Grid, Timeline
 from diffopf.grid.outages import choose_outages
 from diffopf.grid.storage import Storage
 from diffopf.layer.parameters import DAY
@@ -31,12 +31,21 @@ def read_outages(top: Section, grid: Grid) -> str | Bools | None:
 
 def with_ramps(top: Section, grid: Grid) -> Grid:
     section, count = top.table("grid"), len(grid.generators.bus)
-    ramps: dict[str, Any] = {
-        key: np.full(count, section.per_generator(key, count, DAY[key].range))
-        for key in RAMPS
-        if key in section
-    }
+    ramps: dict[str, Any] = {}
+    for key in filter(section.__contains__, RAMPS):
+        if (rule := section.rule(key, "share_of_capacity", "minutes")) is None:
+            ramps[key] = np.full(count, section.for_each(key, count, DAY[key].range))
+        elif rule[0] == "share_of_capacity":
+            ramps[key] = share_of_capacity(grid, rule[1])
+        else:  # the time that it takes to ramp through the whole capacity
+            ramps[key] = share_of_capacity(grid, 60 / rule[1]) if rule[1] else np.full(count, np.inf)
     return replace(grid, generators=replace(grid.generators, **ramps))
+
+
+def share_of_capacity(grid: Grid, share: float) -> Floats:
+    """In MW [generators]. A dispatchable load's capacity is the most that it draws."""
+    capacity = np.maximum(grid.generators.p_max, -grid.generators.p_min)
+    return share * capacity if share else np.zeros(len(capacity))
 
 
 def with_storage(top: Section, grid: Grid) -> Grid:

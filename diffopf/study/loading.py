@@ -8,11 +8,12 @@ from diffopf.errors import InputError
 from diffopf.grid.loading import load_grid
 from diffopf.grid.model import Grid
 from diffopf.layer.parameters import OPTIONS, RISK, conflict
-from diffopf.study.document import QUANTITIES, SERIES, Section, nearest, read_document
+from diffopf.study.document import QUANTITIES, REQUIREMENTS, Section, nearest, read_document
 from diffopf.study.equipment import read_outages, with_ramps, with_storage
 from diffopf.study.farms import read_farms, read_single_forecast
 from diffopf.study.model import Sources, Study, calendar_of
 from diffopf.study.redispatch import read_redispatch
+from diffopf.study.reserves import read_requirements, read_reserves
 from diffopf.study.scenarios import read_scenarios
 from diffopf.study.series import SeriesReader, lined_up
 
@@ -56,7 +57,7 @@ def grid_file(top: Section) -> Path:
 
 def input_files(top: Section) -> list[Path]:
     """The study file and every file that it names."""
-    sections = [top.table(key) for key in ("scenarios", *SERIES)]
+    sections = [top.table("scenarios"), *top.series().values()]
     return [
         top.source,
         grid_file(top),
@@ -93,7 +94,13 @@ def build_study(top: Section, grid: Grid) -> Study:
     farms, tier_error = read_farms(top, grid)
     options, single_forecast = _read_options(top.table("risk")), read_single_forecast(top, farms)
     reader = SeriesReader(top, grid, farms)
-    series = lined_up(top, {kind: reader.read(kind) for kind in SERIES if kind in top})
+    reserves, requirements = read_reserves(top, grid), read_requirements(top, grid, farms)
+    series = lined_up(top, {kind: reader.read(kind) for kind in top.series()})
+    for kind in filter(series.__contains__, REQUIREMENTS):
+        if (count := series[kind].shape[1]) != (zones := len(reserves or ())):
+            top.series()[kind].refuse(
+                f"it has {count} columns for {zones} zones. Name one for each with columns."
+            )
     forecast = series.get("forecast", single_forecast)
     study = Study(
         name=top.text("name") or top.source.stem,
@@ -103,18 +110,15 @@ def build_study(top: Section, grid: Grid) -> Study:
         options=options,
         time=None,
         forecast=forecast,
-        actual=series.get("actual"),
-        load=series.get("load"),
-        features=series.get("features"),
+        **{kind: series.get(kind) for kind in ("actual", "features", *QUANTITIES, *REQUIREMENTS)},
         _sources=Sources(
             scenarios=read_scenarios(reader, forecast is not None),
             spreads={kind: reader.spread(kind, series[kind]) for kind in QUANTITIES if kind in series},
             reader=reader,
             tier_error=tier_error,
+            requirements=requirements,
         ),
-        p_max=series.get("p_max"),
-        p_min=series.get("p_min"),
-        linear_cost=series.get("linear_cost"),
+        reserves=reserves,
         outages=read_outages(top, grid),
         redispatch=read_redispatch(top, grid),
     )

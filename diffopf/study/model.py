@@ -16,14 +16,15 @@ from torch import Tensor
 from diffopf.checks.warning import warn
 from diffopf.errors import InputError
 from diffopf.grid.model import Bools, Floats, Grid
-from diffopf.layer.dispatch import DispatchLayer
-from diffopf.layer.multi_period import MultiPeriodLayer
+from diffopf.grid.reserves import Reserves
+from diffopf.layer.base import Layer
 from diffopf.layer.redispatch import RedispatchLayer
-from diffopf.study.document import QUANTITIES, SERIES
+from diffopf.study.document import QUANTITIES, REQUIREMENTS, SERIES
 from diffopf.study.draws import Outlook
 from diffopf.study.history import History
 from diffopf.study.horizon import Calendar, Periods, Span, whole_number
 from diffopf.study.redispatch import Redispatch
+from diffopf.study.reserves import Requirement
 from diffopf.study.scenarios import MAX_SAMPLED, ScenarioSource
 from diffopf.study.series import SeriesReader, mismatches
 from diffopf.study.setup import Setup
@@ -40,6 +41,7 @@ class Sources(NamedTuple):
     spreads: dict[str, Spread]  # for each of QUANTITIES that has a series
     reader: SeriesReader
     tier_error: float  # $/h by which tiers can overstate the quadratic costs
+    requirements: dict[str, Requirement] | None = None  # those in [reserves] that are no constants
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +64,10 @@ class Study:
     linear_cost: pd.DataFrame | None = None  # [time, the file's columns] $/MWh
     outages: str | Bools | None = None  # for a layer's option of that name
     redispatch: Redispatch | None = None
+    reserves: Reserves | None = None  # for a layer's option of that name
+    on: pd.DataFrame | None = None  # [time, the file's columns], 1 or 0
+    up_requirement: pd.DataFrame | None = None  # [time, zones] MW, if [reserves] names a file of it
+    down_requirement: pd.DataFrame | None = None  # likewise
 
     @property
     def period_hours(self) -> float:
@@ -76,11 +82,11 @@ class Study:
 
     def layer(
         self, time: Time | None = None, *, day: Time | None = None, periods: Periods = None, **options: Any
-    ) -> DispatchLayer | MultiPeriodLayer:
-        """The layer for ``arguments`` of the same periods, with the study's shed price and outages.
+    ) -> Layer:
+        """The layer for ``arguments`` of the same periods, with the study's shed price, outages and reserves.
 
         It is a ``MultiPeriodLayer`` if ``day`` or ``periods`` is given. ``options`` are the layer's own,
-        such as ``smoothing``, and override the study's.
+        such as ``smoothing``, and override the study's. ``two_stage=True`` makes a ``TwoStageLayer``.
         """
         span = Span.hour() if day is None and periods is None else self._calendar.span(time, day, periods)
         return Setup.of(self).layer(span, **options)
@@ -131,14 +137,21 @@ class Study:
         return self._spread("load", times, self.grid.load)
 
     def quantities_at(self, times: Time | Times) -> dict[str, Floats]:
-        """``load``, and those of ``p_max``, ``p_min`` and ``linear_cost`` with a series, by time."""
-        units = self.grid.generators
+        """``load``, and the generators' data and the reserve requirements that change, by time."""
+        units, times = self.grid.generators, listed(times)
         own = {"p_max": units.p_max, "p_min": units.p_min, "linear_cost": units.cost.linear}
+        own["on"] = np.ones(len(units.bus))
         given = {
             kind: self._spread(kind, times, own[kind]) for kind in own if getattr(self, kind) is not None
         }
-        require_ordered_limits(units, given, listed(times))
-        return {"load": self.load_at(times), **given}
+        require_ordered_limits(units, given, times)
+        load = self.load_at(times)
+        for kind, rule in (self._sources.requirements or {}).items():
+            forecast = None if rule.share_of_forecast is None else self._forecast_at(times, len(times))
+            given[kind] = rule.at(times, load, forecast, self._history)
+            if (series := getattr(self, kind)) is not None:
+                given[kind] += rows_at(series, times, kind)
+        return {"load": load, **given}
 
     def __repr__(self) -> str:
         return f"Study({self.name!r}: {len(self.grid.load)} buses, {len(self.farms)} farms)"
@@ -146,13 +159,13 @@ class Study:
     def _spread(self, kind: str, times: Time | Times, own: Floats) -> Floats:
         return self._sources.spreads[kind].at_elements(rows_at(getattr(self, kind), times, kind), own)
 
-    def _outlook(self, span: Span) -> Outlook:
-        forecast = None
+    def _forecast_at(self, times: Times | None, count: int) -> Floats | None:
         if dated_forecast(self) is not None:
-            forecast = rows_at(self.forecast, span.times, "forecast")
-        elif self.forecast is not None:
-            forecast = np.tile(self.forecast.to_numpy(), (span.length, 1))
-        explain = partial(why_unpaired, self)
+            return rows_at(self.forecast, times, "forecast")
+        return None if self.forecast is None else np.tile(self.forecast.to_numpy(), (count, 1))
+
+    def _outlook(self, span: Span) -> Outlook:
+        forecast, explain = self._forecast_at(span.times, span.length), partial(why_unpaired, self)
         return Outlook(self._sources.scenarios, span, forecast, self._history, self.name, explain)
 
     @cached_property
@@ -162,7 +175,7 @@ class Study:
     @cached_property
     def _calendar(self) -> Calendar:
         table = self._sources.scenarios.table
-        leading = next(iter(dated_series(self, "forecast", *QUANTITIES).values()), None)
+        leading = next(iter(dated_series(self, "forecast", *QUANTITIES, *REQUIREMENTS).values()), None)
         return Calendar(
             self.name, self.grid, leading, self.time, self.actual, table.periods if table else None
         )
@@ -259,4 +272,4 @@ def warn_of_unused_features(study: Study) -> None:
 
 def why_unpaired(study: Study) -> str:
     """What keeps the rows of the study's series apart, as far as their steps and offsets tell."""
-    return " ".join(mismatches(dated_series(study, *SERIES)))
+    return " ".join(mismatches(dated_series(study, *SERIES, *REQUIREMENTS)))

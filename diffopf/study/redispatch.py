@@ -8,7 +8,7 @@ import numpy as np
 from diffopf.checks.intervals import NOT_NEGATIVE
 from diffopf.errors import InputError
 from diffopf.grid.model import Floats, Generators, Grid
-from diffopf.layer.parameters import OPTIONS, REAL_TIME
+from diffopf.layer.parameters import OPTIONS
 from diffopf.study.document import PREMIUMS, Section, is_number
 
 
@@ -24,17 +24,24 @@ Premium: TypeAlias = float | tuple[float, ...] | TimesMarginalCost  # $/MWh, for
 
 @dataclass(frozen=True)
 class Redispatch:
-    minutes: float  # for which generators can move at their ramp rates
+    minutes: float | None  # for which generators can ramp; None holds each to the reserve bought from it
     up_premium: Premium = 0.0
     down_premium: Premium = 0.0
     shed_price: float = 1000.0  # $/MWh
 
     def __post_init__(self) -> None:
-        if not (is_number(self.minutes) and NOT_NEGATIVE.holds(self.minutes)):
+        if self.minutes is not None and not (is_number(self.minutes) and NOT_NEGATIVE.holds(self.minutes)):
             raise InputError(f"The minutes of redispatch must be {NOT_NEGATIVE}, but are {self.minutes!r}.")
 
     def options(self, grid: Grid) -> dict[str, Any]:
-        """The keywords of a ``RedispatchLayer``. The slower of a generator's ramps sets its reach."""
+        """The keywords of a ``RedispatchLayer``."""
+        premiums = {name: in_dollars(getattr(self, name), grid.generators) for name in PREMIUMS}
+        return {"reach": self._reach(grid), **premiums, "shed_price": self.shed_price}
+
+    def _reach(self, grid: Grid) -> Floats | str:
+        """The slower of a generator's ramps sets it."""
+        if self.minutes is None:
+            return "reserves"
         units = grid.generators
         ramps = [ramp for ramp in (units.ramp_up, units.ramp_down) if ramp is not None]
         if not ramps:
@@ -42,14 +49,14 @@ class Redispatch:
                 f"Redispatch needs the generators' ramp rates, but {grid.name!r} has none. "
                 "Give ramp_up and ramp_down in MW an hour, in a study's [grid] table."
             )
-        return {
-            "reach": np.min(ramps, axis=0) * self.minutes / 60 if self.minutes else np.zeros(len(units.bus)),
-            **{name: _in_dollars(getattr(self, name), units) for name in PREMIUMS},
-            "shed_price": self.shed_price,
-        }
+        return np.min(ramps, axis=0) * self.minutes / 60 if self.minutes else np.zeros(len(units.bus))
 
 
-def _in_dollars(premium: Premium, units: Generators) -> float | Floats:
+def reach_in_words(minutes: float | None) -> str:
+    return "within the reserves" if minutes is None else f"within {minutes:g} minutes"
+
+
+def in_dollars(premium: Premium, units: Generators) -> float | Floats:
     if isinstance(premium, TimesMarginalCost):
         return premium.factor * _mean_marginal_cost(units).clip(min=0)
     return np.array(premium) if isinstance(premium, tuple) else premium
@@ -69,8 +76,14 @@ def read_redispatch(top: Section, grid: Grid) -> Redispatch | None:
     if "redispatch" not in top:
         return None
     section = top.table("redispatch")
-    section.require("minutes")
-    given = {key: _premium(top, key, grid) for key in PREMIUMS if key in section}
+    if section.choice("reach", ["reserves"]) is None:
+        section.require("minutes")
+    elif "minutes" in section:
+        section.refuse(
+            "minutes and reach were both given, but each replaces the other. To bound the reserves by "
+            "ramping, write up_limit = { minutes = 10 } in [reserves]."
+        )
+    given = {key: read_premium(top, section, key, grid) for key in PREMIUMS if key in section}
     redispatch = Redispatch(
         section.number("minutes"),
         shed_price=section.number("shed_price", OPTIONS["shed_price"].range) or Redispatch.shed_price,
@@ -81,12 +94,9 @@ def read_redispatch(top: Section, grid: Grid) -> Redispatch | None:
     return redispatch
 
 
-def _premium(top: Section, key: str, grid: Grid) -> Premium:
-    section = top.table("redispatch")
-    if not isinstance(section.values[key], dict):
-        return section.per_generator(key, len(grid.generators.bus), REAL_TIME[key].range)
-    multiple = Section(section.source, "premium", f"{section.label}, {key}", section.values[key])
-    multiple.require("times_marginal_cost")
+def read_premium(top: Section, section: Section, key: str, grid: Grid) -> Premium:
+    if (rule := section.rule(key, "times_marginal_cost")) is None:
+        return section.for_each(key, len(grid.generators.bus), NOT_NEGATIVE)
     if "linear_cost" in top:
-        multiple.warn("the marginal costs are the case file's, and do not follow [linear_cost].")
-    return TimesMarginalCost(multiple.number("times_marginal_cost"))
+        section.warn(f"{key}: the marginal costs are the case file's, and do not follow [linear_cost].")
+    return TimesMarginalCost(rule[1])

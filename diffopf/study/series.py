@@ -1,5 +1,6 @@
 """The tables that name data files: which columns they take, and in which unit."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from diffopf.errors import DiffopfWarning, InputError
 from diffopf.grid.model import Floats, Grid
 from diffopf.io.series import read_series
 from diffopf.io.series.joining import on_one_clock
-from diffopf.study.document import QUANTITIES, SERIES_OPTIONS, Section, is_number, nearest
+from diffopf.study.document import QUANTITIES, REQUIREMENTS, SERIES_OPTIONS, Section, is_number, nearest
 from diffopf.study.spread import Spread, read_spread, spread_columns
 from diffopf.study.times import HOUR, usual_step
 from diffopf.wind.farms import WindFarms
@@ -34,23 +36,46 @@ class SeriesReader:
 
     def read(self, kind: str) -> pd.DataFrame:
         """The series of the table ``kind``, from the study's own files."""
-        section = self.top.table(kind)
-        raw = read_file(section, read_series, section.files(), self._columns(section))
+        section = self.top.series()[kind]
+        files = section.files()
+        raw = read_file(section, read_series, files, self._in_each(section, files) or self._columns(section))
         return self._converted(section, raw, is_new=False)
 
     def read_new(self, kind: str, paths: list[Path], own: pd.DataFrame) -> pd.DataFrame:
         """Further rows for ``own``, which ``read`` gave, from files that are laid out like the study's."""
         section = self.top.table(kind)
         section = replace(section, label=f"{section.label}, applied to {', '.join(map(str, paths))}")
-        headings, columns = own.attrs.get(_HEADINGS, []), self._columns(section)
+        headings = own.attrs.get(_HEADINGS, [])
+        columns = headings if headings and "columns" in section else self._columns(section)
         # Series that go by position must not change places with the order of the new files, rows or columns.
         raw = read_file(section, read_series, paths, columns or (len(paths) > 1 and headings) or None)
         if columns is None and sorted(raw.columns) == sorted(headings):
             raw = raw[headings]
         return self._converted(section, raw, is_new=True)
 
+    def _in_each(self, section: Section, files: list[Path]) -> list[str] | None:
+        """With a file for each farm, ``columns`` names what they all have. These are then its full names."""
+        columns = section.names("columns")
+        if not columns or not 1 < len(files) == len(self.farms):
+            return None
+        if section.kind != "features" and (section.kind not in ("forecast", "actual") or len(columns) > 1):
+            return None
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DiffopfWarning)
+                first, second = (read_file(section, read_series, file, columns).index for file in files[:2])
+        except InputError:
+            return None  # the names are those of single files' series, or else the reading reports it
+        if first.isin(second).mean() <= 0.5:  # as many stretches of time as there are farms
+            return None
+        owners = [file.parent.name if files[0].stem == files[1].stem else file.stem for file in files]
+        is_named = any("name" in farm for farm in self.top.tables("farm"))
+        return [
+            f"{owner} {column}" for owner in (self.farms.name if is_named else owners) for column in columns
+        ]
+
     def _columns(self, section: Section) -> list[str] | None:
-        if section.kind == "features":
+        if section.kind in ("features", *REQUIREMENTS):
             return section.names("columns")
         return spread_columns(section) if section.kind in QUANTITIES else self.wind_columns(section)
 
@@ -63,8 +88,12 @@ class SeriesReader:
                 _warn_of_odd_load(section, frame, float(base.sum()))
         elif section.kind in ("p_min", "p_max"):
             frame = _generator_limits(section, frame, self.spread(section.kind, frame).base)
-        elif section.kind in ("features", "linear_cost"):
+        elif section.kind in ("features", "linear_cost", "on", *REQUIREMENTS):
             frame = frame * read_scale(section, frame.shape[1])
+            if section.kind == "on":
+                _refuse_values(section, frame, frame.notna() & ~frame.isin([0, 1]), "1 for on or 0 for off")
+            elif section.kind in REQUIREMENTS:
+                _refuse_values(section, frame, frame < 0, "MW, at least 0")
         else:
             frame = self.in_megawatts(section, frame)
         frame.attrs = {**raw.attrs, _HEADINGS: list(raw.columns)}
@@ -167,6 +196,12 @@ def mismatches(series: dict[str, pd.DataFrame]) -> list[str]:
                 "which counts each row to the hour that it starts in."
             )
     return found
+
+
+def _refuse_values(section: Section, frame: pd.DataFrame, faulty: pd.DataFrame, wanted: str) -> None:
+    for row, column in np.argwhere(faulty.to_numpy())[:1]:
+        value = frame.iloc[row, column]
+        section.refuse(f"{frame.columns[column]!r} is {value:g} at {frame.index[row]}, but must be {wanted}.")
 
 
 def _hourly_means(section: Section, frame: pd.DataFrame) -> pd.DataFrame:

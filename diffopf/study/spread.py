@@ -40,6 +40,10 @@ class Elements(NamedTuple):
     kind: tuple[str, ...] | None = None
 
     @classmethod
+    def buses(cls, grid: Grid) -> "Elements":
+        return cls(grid.name, "bus", "bus numbers", grid.buses.number, grid.buses.in_service)
+
+    @classmethod
     def by_row(cls, grid: Grid, word: str, count: int, kind: tuple[str, ...] | None = None) -> "Elements":
         naming = f"{word} rows from 1{', kinds' if kind else ''}"
         return cls(grid.name, word, naming, np.arange(1, count + 1), np.ones(count, dtype=bool), kind)
@@ -90,10 +94,10 @@ def spread_columns(section: Section) -> list[str] | None:
 
 
 def read_spread(section: Section, columns: list[str], grid: Grid) -> Spread:
-    """MW are shared in proportion to base load or capacity. A price holds for each of its generators."""
+    """MW are shared in proportion to base load or capacity. A price or a status holds for each generator."""
     units = grid.generators
     if section.kind == "load":
-        elements = Elements(grid.name, "bus", "bus numbers", grid.buses.number, grid.buses.in_service)
+        elements = Elements.buses(grid)
         size, size_name = grid.load, "base load"
     else:
         elements = Elements.by_row(grid, "generator", len(units.bus), units.kind)
@@ -107,7 +111,7 @@ def read_spread(section: Section, columns: list[str], grid: Grid) -> Spread:
                 f"{columns[column[taken[0]]]!r} and to {name!r}."
             )
         column[rows], base[position] = position, size[rows].sum()
-        if len(rows) > 1 and section.kind != "linear_cost":
+        if len(rows) > 1 and section.kind not in ("linear_cost", "on"):
             if not 0 < base[position] < np.inf:
                 section.refuse(
                     f"the {_key(section)} of {name!r} have no {size_name} by which to share it out. "
@@ -122,7 +126,8 @@ def require_ordered_limits(units: Generators, given: dict[str, Floats], times: T
     if "p_min" not in given and "p_max" not in given:
         return
     least, most = np.broadcast_arrays(given.get("p_min", units.p_min), given.get("p_max", units.p_max))
-    if (crossed := units.in_service & (least > most) & ~np.isclose(least, most, 1e-9, 0)).any():
+    running = units.in_service & (given.get("on", 1) > 0)
+    if (crossed := running & (least > most) & ~np.isclose(least, most, 1e-9, 0)).any():
         period, row = np.argwhere(crossed)[0]
         raise InputError(
             f"At {list(times)[period]}, generator {row + 1} must give {least[period, row]:g} MW but can "

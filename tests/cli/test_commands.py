@@ -171,7 +171,7 @@ def test_a_sweep_equals_single_solves(result, flag, values):
 def test_a_sweep_shows_what_is_infeasible(run):
     out, err = run("sweep two.m --load-scale 0.5:1.5:3 --report out.html")
     assert "0.5 500.00 10.000 10.000 0\n 1 1,800.00 10.000 30.000 1\n 1.5 infeasible - - -" in squeezed(out)
-    assert err.startswith("warning: 1 of 3 values have no dispatch, first load_scale 1.5.")
+    assert err.startswith("warning: 1 of 3 values have no dispatch, first --load-scale 1.5.")
     assert "1 of 3 values" in Path("out.html").read_text()
 
 
@@ -220,7 +220,7 @@ def test_init_fits_the_example_to_a_grid(run, result, folder):
         ("solve wind.csv", 2, "wind.csv"),
         ("solve --mu 0,5", 2, "expected a number"),
         ("solve --beta 95", 2, "beta must be in [0, 1)"),
-        ("solve --mu 1 --budget 5", 2, "mu and budget were both given"),
+        ("solve --mu 1 --budget 5", 2, "--mu and --budget were both given"),
         ("solve --count 0", 2, "count must be"),
         ("solve --capacity -1", 2, "--capacity must be"),
         ("solve --load-scale -1", 2, "--load-scale must be"),

@@ -83,7 +83,7 @@ def test_a_policys_day_gets_the_warnings_of_solve(result, folder, days):
 @pytest.mark.parametrize(
     ("command", "more", "warning"),
     [
-        ("evaluate", "storage = [{ bus = 7, power = 1, energy = 2 }]", "--days, or days=True, uses it"),
+        ("evaluate", "storage = [{ bus = 7, power = 1, energy = 2 }]", "; --days uses it"),
         ("tune --steps 1 --count 4", "storage = [{ bus = 7, power = 1, energy = 2 }]", "held idle"),
         ("tune --steps 1 --count 4", "risk.budget = 50", "replaces the budget of 50 $/h"),
         ("train --model point --score-epochs 1 --cost-epochs 0 --out run", "risk.mu = 2", "the study's mu"),

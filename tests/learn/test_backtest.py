@@ -215,7 +215,7 @@ def test_foreign_checkpoints_are_refused_and_never_run(tmp_path):
     assert not (tmp_path / "ran").exists()
     content = torch.load(FIXTURES / "policy-v1.pt", weights_only=True)
     for change, message in (
-        ({"version": 5}, "Upgrade"),
+        ({"version": 6}, "Upgrade"),
         ({"version": 3, "columns": {"common": [0], "own": []}}, "damaged"),
         ({"version": 2}, "damaged"),
         ({"version": 2, "columns": {"common": [0], "own": [[1], [99]]}}, "names a column"),

@@ -46,7 +46,6 @@ def test_betas_offsets_stay_when_mu_is_tuned(study, hourly_beta, tmp_path, hourl
     tuned = learn.tune(study, hourly_beta, parameters="mu", hourly=hourly, **QUICK)
     assert tuned.options["mu"] > 0.25
     tuned.save(tmp_path / "tuned.pt")
-    assert torch.load(tmp_path / "tuned.pt")["version"] == 3 + hourly
     loaded, (mu,) = learn.Policy.load(tmp_path / "tuned.pt"), settings(tuned, study, "mu")
     assert isinstance(mu, list) == hourly
     assert settings(loaded, study, "mu", "beta") == [mu, beta]

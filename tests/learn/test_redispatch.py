@@ -1,5 +1,6 @@
 """Learning against redispatch, with outages and the study's own limits and costs."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -94,7 +95,7 @@ def test_the_gradient_in_headroom_passes_through_both_stages(study, point):
     scenarios, dispatcher = parts.fixed_scenarios(study, hours), Dispatcher(study)
 
     def cost():
-        return dispatcher.run(hours, scenarios, parts.settings(study.grid, hours, scenarios)).cost.mean()
+        return dispatcher.run(hours, scenarios, parts.settings(study, hours, scenarios)).cost.mean()
 
     (gradient,) = torch.autograd.grad([parts.headroom.requires_grad_(), cost()][1], parts.headroom.level)
     direction, values = torch.from_numpy(np.random.default_rng(1).normal(size=12)), []
@@ -186,7 +187,10 @@ def test_a_stored_policy_with_headroom_gives_its_stored_backtest(study, tmp_path
     assert (parts.origin.kind, parts.prices.context_count, parts.headroom.context_count) == ("paths", 3, 3)
     backtest = learn.evaluate(replace(study, shed_price=100.0), policy, days=True, hours=24, progress=False)
     backtest.save(tmp_path / "backtest.json")
-    assert_same_json(tmp_path / "backtest.json", "backtest-v2.json")
+    assert_same_json(tmp_path / "backtest.json", "backtest-v3.json")
+    old, new = (json.loads((FORMATS / f"backtest-v{version}.json").read_text()) for version in (2, 3))
+    for method, figures in old["methods"].items():  # version 3 only adds to version 2
+        assert {name: new["methods"][method][name] for name in figures} == pytest.approx(figures, abs=1e-3)
 
 
 def test_a_run_is_not_resumed_under_another_settlement(study, point, tmp_path):

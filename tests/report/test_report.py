@@ -116,7 +116,10 @@ def test_the_stack_meets_the_load(day, ax):
 def test_the_public_plots_take_a_day(day, ax):
     drawn = stairs(report.plot_wind(day, PATHS, ax=ax))
     assert_allclose(drawn["committed"].values, [10, 12], atol=1e-5)
-    assert_allclose([drawn["wind, 5% to 95%"].baseline, drawn["wind, 5% to 95%"].values], PATHS[..., 0])
+    fan = drawn["scenarios, 5% to 95%"]
+    assert_allclose([fan.baseline, fan.values], PATHS[..., 0])
+    ax.clear()
+    assert set(stairs(report.plot_wind(day, PATHS[:1], ax=ax))) == {"wind planned for", "committed"}
     with pytest.raises(InputError, match=r"shape \[S, 2, 1\]"):
         report.plot_wind(day, SCENARIOS, ax=ax)
     ax.clear()

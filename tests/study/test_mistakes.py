@@ -14,19 +14,24 @@ GAUSSIAN = PAIR.replace("price = 5", "price = 5, forecast = 9") + "[scenarios]\n
 LOAD = PAIR + '[load]\nfile = "load.csv"\n'
 
 
-@pytest.mark.parametrize("table", [table for table in KEYS if table not in ("tiers", "premium")])
+@pytest.mark.parametrize("table", [table for table in KEYS if table not in ("tiers", "rule")])
 def test_each_mistyped_key_gets_the_right_one(tmp_path, table):
     for key in KEYS[table]:
         typo = key[0] + key[1] + key[1:]
         with pytest.raises(InputError, match=f"unknown key '{typo}'. Did you mean '{key}'"):
-            load(tmp_path, f"[{table}]\n{typo} = 1" if table else f"{typo} = 1")
+            load(
+                tmp_path,
+                f"[{'reserves.' * table.endswith('requirement')}{table}]\n{typo} = 1"
+                if table
+                else f"{typo} = 1",
+            )
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (GOOD.replace("version = 1", "version = 3\nnovelty = 1"), "version is 3, but this diffopf reads"),
-        (GOOD.replace("version = 1", ""), "Begin the file with version = 2"),
+        (GOOD.replace("version = 1", "version = 4\nnovelty = 1"), "version is 4, but this diffopf reads"),
+        (GOOD.replace("version = 1", ""), "Begin the file with version = 3"),
         (GOOD.replace("[[farm]]", "[[farms]]"), "Did you mean 'farm'"),
         (
             GOOD.replace("capacity", "Capacity"),

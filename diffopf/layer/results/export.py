@@ -1,9 +1,10 @@
 """A dispatch as data frames, JSON and CSV. ``members`` and ``periods`` label it, as in ``labelled.py``.
 
-A dispatch that version 1 can hold is still written in it, so that its readers keep working.
+A dispatch is written in the first version that can hold it, so that that version's readers keep working.
 """
 
 from collections.abc import Mapping
+from html import escape
 from os import PathLike
 from typing import Any
 
@@ -29,6 +30,13 @@ _UNITS_SINCE_2 = {
     **dict.fromkeys(("period_hours", "cost_hours"), "h"),
     "price": "$/MWh",
 }
+_UNITS_SINCE_3 = {
+    **dict.fromkeys(
+        (*labelled.HELD, "up_requirement", "down_requirement", "up_shortage", "down_shortage"), "MW"
+    ),
+    **dict.fromkeys(("up_price", "down_price"), "$/MWh"),
+}
+_ROWS_IN_NOTEBOOK = 10
 _LOST = ("lost", "lost_from_bus", "lost_to_bus")
 
 
@@ -40,7 +48,22 @@ def to_frames(
     dispatch: Solved, members: pd.Index | None = None, *, periods: pd.Index | None = None
 ) -> dict[str, pd.DataFrame]:
     """The summary and a table for each kind of element. Unsolved members hold NaN."""
-    return labelled.frames_of(dispatch, labelled.is_plain(dispatch), members, periods)
+    return labelled.frames_of(dispatch, labelled.version_of(dispatch) == 1, members, periods)
+
+
+def to_html(frames: Mapping[str, pd.DataFrame]) -> str:
+    """Tables under their titles, for a notebook. Only the first is unfolded, and long ones are cut."""
+    shown = [(title, frame) for title, frame in frames.items() if len(frame)]
+    return "".join(
+        f"<details{' open' * (place == 0)}><summary>{escape(title)}</summary>"
+        + frame.to_html(
+            max_rows=_ROWS_IN_NOTEBOOK if place else 60,
+            float_format="{:z,.2f}".format,
+            show_dimensions="truncate",
+        )
+        + "</details>"
+        for place, (title, frame) in enumerate(shown)
+    )
 
 
 def to_json(
@@ -52,8 +75,9 @@ def to_json(
 ) -> str:
     """Each table as an object of columns. Results are nested lists with the batch's axes in front."""
     extra = extra or {}
-    plain = labelled.is_plain(dispatch) and "redispatch" not in extra  # which changes what total_cost means
-    content: dict[str, Any] = {"format": FORMAT, "version": 1 if plain else 2, "grid": dispatch.grid.name}
+    # A redispatch changes what total_cost means.
+    version = max(labelled.version_of(dispatch), 2 if "redispatch" in extra else 1)
+    content: dict[str, Any] = {"format": FORMAT, "version": version, "grid": dispatch.grid.name}
     content["batch"] = dispatch.status.shape
     if members is not None:
         content["members"] = labelled.batch_labels(dispatch, members)
@@ -61,21 +85,23 @@ def to_json(
         content["periods"] = times | labelled.period_lengths(dispatch)
     content |= extra
     content |= {
-        name: labels | results for name, (labels, results) in labelled.columns_of(dispatch, plain).items()
+        name: labels | results
+        for name, (labels, results) in labelled.columns_of(dispatch, version == 1).items()
     }
     if (pairs := labelled.outage_pairs(dispatch, members, periods)) is not None:
         content["outages"] = pairs.to_dict("list")
-    return json_text({**content, "units": _units(dispatch, plain)})
+    return json_text({**content, "units": _units(dispatch, version)})
 
 
 def to_csv(dispatch: Solved, members: pd.Index | None = None, *, periods: pd.Index | None = None) -> str:
     """One line per number, so that all tables fit one file and a pivot table can arrange them."""
-    plain = labelled.is_plain(dispatch)
+    version = labelled.version_of(dispatch)
+    plain = version == 1
     axes = [*labelled.batch_labels(dispatch, members), *labelled.period_labels(dispatch, periods)]
     places = [*axes, "table", "element", "bus", "to_bus", *(() if dispatch.outages is None else _LOST)]
     quantities = {name: list(table.results) for name, table in labelled.columns_of(dispatch, plain).items()}
     quantities |= {"periods": ["period_hours", "cost_hours"], "outages": ["flow", "price"]}
-    head = {"table": ["format"], "element": FORMAT, "quantity": "version", "value": 1 if plain else 2}
+    head = {"table": ["format"], "element": FORMAT, "quantity": "version", "value": version}
     parts = [pd.DataFrame(head)]
     for name, frame in labelled.frames_of(dispatch, plain, members, periods).items():
         key = frame.index.names[-1]
@@ -92,7 +118,7 @@ def to_csv(dispatch: Solved, members: pd.Index | None = None, *, periods: pd.Ind
         parts.append(flat.astype({"element": str}).melt(own, quantities[name], "quantity", "value"))
     lines = pd.concat([part for part in parts if len(part)], ignore_index=True)
     lines = lines[~lines["value"].isin([np.inf, -np.inf])]  # no bound, and no number to a spreadsheet
-    lines = lines.assign(unit=lines["quantity"].map(_units(dispatch, plain)))
+    lines = lines.assign(unit=lines["quantity"].map(_units(dispatch, version)))
     return csv_text(lines.reindex(columns=[*places, "quantity", "value", "unit"]))
 
 
@@ -112,6 +138,8 @@ def save(
         write_atomically(path, to_csv(dispatch, members, periods=periods))
 
 
-def _units(dispatch: Solved, plain: bool) -> dict[str, str]:
-    units = dict.fromkeys(_MONEY, money_unit(dispatch)) | _UNITS | ({} if plain else _UNITS_SINCE_2)
+def _units(dispatch: Solved, version: int) -> dict[str, str]:
+    units = dict.fromkeys(_MONEY, money_unit(dispatch)) | _UNITS | (_UNITS_SINCE_2 if version > 1 else {})
+    if version > 2:
+        units |= _UNITS_SINCE_3 | dict.fromkeys(("reserve_cost", "scenario_cost"), money_unit(dispatch))
     return units | ({"angle_price": "$/h/rad"} if "angle_price" in labelled.line_prices(dispatch) else {})

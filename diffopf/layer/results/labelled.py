@@ -19,6 +19,8 @@ from diffopf.layer.results.solved import Solved
 _SUMMARY = ("objective", "generation_cost", "shed_cost", "var", "cvar", "multiplier")
 _EVIDENCE = ("primal_residual", "dual_residual", "gap")
 _LIMITS = ("p_min", "p_max", "capacity", "line_limit")
+# The MW that generators hold back for real time. A policy puts its headroom among a result's inputs.
+HELD = ("up_reserve", "down_reserve", "up_headroom", "down_headroom")
 
 
 class ResultTable(NamedTuple):
@@ -36,6 +38,8 @@ def _as_given(dispatch: Solved, name: str) -> Floats:
     if name in dispatch.inputs:
         value = _array(dispatch.inputs[name])
         return value if "periods" in PARAMETERS[name].axes else value[..., None, :]
+    if dispatch.reserves is not None and name.endswith("requirement"):
+        return np.broadcast_to(getattr(dispatch.reserves, name), len(dispatch.reserves))
     grid, farms, storage = dispatch.grid, dispatch.farms, dispatch.storage
     return {
         "load": grid.buses.load,
@@ -48,9 +52,20 @@ def _as_given(dispatch: Solved, name: str) -> Floats:
     }[name]
 
 
+def held(dispatch: Solved) -> dict[str, Tensor]:
+    """Those of ``HELD`` [..., generators] that the dispatch has."""
+    found = {name: dispatch.inputs.get(name, getattr(dispatch, name, None)) for name in HELD}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def has_two_stages(dispatch: Solved) -> bool:
+    return hasattr(dispatch, "scenario_cost")
+
+
 def result(dispatch: Solved, name: str) -> Floats:
     """The field ``name``, with NaN for an unsolved member, whose zeros would pass for a free dispatch."""
-    array, ok = _array(getattr(dispatch, name)), dispatch.ok.cpu().numpy()
+    array = _array(held(dispatch)[name] if name in HELD else getattr(dispatch, name))
+    ok = dispatch.ok.cpu().numpy()
     return np.where(ok.reshape(ok.shape + (1,) * (array.ndim - ok.ndim)), array + 0.0, np.nan)  # no -0
 
 
@@ -59,10 +74,15 @@ def status_words(dispatch: Solved) -> np.ndarray:
     return np.array([Status(code).name.lower() for code in status.ravel()], dtype=str).reshape(status.shape)
 
 
-def is_plain(dispatch: Solved) -> bool:
-    """Whether it has one period, no outages, and the same limits for every member."""
+def version_of(dispatch: Solved) -> int:
+    """The first version of the stored formats that can hold it.
+
+    Version 1 is *plain*: it has one period, no outages, and the same limits for every member.
+    """
+    if held(dispatch) or "on" in dispatch.inputs or has_two_stages(dispatch):
+        return 3
     shared = all(dispatch.inputs[name].ndim == 1 for name in _LIMITS if name in dispatch.inputs)
-    return shared and dispatch.period_hours is None and dispatch.outages is None
+    return 1 if shared and dispatch.period_hours is None and dispatch.outages is None else 2
 
 
 def batch_labels(dispatch: Solved, members: pd.Index | None) -> dict[str, pd.Index]:
@@ -127,7 +147,7 @@ def columns_of(dispatch: Solved, plain: bool) -> dict[str, ResultTable]:
 
     summary = {
         "status": status_words(dispatch),
-        **results(*_SUMMARY),
+        **results(*_SUMMARY, *["reserve_cost"] * (dispatch.reserves is not None)),
         "iterations": dispatch.iterations.cpu().numpy(),
         **results(*_EVIDENCE),
     }
@@ -138,7 +158,9 @@ def columns_of(dispatch: Solved, plain: bool) -> dict[str, ResultTable]:
     prices = ("lmp", "lmp_energy", "lmp_congestion")
     tables = {
         "summary": ResultTable({}, summary),
-        "generators": table(generators, ("p_min", "p_max"), "generation"),
+        "generators": table(
+            generators, ("p_min", "p_max", *dispatch.inputs.keys() & {"on"}), "generation", *held(dispatch)
+        ),
         "farms": table(named("farm", farms), ("capacity",), "wind"),
         "buses": table(buses, () if plain else ("load",), *prices, "angle", "shed"),
         "branches": table(
@@ -149,6 +171,17 @@ def columns_of(dispatch: Solved, plain: bool) -> dict[str, ResultTable]:
     if dispatch.period_hours is not None:
         sizes = ("storage_power", "storage_energy")
         tables["stores"] = table(named("store", storage), sizes, "charge", "discharge", "energy", "spill")
+    if dispatch.reserves is not None:
+        zones, found = (
+            np.arange(1, len(dispatch.reserves) + 1),
+            ("up_price", "down_price", "up_shortage", "down_shortage"),
+        )
+        tables["zones"] = table({"zone": zones}, ("up_requirement", "down_requirement"), *found)
+    if has_two_stages(dispatch):
+        costs = results("scenario_cost")
+        tables["scenarios"] = ResultTable(
+            {"scenario": np.arange(costs["scenario_cost"].shape[-1]) + 1}, costs
+        )
     return tables
 
 

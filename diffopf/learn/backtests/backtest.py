@@ -10,15 +10,17 @@ import pandas as pd
 
 from diffopf.io import pages
 from diffopf.io.files import check_destination, csv_text, json_text, write_atomically
+from diffopf.layer.results.export import to_html
+from diffopf.layer.results.labelled import HELD
 from diffopf.learn.arguments import require_choice
 from diffopf.learn.backtests import bootstrap
 from diffopf.learn.policies.descriptions import Description
 from diffopf.learn.policies.settlement import SettlementTerms
+from diffopf.study.settling import COST_PARTS
 from diffopf.wind.risk import cvar
 
 RAW, PERFECT = "raw forecast", "perfect foresight"
-# A file of single hours at the farms' prices has no field that version 1 lacks, and is written as that.
-VERSION = 2
+HOURLY_VERSION = 1
 SUFFIXES = (".html", ".csv", ".json")
 
 
@@ -44,7 +46,8 @@ class Backtest:
     tail_level: float
     step: float  # hours from one row of the study's series to the next
     # cost, regret ($/h); committed, shortfall, curtailed, crps, forecast, actual (MW); squared_error (MW^2);
-    # under redispatch also moved and shed (MW)
+    # under redispatch also moved and shed (MW); with it or with reserves, the parts of the cost ($/h);
+    # and any reserve and headroom (MW)
     hourly: pd.DataFrame
     _conditions: Conditions = Conditions()  # older pickles have none
 
@@ -67,6 +70,12 @@ class Backtest:
                 },
                 "rmse": np.sqrt(by_run(self, method, "squared_error").mean(1)).mean(),
                 "crps": by_run(self, method, "crps").mean(),
+                **{
+                    f"{part}_regret": (by_run(self, method, name) - by_run(self, PERFECT, name)).mean()
+                    for part in COST_PARTS
+                    if (name := f"{part}_cost") in self.hourly
+                },
+                **{name: by_run(self, method, name).mean() for name in HELD if name in self.hourly},
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
 
@@ -103,12 +112,20 @@ class Backtest:
             text = csv_text(joined(self, baseline).reset_index())
         write_atomically(path, text)
 
+    def save_hourly(self, path: str | PathLike[str]) -> None:
+        """Write ``hourly`` as CSV."""
+        rows = self.hourly.reset_index().assign(version=HOURLY_VERSION)
+        write_atomically(check_destination(path, (".csv",)), csv_text(rows))
+
     @property
     def times(self) -> pd.DatetimeIndex:
         return pd.DatetimeIndex(self.hourly.index.unique("time"))
 
     def __repr__(self) -> str:
         return f"Backtest of {self.study}, {describe_hours(self)}\n{self.table.round(2).to_string()}"
+
+    def _repr_html_(self) -> str:
+        return to_html({f"Backtest of {self.study}, {describe_hours(self)}": self.table})
 
     @cached_property
     def _resampled(self) -> dict[str, np.ndarray]:
@@ -147,8 +164,13 @@ def summary(backtest: Backtest, baseline: str) -> dict[str, Any]:
         "outages": how.outages,
         "interleaved": how.is_interleaved,
     }
+    # It is written in the first version that has all of its fields.
+    head = {"version": 2, **terms} if any(terms.values()) else {"version": 1}
+    if "fuel_cost" in backtest.hourly or backtest.hourly.columns.isin(HELD).any():
+        policies = {name: [run._asdict() for run in runs] for name, runs in how.policies.items()}
+        head = {"version": 3, **terms, "policies": policies}
     return {
-        **({"version": VERSION, **terms} if any(terms.values()) else {"version": 1}),
+        **head,
         "study": backtest.study,
         "period": backtest.period,
         "start": backtest.times[0].isoformat(),

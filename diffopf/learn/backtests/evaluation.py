@@ -1,6 +1,7 @@
 """Running a backtest: dispatching held-out hours exactly with each policy, and settling them."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import pandas as pd
 import torch
@@ -10,6 +11,7 @@ from tqdm import tqdm
 from diffopf.checks.devices import HOST, Device, checked_device
 from diffopf.errors import InputError
 from diffopf.grid.storage import Storage
+from diffopf.layer.results.labelled import HELD
 from diffopf.learn.arguments import require_choice, require_study, require_within
 from diffopf.learn.backtests.backtest import PERFECT, RAW, Backtest, Conditions
 from diffopf.learn.data.batches import CHUNK, Hours
@@ -17,15 +19,18 @@ from diffopf.learn.data.history import SplitHistory
 from diffopf.learn.data.splits import GivenSplit, require_unseen
 from diffopf.learn.dispatcher import Dispatcher, Realized, foresee, foresight, warn_of_unused_keys
 from diffopf.learn.policies.descriptions import describe
-from diffopf.learn.policies.parts import Origin, Parts
+from diffopf.learn.policies.parts import SCENARIOS_PER_HOUR, Origin, Parts, sampler
 from diffopf.learn.policies.policy import Policy, parts_of
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.policies.settlement import settlement_of
 from diffopf.learn.scores import crps
 from diffopf.study import Study
 from diffopf.study.model import dated_forecast
+from diffopf.study.settling import COST_PARTS
+from diffopf.study.setup import refuse_in_two_stages
 
 Policies = Policy | Mapping[str, Policy | Sequence[Policy]]
+_NONE_HELD = 1e-6  # MW; less is the solver's rounding
 
 
 def evaluate(
@@ -39,6 +44,7 @@ def evaluate(
     hours: int | None = None,
     progress: bool = True,
     device: Device = None,
+    two_stage: bool = False,
 ) -> Backtest:
     """Dispatch every hour of ``period``, "test" or "validation", with each policy, and settle it.
 
@@ -47,6 +53,7 @@ def evaluate(
     own, and cannot put a day that one of them has seen into the test period. ``hours`` caps the hours used.
     With ``days``, whole days are dispatched in turn, and each store starts where it ended the day before.
     ``device`` is where to compute; by default that of the first policy, or else the CPU.
+    With ``two_stage``, all policies plan with a ``TwoStageLayer``; without any, the study's scenarios do.
     """
     require_study(study)
     require_choice("period", period, ("test", "validation"))
@@ -56,6 +63,13 @@ def evaluate(
     device = checked_device(device, given[0].device if given else HOST)
     history = _held_out(study, given, period, split, hours, days)
     held_out = history.subset(period)
+    if two_stage and not methods:
+        own = sampler(study, SCENARIOS_PER_HOUR)
+        methods["two-stage"] = [replace(own, origin=replace(own.origin, split=history.split))]
+    if two_stage:
+        methods = {name: [parts.in_two_stages() for parts in members] for name, members in methods.items()}
+    if days and any(parts.origin.two_stage for members in methods.values() for parts in members):
+        refuse_in_two_stages(["days"])
     warn_of_unused_keys(study, days)
     for name, members in methods.items():
         for parts in members:
@@ -68,12 +82,15 @@ def evaluate(
         (name, run): policy for name, members in methods.items() for run, policy in enumerate(members)
     }
     runs[PERFECT, 0] = None
-    dispatcher, held_out, frames = Dispatcher(study), held_out.to(device), {}
+    kinds = {False} | {policy.origin.two_stage for policy in runs.values() if policy is not None}
+    dispatchers = {kind: Dispatcher(study, two_stage=kind) for kind in kinds}
+    held_out, frames, outages = held_out.to(device), {}, dispatchers[False].outages
     total = len(runs) * len(held_out.time)
     with tqdm(desc="Backtest", total=total, unit="hour", delay=2, mininterval=1, disable=not progress) as bar:
         for key, policy in runs.items():
             settled, policy = [], policy and policy.on(device)
-            for frame in _settled(foresight(study) if policy is None else dispatcher, policy, held_out):
+            dispatcher = foresight(study) if policy is None else dispatchers[policy.origin.two_stage]
+            for frame in _settled(dispatcher, policy, held_out):
                 settled.append(frame)
                 bar.update(len(frame))
             frames[key] = pd.concat(settled)
@@ -84,13 +101,14 @@ def evaluate(
     conditions = Conditions(
         settlement=settlement_of(study),
         days=days,
-        outages=0 if dispatcher.outages is None else int(dispatcher.outages.sum()),
+        outages=0 if outages is None else int(outages.sum()),
         is_interleaved=isinstance(history.split, str),
         lost=history.lost_in(period),
         available=history.count_in(period),
         policies={name: [describe(parts) for parts in members] for name, members in methods.items()},
     )
     hourly = pd.concat(frames, names=["method", "run", "time"])
+    hourly = hourly.drop(columns=[name for name in HELD if hourly[name].max() < _NONE_HELD])
     return Backtest(study.name, period, tail_level, step, hourly, conditions)
 
 
@@ -104,7 +122,7 @@ def _settled(dispatcher: Dispatcher, policy: Parts | None, held_out: Hours) -> I
             scenarios, settings = foresee(study, hours)
         else:
             scenarios = policy.fixed_scenarios(study, hours)
-            settings = policy.settings(study.grid, hours, scenarios)
+            settings = policy.settings(study, hours, scenarios)
         if storage is not None and first is not None and last is not None:
             settings = {**settings, **_carried_over(storage, first, last, len(hours.time))}
         realized = dispatcher.run(hours, scenarios, settings)
@@ -135,6 +153,9 @@ def _rows(study: Study, hours: Hours, scenarios: Tensor, realized: Realized) -> 
     }
     if study.redispatch is not None:
         columns |= {"moved": realized.moved, "shed": realized.shed}
+    if study.redispatch is not None or study.reserves is not None:
+        columns |= {f"{name}_cost": part for name, part in zip(COST_PARTS, realized.parts.T, strict=True)}
+    columns |= zip(HELD, realized.held.T, strict=True)
     if realized.energy.numel():
         columns["stored"] = realized.energy.sum(-1)
     return pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()}, hours.time)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from diffopf.grid.model import Grid, Ints
 from diffopf.layer.parameters import PARAMETERS
+from diffopf.learn.data.splits import Split, with_training_wind
 from diffopf.study import Study
 from diffopf.study.model import calendar_of, quantities_of
 
@@ -38,6 +39,11 @@ class Batch:
             name: self.arguments.get(name, self.actual.new_tensor(getattr(grid.generators, name)))
             for name in ("p_min", "p_max")
         }
+
+    def running(self, grid: Grid) -> Tensor:
+        """Which generators [..., generators] are in service and on."""
+        in_service = torch.tensor(grid.generators.in_service, device=self.actual.device)
+        return in_service & (self.arguments.get("on", 1) > 0)
 
     def to(self, device: torch.device) -> Self:
         return self._changed(lambda tensor: tensor.to(device))
@@ -133,17 +139,22 @@ def by_day(arguments: Mapping[str, Any], rows: Ints) -> dict[str, Any]:
     return days
 
 
-def hours_of(study: Study, table: pd.DataFrame, lengths: Ints | None = None) -> Hours:
+def hours_of(
+    study: Study, table: pd.DataFrame, lengths: Ints | None = None, split: Split | None = None
+) -> Hours:
     """The hours of ``table``, some rows of ``features(study)``."""
+    # A reserve requirement may draw on past errors, and must not see those of the days that judge it.
+    known = study if split is None else with_training_wind(study, split)
     time = pd.DatetimeIndex(table.index)
     unknown = np.full((len(time), len(study.farms)), np.nan)
-    arguments = {name: _tensor(values) for name, values in study.quantities_at(time).items()}
+    arguments = {name: _tensor(values) for name, values in known.quantities_at(time).items()}
     net_load, generators = arguments["load"].sum(-1), study.grid.generators
-    if "p_max" in arguments:
-        lacking = (_tensor(generators.p_max) - arguments["p_max"])[:, np.flatnonzero(generators.in_service)]
+    if arguments.keys() & {"p_max", "on"}:
+        available = arguments.get("p_max", _tensor(generators.p_max)) * arguments.get("on", 1)
+        lacking = (_tensor(generators.p_max) - available)[:, np.flatnonzero(generators.in_service)]
         net_load = net_load + lacking.nan_to_num(0.0, 0.0, 0.0).sum(-1)
     if lengths is not None:  # over several periods, the grid file may have arguments of its own
-        given = quantities_of(study, calendar_of(study).joined(time))
+        given = quantities_of(known, calendar_of(study).joined(time))
         arguments = {name: _tensor(values).expand(len(time), -1) for name, values in given.items()}
     return Hours(
         time=time,

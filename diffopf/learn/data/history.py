@@ -10,7 +10,8 @@ from diffopf.learn.data.batches import Hours, hours_of
 from diffopf.learn.data.inputs import calendar_days, features
 from diffopf.learn.data.splits import SUBSETS, GivenSplit, default_split, describe, parse_split, subset_of
 from diffopf.study import Study
-from diffopf.study.model import why_unpaired
+from diffopf.study.document import GENERATOR_SERIES, REQUIREMENTS
+from diffopf.study.model import dated_series, why_unpaired
 
 
 class SplitHistory:
@@ -32,8 +33,8 @@ class SplitHistory:
             require_whole(2, hours=hours)
         inputs, measured = features(study), study.actual.index
         table = inputs
-        for series in (study.actual, study.p_min, study.p_max, study.linear_cost):
-            table = table if series is None else table[table.index.isin(series.dropna().index)]
+        for series in dated_series(study, "actual", *GENERATOR_SERIES, *REQUIREMENTS).values():
+            table = table[table.index.isin(series.dropna().index)]
         if table.empty:
             raise InputError(
                 f"No hour of the study {study.name!r} has both all its inputs and all its actual wind. "
@@ -86,7 +87,7 @@ class SplitHistory:
             count = max(1, round(self.cap * len(members) / len(rows)))
             rows = rows[np.isin(member[rows], np.random.default_rng(0).permutation(members)[:count])]
         lengths = np.unique(member[rows], return_counts=True)[1] if self.days else None
-        return hours_of(self.study, self.table.iloc[rows], lengths)
+        return hours_of(self.study, self.table.iloc[rows], lengths, self.split)
 
 
 def _on_whole_days(times: pd.DatetimeIndex, period_hours: float) -> np.ndarray:

@@ -17,14 +17,14 @@ from diffopf.learn.data.columns import InputColumns
 from diffopf.learn.data.ranges import Ranges
 from diffopf.learn.data.splits import parse_split, written
 from diffopf.learn.policies.forecasters import PathForecaster, PointForecaster, Scaler, ScenarioForecaster
-from diffopf.learn.policies.headroom import Headroom
+from diffopf.learn.policies.headroom import Headroom, Requirements
 from diffopf.learn.policies.parts import Origin, Parts
 from diffopf.learn.policies.prices import Prices
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.policies.settlement import in_words
 
-# Version 4 adds a second hourly network of risk settings. A policy without one is written as version 3.
-FORMAT, VERSION = "diffopf policy", 4
+# Version 4 adds a second hourly network of risk settings, and 5 requirements, two stages and the score.
+FORMAT, VERSION = "diffopf policy", 5
 # Before this version, a crafted file could run code despite weights_only (CVE-2025-32434, CVE-2026-24747).
 _SAFE_TORCH = "2.10"
 
@@ -33,7 +33,7 @@ def save(parts: Parts, path: str | PathLike[str]) -> None:
     origin, risk, model = parts.origin, parts.risk, parts.forecaster
     content = {
         "format": FORMAT,
-        "version": VERSION if hasattr(risk, "earlier") else 3,
+        "version": VERSION,
         "kind": origin.kind,
         "farms": list(origin.farms),
         "inputs": list(origin.inputs),
@@ -45,6 +45,8 @@ def save(parts: Parts, path: str | PathLike[str]) -> None:
         "settlement": origin.settlement,
         "span": list(origin.span),
         "days": bool(origin.days),
+        "two_stage": bool(origin.two_stage),
+        "score": origin.score,
         "options": risk.constants(),
         "hourly": list(risk.free) if risk.context_count else [],
         "weights": {
@@ -107,7 +109,7 @@ def read_tensors(path: Path) -> Any:
 
 
 def _modules(parts: Parts) -> dict[str, nn.Module]:
-    modules = {name: getattr(parts, name) for name in ("forecaster", "scaler", "prices", "headroom")}
+    modules = {name: getattr(parts, name) for name in ("forecaster", "scaler", "prices", *parts.holdings)}
     if parts.risk.context_count:
         modules["risk"] = parts.risk
     return {name: module for name, module in modules.items() if module is not None}
@@ -150,6 +152,8 @@ def _skeleton(content: dict[str, Any], model: nn.Module | None) -> Parts:
         settlement=content.get("settlement", {}),  # before it was recorded, there was only one
         span=tuple(map(str, content.get("span", ()))),
         days=bool(content.get("days")),
+        two_stage=bool(content.get("two_stage")),
+        score=str(content.get("score", "")),
     )
     in_words(origin.settlement or {})  # fails here, not later, if the terms are damaged
     top = torch.ones(len(origin.farms))
@@ -164,12 +168,16 @@ def _skeleton(content: dict[str, Any], model: nn.Module | None) -> Parts:
     risk = RiskSettings(merged(content["options"]), hourly, len(top) + 1 if hourly else 0)
     if "earlier.level" in content["weights"].get("risk", ()):
         risk.earlier = RiskSettings(risk.fixed, list({"mu", "beta"} - set(hourly)), risk.context_count)
-    prices = headroom = None
-    if (saved := content["weights"].get("prices")) is not None:
-        prices = Prices(top, len(saved.get("scaler.center", ())))
-    if (saved := content["weights"].get("headroom")) is not None:
-        headroom = Headroom(saved["reach"], len(saved.get("scaler.center", ())))
-    return Parts(origin, risk, model, Scaler(len(origin.inputs)), prices, headroom)
+    fitted: dict[str, Any] = {
+        name: kind(saved[size], len(saved.get("scaler.center", ())))
+        for name, kind, size in (
+            ("prices", Prices, "start"),
+            ("headroom", Headroom, "reach"),
+            ("requirements", Requirements, "start"),
+        )
+        if (saved := content["weights"].get(name)) is not None
+    }
+    return Parts(origin, risk, model, Scaler(len(origin.inputs)), **fitted)
 
 
 def _ranges(content: dict[str, Any]) -> Ranges:

@@ -34,7 +34,9 @@ def describe(parts: Parts) -> Description:
     # The risk of one scenario has no level.
     idle = ["beta", "mean_weight"] if origin.kind in ("forecast", "point") else []
     idle += [] if options["mean_weight"] else ["mean_weight"]
-    settings = [f"{name} {value:.3g}" for name, value in options.items() if name not in idle]
+    idle += ["mu"] * origin.two_stage
+    settings = ["a two-stage plan"] * origin.two_stage
+    settings += [f"{name} {value:.3g}" for name, value in options.items() if name not in idle]
     if parts.risk.hourly:
         settings.append(f"hourly offsets of {' and '.join(parts.risk.hourly)}")
     if parts.prices is not None:
@@ -42,9 +44,15 @@ def describe(parts: Parts) -> Description:
         settings.append(f"{_hourly(parts.prices)}prices of {prices.min():.3g} to {prices.max():.3g} $/MWh")
     if parts.headroom is not None:
         settings.append(f"{_hourly(parts.headroom)}headroom")
-    fitted_to = "a score" if parts.forecaster is not None else ""
+    if parts.requirements is not None:
+        up, down = (", ".join(f"{mw:,.0f}" for mw in part) for part in parts.requirements.wanted().values())
+        about = "about " * bool(parts.requirements.context_count)
+        settings.append(f"{_hourly(parts.requirements)}requirements of {about}{up} MW up and {down} MW down")
+    fitted_to = origin.score or ("a score" if parts.forecaster is not None else "")
     if origin.settlement is not None:
-        fitted_to = f"the cost under {in_words(origin.settlement)}"
+        fitted_to = (
+            f"{origin.score}, then " * bool(origin.score) + f"the cost under {in_words(origin.settlement)}"
+        )
     training = [" to ".join(origin.span)] if origin.span else []
     training += [] if origin.split is None else [splits.describe(origin.split)]
     return Description(

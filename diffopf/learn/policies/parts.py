@@ -11,18 +11,19 @@ from torch import Tensor, nn
 from diffopf.checks.devices import seeded
 from diffopf.checks.warning import warn
 from diffopf.errors import InputError
-from diffopf.grid.model import Grid
 from diffopf.learn.data.batches import Batch, Hours
 from diffopf.learn.data.ranges import Ranges, warn_of_strange_inputs
 from diffopf.learn.data.splits import Split, with_training_wind
 from diffopf.learn.policies.forecasters import PathForecaster, PointForecaster, Scaler, ScenarioForecaster
-from diffopf.learn.policies.headroom import Headroom
+from diffopf.learn.policies.headroom import Headroom, Requirements, reserves_of
 from diffopf.learn.policies.levels import context_of
 from diffopf.learn.policies.prices import Prices
-from diffopf.learn.policies.risk_settings import RiskSettings
+from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.policies.settlement import SettlementTerms, in_words, settlement_of
 from diffopf.study import Study
-from diffopf.study.model import dated_forecast
+from diffopf.study.model import dated_forecast, warn_of_unused_features
+
+SCENARIOS_PER_HOUR = 100  # that are drawn from a study, unless another number is asked for
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Origin:
     settlement: SettlementTerms | None = None  # None if it was never fitted to a realized cost
     span: tuple[str, ...] = ()  # the dates of its first and its last training day, if known
     days: bool = False  # whether its last fit was on whole days
+    two_stage: bool = False  # whether it plans with a ``TwoStageLayer``
+    score: str = ""  # in words, the last that its forecaster was trained on, if known
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,13 @@ class Parts:
     prices: Prices | None = None
     headroom: Headroom | None = None
     gains: tuple[Gain, ...] = ()  # of the call that has just returned it
+    requirements: Requirements | None = None
+
+    @property
+    def holdings(self) -> dict[str, Headroom | Requirements]:
+        """What it holds back for real time, by the field's name."""
+        held = {"headroom": self.headroom, "requirements": self.requirements}
+        return {name: part for name, part in held.items() if part is not None}
 
     @property
     def ranges(self) -> Ranges:
@@ -80,14 +90,14 @@ class Parts:
         moved = {name: copy.deepcopy(m).to(device) for name, m in modules.items() if device_of(m) != device}
         return replace(self, **moved)  # type: ignore[arg-type]
 
-    def settings(self, grid: Grid, batch: Batch, scenarios: Tensor) -> dict[str, Tensor | float]:
+    def settings(self, study: Study, batch: Batch, scenarios: Tensor) -> dict[str, Tensor | float]:
         """What the layer is called with, besides the scenarios and the batch's own arguments."""
         context = context_of(scenarios, batch)
         settings = self.risk(context)
         if self.prices is not None:
             settings["price"] = self.prices(context)
-        if self.headroom is not None:
-            settings |= self.headroom(grid, batch, scenarios.mean(-2), context)
+        for holding in self.holdings.values():
+            settings |= holding(study, batch, scenarios.mean(-2), context)
         return settings
 
     @torch.no_grad()
@@ -117,6 +127,19 @@ class Parts:
             )
         return (output if output.ndim == 3 else output[:, None]).to(hours.actual)
 
+    def in_two_stages(self) -> "Parts":
+        """Planning with a ``TwoStageLayer``, and without what has no meaning there."""
+        options = self.risk.constants()
+        unused = [name for name in ("prices", "headroom") if getattr(self, name) is not None]
+        if options.get("mu") != 1 or "mu" in self.risk.hourly:
+            unused.append("mu" if "mu" in options else "budget")
+        if unused:
+            warn(
+                f"A two-stage plan has no {' or '.join(unused)}, so that of the study or policy is not used."
+            )
+        origin, risk = replace(self.origin, two_stage=True), self.risk.changed({"mu": 1.0})
+        return replace(self, origin=origin, risk=risk, prices=None, headroom=None)
+
     def check_farms(self, study: Study) -> None:
         origin = self.origin
         if origin.farms != study.farms.name:
@@ -129,6 +152,13 @@ class Parts:
             raise InputError(
                 f"The policy has headroom for {len(self.headroom.reach):,} generators, but the study "
                 f"{study.name!r} has {count:,}. Use the study that it was made with."
+            )
+        if self.requirements is not None and (zones := len(self.requirements.start) // 2) != len(
+            reserves_of(study)
+        ):
+            raise InputError(
+                f"The policy has reserve requirements for {zones} zones, but the study {study.name!r} has "
+                f"{len(reserves_of(study))}. Use the study that it was made with."
             )
 
     def check_settlement(self, study: Study, name: str = "The policy") -> None:
@@ -175,6 +205,13 @@ class Parts:
         if self.forecaster is not None:
             table = pd.DataFrame(hours.features.cpu().numpy(), hours.time, self.origin.inputs)
             warn_of_strange_inputs(table, self.ranges)
+
+
+def sampler(study: Study, count: int) -> Parts:
+    """The study's own scenarios and risk settings."""
+    warn_of_unused_features(study)
+    origin = Origin("sampler", study.farms.name, scenario_count=count)
+    return Parts(origin, RiskSettings(merged(study.options)))
 
 
 def device_of(module: object) -> torch.device | None:

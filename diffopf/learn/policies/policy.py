@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from diffopf.checks.devices import Device, checked_device
+from diffopf.checks.numbers import Numbers, as_float64
 from diffopf.errors import InputError
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.learn.data.batches import Batch, Hours, hours_of
@@ -19,6 +20,7 @@ from diffopf.learn.dispatcher import Dispatcher
 from diffopf.learn.policies import checkpoint
 from diffopf.learn.policies.parts import Gain, Origin, Parts
 from diffopf.study import Study
+from diffopf.study.setup import refuse_in_two_stages
 from diffopf.study.times import Time, Times, listed, parse_time, rows_at
 
 
@@ -36,15 +38,19 @@ class Policy(nn.Module):
         self._origin: Origin = parts.origin  # pickles of 0.1.0 look for that class in this module
         self._risk, self.forecaster, self._scaler = parts.risk, parts.forecaster, parts.scaler
         self._prices, self._headroom, self._gains = parts.prices, parts.headroom, parts.gains
+        self._requirements = parts.requirements
         self.eval()
 
     @property
     def options(self) -> dict[str, float]:
         """The risk settings, such as mu and beta. An hourly policy moves those two around these values."""
-        return self._risk.constants()
+        options = self._risk.constants()
+        return {name: options[name] for name in options if not (name == "mu" and self._origin.two_stage)}
 
     def with_options(self, **options: float) -> "Policy":
         """A copy in which these risk settings are constants. The others keep any hourly offsets."""
+        if self._origin.two_stage:
+            refuse_in_two_stages(options)
         changed = copy.deepcopy(self)
         changed._risk = self._risk.changed(options)
         return changed
@@ -57,10 +63,10 @@ class Policy(nn.Module):
 
     @torch.no_grad()
     def arguments(self, study: Study, times: Time | Times) -> dict[str, Tensor | float]:
-        """The call of a ``DispatchLayer`` for these hours, with any fitted prices and headroom."""
+        """The call of the layer for these hours, with any fitted prices, headroom and requirements."""
         parts, hours = self._placed(study, times, False)
         scenarios = parts.fixed_scenarios(study, hours)
-        return {"scenarios": scenarios, **hours.arguments, **parts.settings(study.grid, hours, scenarios)}
+        return {"scenarios": scenarios, **hours.arguments, **parts.settings(study, hours, scenarios)}
 
     @torch.no_grad()
     def dispatch(
@@ -71,6 +77,8 @@ class Policy(nn.Module):
         joined: bool = False,
         on_failure: str = "raise",
         device: Device = None,
+        initial_generation: Numbers | None = None,
+        initial_energy: Numbers | None = None,
     ) -> Dispatch:
         """The exact dispatch of each of ``times``, as one batch. No actual wind is needed.
 
@@ -78,15 +86,23 @@ class Policy(nn.Module):
             joined: make the times the periods of one dispatch, with ramps and storage.
             on_failure: "raise", or "status" to return unsolved members as zeros.
             device: where to compute, and where the result is; by default the policy's.
+            initial_generation: the generators' MW before the first joined period, from which they ramp.
+            initial_energy: the stores' MWh then. Without a ``final_energy`` in the case, they may end empty.
         """
+        start = {"initial_generation": initial_generation, "initial_energy": initial_energy}
+        start = {name: value for name, value in start.items() if value is not None}
+        if start and not joined:
+            raise InputError(f"{next(iter(start))} applies only to joined periods. Pass joined=True.")
         parts, hours = self._placed(study, times, joined, device)
         parts.check_settlement(study)
-        dispatcher, scenarios = Dispatcher(study, 0.0, on_failure), parts.fixed_scenarios(study, hours)
-        settings = parts.settings(study.grid, hours, scenarios)
+        dispatcher = Dispatcher(study, 0.0, on_failure, parts.origin.two_stage)
+        scenarios = parts.fixed_scenarios(study, hours)
+        settings = parts.settings(study, hours, scenarios)
         batch: Batch = hours
         if joined:
             rows = np.arange(len(hours.time))
             batch, scenarios, settings = dispatcher.stacked(hours, scenarios, settings, rows)
+            settings |= {name: as_float64(name, value, scenarios.device) for name, value in start.items()}
         if isinstance(price := settings.pop("price", None), Tensor):
             # In this form, the result refuses to take a fitted price for the one that is paid.
             settings["scenario_price"] = price.unsqueeze(0 if joined else 1).expand_as(scenarios)
@@ -120,17 +136,17 @@ class Policy(nn.Module):
             raise InputError(
                 f"Joined times must be {study.period_hours:g} h apart and in order. Use study.times."
             )
-        hours = hours_of(study, rows, np.array([len(rows)]) if joined else None)
+        hours = hours_of(study, rows, np.array([len(rows)]) if joined else None, parts.origin.split)
         parts.check_inputs(hours)
         return parts.on(device), hours.to(device)
 
 
 def parts_of(policy: Policy) -> Parts:
     """The policy's own modules, not copies. This keeps them off the public class."""
-    # Old pickles have neither.
-    prices, headroom = getattr(policy, "_prices", None), getattr(policy, "_headroom", None)
+    # Old pickles have none of these.
+    fitted = {name: getattr(policy, f"_{name}", None) for name in ("prices", "headroom", "requirements")}
     return Parts(
-        policy._origin, policy._risk, policy.forecaster, policy._scaler, prices, headroom, policy._gains
+        policy._origin, policy._risk, policy.forecaster, policy._scaler, gains=policy._gains, **fitted
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from diffopf.study import Study
 from diffopf.study.document import PREMIUMS
+from diffopf.study.redispatch import reach_in_words
 
 # The terms of a study's redispatch; empty where a shortfall is bought at the farms' prices.
 SettlementTerms = dict[str, Any]
@@ -20,7 +21,7 @@ def settlement_of(study: Study) -> SettlementTerms:
 def in_words(settlement: SettlementTerms) -> str:
     if not settlement:
         return "the farms' shortfall prices"
-    terms = [f"within {settlement['minutes']:g} minutes", f"shedding at {settlement['shed_price']:,g} $/MWh"]
+    terms = [reach_in_words(settlement["minutes"]), f"shedding at {settlement['shed_price']:,g} $/MWh"]
     terms += [
         f"{name.replace('_', ' ')} {_premium(settlement[name])}" for name in PREMIUMS if settlement[name]
     ]

@@ -33,8 +33,8 @@ MONITORED = "validation_loss"
 _AVERAGED_STEPS = 40
 # Torch keeps 32 bits of a seed. Multiples of this, 2^32 over the golden ratio, lie far apart within them.
 _SEED_STRIDE = 0x9E3779B9
-# Headroom's levels have whole units to travel, where a forecaster's weights have hundredths.
-_HEADROOM_RATE = 30
+# The levels of headroom and requirements have whole units to travel, a forecaster's weights hundredths.
+_HOLDING_RATE = 30
 _HALF = (torch.bfloat16, torch.float16)
 
 
@@ -64,8 +64,8 @@ class StageModule(lightning.LightningModule):
         self.policy = policy.train()
         self.average = copy.deepcopy(policy).requires_grad_(False)
         self.best = copy.deepcopy(self.average)
-        if (headroom := parts_of(policy).headroom) is not None:
-            headroom.is_on.fill_(True)  # the average follows after the first step
+        for holding in parts_of(policy).holdings.values():
+            holding.is_on.fill_(True)  # the average follows after the first step
         self.study, self.stage = study, stage
         self.training_hours, self.validation_hours = subsets
         self.batch_size = self.training_hours.members_in(stage.batch_size)
@@ -74,8 +74,9 @@ class StageModule(lightning.LightningModule):
         self.power_unit = top.mean().item() or 1.0
         self.cost_unit = (top * torch.from_numpy(study.farms.tier_price[:, -1])).sum().item() or 1.0
         if stage.cost_weight:
-            self.smooth = Dispatcher(study, stage.smoothing, "status")
-            self.exact = Dispatcher(study, 0.0, "status")
+            two_stage = parts_of(policy).origin.two_stage
+            self.smooth = Dispatcher(study, stage.smoothing, "status", two_stage)
+            self.exact = Dispatcher(study, 0.0, "status", two_stage)
         self.validated: list[Tensor] = []
         self.solvable: Tensor | None = None  # [N] bool, the validation hours that count
         self.register_buffer("skipped", torch.tensor(0, device=HOST))
@@ -91,8 +92,10 @@ class StageModule(lightning.LightningModule):
         for weight, trained in zip(self.best.parameters(), self.policy.parameters(), strict=True):
             weight.requires_grad_(trained.requires_grad)
         parts = parts_of(self.best.cpu())
-        headroom = parts.headroom.requires_grad_(False) if parts.headroom and parts.headroom.is_on else None
-        return Policy(replace(parts, headroom=headroom, gains=(*parts.gains, self._gain())))
+        held: dict[str, Any] = {
+            name: part.requires_grad_(False) if part.is_on else None for name, part in parts.holdings.items()
+        }
+        return Policy(replace(parts, **held, gains=(*parts.gains, self._gain())))
 
     def _gain(self) -> Gain:
         stage, unit = self.stage, self.power_unit
@@ -121,10 +124,9 @@ class StageModule(lightning.LightningModule):
         parts, rate = parts_of(self.policy), self.stage.learning_rate
         assert parts.forecaster is not None
         groups: list[dict] = [{"params": [w for w in parts.forecaster.parameters() if w.requires_grad]}]
-        if parts.headroom is not None and parts.headroom.level.requires_grad:
-            groups += [
-                group | {"weight_decay": 0.0} for group in parts.headroom.groups(_HEADROOM_RATE * rate)
-            ]
+        for holding in parts.holdings.values():
+            if holding.level.requires_grad:
+                groups += [group | {"weight_decay": 0.0} for group in holding.groups(_HOLDING_RATE * rate)]
         return torch.optim.AdamW(groups, rate, weight_decay=self.stage.weight_decay)
 
     def on_train_epoch_start(self) -> None:
@@ -209,7 +211,9 @@ class StageModule(lightning.LightningModule):
             if not self.solvable.any():  # raises with the cause
                 hours = self.validation_hours[:1].to(self.device)
                 scenarios = self._forecast(self.average, hours)
-                self._cost(Dispatcher(self.study), self.average, scenarios, hours)
+                self._cost(
+                    Dispatcher(self.study, two_stage=self.exact.two_stage), self.average, scenarios, hours
+                )
             self.skipped += int((~self.solvable).sum())
         solvable = self.solvable.to(costs.device)
         return self.stage.objective(costs[solvable]).item() if solved[solvable].all() else math.inf
@@ -235,9 +239,7 @@ class StageModule(lightning.LightningModule):
     @_without_half_default()
     def _cost(self, dispatcher: Dispatcher, policy: Policy, scenarios: Tensor, hours: Hours) -> list[Tensor]:
         """The realized cost [B] above the hours' floor, and 1 where the member was solved."""
-        realized = dispatcher.run(
-            hours, scenarios, parts_of(policy).settings(self.study.grid, hours, scenarios)
-        )
+        realized = dispatcher.run(hours, scenarios, parts_of(policy).settings(self.study, hours, scenarios))
         return [hours.means(realized.cost), hours.means(realized.ok.double())]
 
     def _share(self, hours: Hours, rows: np.ndarray) -> Hours:

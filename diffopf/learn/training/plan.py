@@ -22,8 +22,8 @@ from diffopf.learn.data.ranges import ranges_of
 from diffopf.learn.data.splits import GivenSplit
 from diffopf.learn.dispatcher import Dispatcher, measured, warn_of_unused_keys
 from diffopf.learn.policies.forecasters import PathForecaster, PointForecaster, Scaler, ScenarioForecaster
-from diffopf.learn.policies.headroom import Headroom, reach_of
-from diffopf.learn.policies.levels import context_of
+from diffopf.learn.policies.headroom import Headroom, new_holding
+from diffopf.learn.policies.levels import Levels, context_of
 from diffopf.learn.policies.parts import Origin, Parts, device_of, timezone_of
 from diffopf.learn.policies.policy import Policy, history_for, parts_of
 from diffopf.learn.policies.risk_settings import RiskSettings, merged
@@ -32,6 +32,7 @@ from diffopf.learn.scores import SCORES, Objective
 from diffopf.learn.training import runs
 from diffopf.learn.training.stage import Stage
 from diffopf.study import Study
+from diffopf.study.setup import refuse_in_two_stages
 
 # A forecast that never leaves this share of a farm's range, at either end, has collapsed.
 _STUCK_SHARE = 1e-3
@@ -65,6 +66,8 @@ def train(
     progress: bool = True,
     device: Device = None,
     trainer_options: Mapping[str, object] | None = None,
+    requirements: bool = False,
+    two_stage: bool = False,
 ) -> Policy:
     """Fit a forecaster on the training days, and return the policy that was best on the validation days.
 
@@ -91,6 +94,8 @@ def train(
         folder: where to keep checkpoints, logs and the result, policy.pt. The same call resumes from it.
         device: where to train; by default where the model is, so the CPU for a built-in one.
         trainer_options: further arguments for Lightning's Trainer, such as devices, num_nodes or logger.
+        requirements: in the cost epochs, also learn each zone's reserve requirements, hour by hour.
+        two_stage: plan with a ``TwoStageLayer``, as a policy that was fitted so always does.
     """
     if find_spec("lightning") is None:
         raise InputError("Training needs Lightning. Install it with: pip install 'diffopf[train]'")
@@ -107,14 +112,16 @@ def train(
         raise InputError("score_epochs and cost_epochs are both 0, so there is nothing to train.")
     if cost_epochs and not cost_weight:
         raise InputError("cost_weight is 0. To train on the score alone, set cost_epochs to 0 instead.")
-    if headroom and not cost_epochs:
-        raise InputError("Headroom is learned in the cost epochs, but cost_epochs is 0.")
+    learned = ["headroom"] * headroom + ["requirements"] * requirements
+    if learned and not cost_epochs:
+        raise InputError(f"Only the cost epochs learn {learned[0]}, but cost_epochs is 0.")
+    if two_stage := two_stage or (isinstance(model, Policy) and parts_of(model).origin.two_stage):
+        refuse_in_two_stages([*learned, *(options or ()), *["days"] * days, *["smoothing"] * bool(smoothing)])
     extra = _with_hardware(dict(trainer_options or {}), device, model)
 
     history = history_for(study, model if isinstance(model, Policy) else None, split, hours, days)
-    reach = reach_of(study) if headroom else None
     if cost_epochs:
-        Dispatcher(study)  # refuses bad outages or ramps now, not after the first stage
+        Dispatcher(study, two_stage=two_stage)  # refuses bad outages or ramps now, not after the first stage
         warn_of_unused_keys(study, days)
     training, validation = history.subset("train"), history.subset("validation")
     top = _largest_output(study, training)
@@ -126,7 +133,9 @@ def train(
     merged(options or {})  # refuses bad ones
     if not isinstance(model, Policy):
         policy = policy.with_options(**_study_options(study, single, options or {}))
+    policy = Policy(parts_of(policy).in_two_stages()) if two_stage else policy
     policy = policy.with_options(**options or {})
+    holdings = {name: _hourly_holding(name, policy, study, training, seed) for name in learned}
 
     first = Stage(
         name="score",
@@ -146,7 +155,9 @@ def train(
     run = None if folder is None else Path(folder).expanduser()
     if run is not None:
         is_continued, used = isinstance(model, Policy), [training, validation]
-        record = runs.settings_of(study, policy, is_continued, headroom, stages, used, extra)
+        record = runs.settings_of(
+            study, policy, is_continued, learned + ["two_stage"] * two_stage, stages, used, extra
+        )
         runs.claim(run, record, study, policy, used)
     subsets = measured(study, training, tail_of), measured(study, validation, tail_of)
 
@@ -154,9 +165,8 @@ def train(
     from diffopf.learn.training.module import StageModule
 
     for stage in stages:
-        if stage.epochs and stage.cost_weight:
-            policy = _for_cost(policy, study, training, reach, seed)
         if stage.epochs:
+            policy = _entering(policy, study, stage, holdings)
             policy = fit(StageModule(policy, study, stage, subsets, top), run, progress, extra)
     if run is not None and is_main_process():
         policy.save(run / "policy.pt")
@@ -261,23 +271,34 @@ def _with_paths(policy: Policy) -> Policy:
     return Policy(replace(parts, origin=replace(parts.origin, kind="paths"), forecaster=paths))
 
 
-def _for_cost(policy: Policy, study: Study, training: Hours, reach: Tensor | None, seed: int) -> Policy:
-    """The policy as it enters the cost epochs. With a ``reach``, it has hourly headroom that can learn."""
+def _hourly_holding(name: str, policy: Policy, study: Study, training: Hours, seed: int) -> Levels:
+    """The "headroom" or the "requirements" that will learn: the policy's own, if those are hourly already."""
+    own, context = getattr(parts_of(policy), name), context_of(training.actual[:, None], training)
+    assert context is not None
+    with seeded(seed), host_by_default():
+        holding = new_holding(name, study, training, own, context.shape[1])
+    if (
+        own is not None
+        and own.context_count
+        and (not isinstance(holding, Headroom) or own.reach.equal(holding.reach))
+    ):
+        return own
+    holding.scaler.fit(context)
+    return holding
+
+
+def _entering(policy: Policy, study: Study, stage: Stage, holdings: Mapping[str, Levels]) -> Policy:
+    """The policy as it enters a stage, with a record of what it is fitted to."""
     parts = parts_of(policy)
-    headroom = own = parts.headroom
-    if reach is not None and (own is None or not own.context_count or not own.reach.equal(reach)):
-        context = context_of(training.actual[:, None], training)
-        assert context is not None
-        with seeded(seed), host_by_default():
-            headroom = Headroom(reach, context.shape[1])
-        headroom.scaler.fit(context)
-        if own is not None:
-            headroom.level.copy_(own.level)
-            headroom.is_on.fill_(True)
-    if headroom is not None:
-        headroom.requires_grad_(reach is not None)
-    origin = replace(parts.origin, settlement=settlement_of(study))
-    return Policy(replace(parts, origin=origin, headroom=headroom))
+    if stage.cost_weight < 1:
+        level = f" at the quantile {stage.quantile:g}" * (stage.score == "pinball")
+        parts = replace(parts, origin=replace(parts.origin, score=f"the {stage.score} score{level}"))
+    if stage.cost_weight:
+        origin = replace(parts.origin, settlement=settlement_of(study))
+        parts = replace(parts, origin=origin, **holdings)  # type: ignore[arg-type]
+        for name, holding in parts.holdings.items():
+            holding.requires_grad_(name in holdings)
+    return Policy(parts)
 
 
 def _chosen_score(score: str | None, quantile: float | None, single: bool) -> str:

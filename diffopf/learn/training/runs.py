@@ -42,12 +42,12 @@ def settings_of(
     study: Study,
     policy: Policy,
     is_continued: bool,
-    learns_headroom: bool,
+    switches: Sequence[str],
     stages: Sequence[Stage],
     subsets: Sequence[Hours],
     trainer_options: Mapping[str, object],
 ) -> dict[str, Any]:
-    """Everything that a resumed run must share with the one that was stopped."""
+    """Everything that a resumed run must share with the one that was stopped. ``switches`` are those on."""
     setup = replace(Setup.of(study), grid=_as_recorded(study.grid))
     shared = {key: value for key, value in asdict(stages[-1]).items() if key not in ("name", "epochs")}
     return {
@@ -56,7 +56,7 @@ def settings_of(
         **shared.pop("objective"),
         **shared,
         **{name: str(trainer_options[name]) for name in _TRAINER_SETTINGS if name in trainer_options},
-        **({"headroom": True} if learns_headroom else {}),
+        **dict.fromkeys(switches, True),
         "options": policy.options,
         "model": fingerprint(architecture(policy)),
         # A module of the user's starts from new random weights in every process, so only a policy's count.

@@ -11,16 +11,14 @@ from diffopf.layer.standalone import warn_of_idle_storage
 from diffopf.learn.data.batches import Batch, Hours, Rows
 from diffopf.learn.data.history import SplitHistory
 from diffopf.learn.dispatcher import Dispatcher, measured, warn_of_unused_keys
-from diffopf.learn.policies.parts import Origin, Parts
+from diffopf.learn.policies.parts import SCENARIOS_PER_HOUR, Parts, sampler
 from diffopf.learn.policies.policy import Policy, parts_of
-from diffopf.learn.policies.risk_settings import RiskSettings, merged
 from diffopf.learn.tuning.jumps import jump_term
 from diffopf.study import Study
-from diffopf.study.model import sources_of, warn_of_unused_features
+from diffopf.study.model import sources_of
 
 # Under redispatch, each outcome is a solve.
 _OUTCOME_COUNT, _REDISPATCHED_COUNT = 20_000, 500
-_SCENARIOS_PER_HOUR = 100
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Cases:
     def costs(self, dispatcher: Dispatcher, parts: Parts) -> Tensor:
         """Equally likely realized costs in $/h, from the dispatches that were solved."""
         study = dispatcher.study
-        settings = parts.settings(study.grid, self.batch, self.scenarios)
+        settings = parts.settings(study, self.batch, self.scenarios)
         mu, price = (
             torch.as_tensor(settings.get(name, own), dtype=torch.float64, device=self.scenarios.device)
             for name, own in (("mu", 1.0), ("price", study.farms.price))
@@ -81,7 +79,7 @@ def sampled_cases(
 
     first = sources_of(study).scenarios.seed + 2 * seed + 1  # never the scenarios' own draws
     fitted, judged = (Cases(scenarios.to(device), batch(draw).to(device)) for draw in (first, first + 1))
-    return _sampler(study, len(scenarios)), fitted, judged
+    return sampler(study, len(scenarios)), fitted, judged
 
 
 def past_cases(
@@ -95,9 +93,7 @@ def past_cases(
     """The same from history: the hours of ``subset`` are fitted, and those of validation judge."""
     study = history.study
     warn_of_unused_keys(study, history.days)
-    parts = (
-        _sampler(study, count or _SCENARIOS_PER_HOUR) if policy is None else copy.deepcopy(parts_of(policy))
-    )
+    parts = sampler(study, count or SCENARIOS_PER_HOUR) if policy is None else copy.deepcopy(parts_of(policy))
     parts = replace(parts, origin=replace(parts.origin, split=history.split, days=history.days)).on(device)
     cases = {}
     for name in dict.fromkeys((subset, "validation")):
@@ -106,9 +102,3 @@ def past_cases(
         cases[name] = Cases(parts.fixed_scenarios(study, chosen), chosen)
     origin = replace(parts.origin, span=history.training_span(parts.origin.span))
     return replace(parts, origin=origin), cases[subset], cases["validation"]
-
-
-def _sampler(study: Study, count: int) -> Parts:
-    warn_of_unused_features(study)
-    origin = Origin("sampler", study.farms.name, scenario_count=count)
-    return Parts(origin, RiskSettings(merged(study.options)))

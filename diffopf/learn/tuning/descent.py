@@ -1,4 +1,4 @@
-"""Fitting mu, beta, prices and headroom by gradient descent through the layer."""
+"""Fitting mu, beta, prices, headroom and reserve requirements by gradient descent through the layer."""
 
 import copy
 import math
@@ -16,7 +16,7 @@ from diffopf.learn.arguments import require_choice, require_study, require_whole
 from diffopf.learn.data.batches import CHUNK
 from diffopf.learn.data.splits import GivenSplit
 from diffopf.learn.dispatcher import Dispatcher, warn_of_skipped
-from diffopf.learn.policies.headroom import Headroom, reach_of
+from diffopf.learn.policies.headroom import new_holding
 from diffopf.learn.policies.levels import Levels, context_of
 from diffopf.learn.policies.parts import Gain, Parts
 from diffopf.learn.policies.policy import Policy, history_for, parts_of
@@ -26,19 +26,23 @@ from diffopf.learn.policies.settlement import settlement_of
 from diffopf.learn.scores import Objective
 from diffopf.learn.tuning.cases import Cases, past_cases, sampled_cases
 from diffopf.study import Study
+from diffopf.study.setup import refuse_in_two_stages
 
 # Smoothing biases the optimum, so it falls from this share of the mean farm's size to a tenth of that.
 _SMOOTHING_SHARE, _LAST_SMOOTHING = 0.03, 0.1
 _CHECKS = 5
 _ROUNDING = 1e-10  # a gain below this share of the cost is the solver's rounding, and moves no setting
-TUNABLE = ("mu", "beta", "price", "headroom")
+_RISK, _HOLDINGS = ("mu", "beta"), ("headroom", "requirements")
+TUNABLE = (*_RISK, "price", *_HOLDINGS)
+# A two-stage plan changes with beta in steps and cannot be smoothed, so these levels are tried in turn.
+_TWO_STAGE_LEVELS = (0.0, 0.25, 0.5, 0.75, 0.9, 0.95)
 
 
 def tune(
     study: Study,
     policy: Policy | None = None,
     *,
-    parameters: str | Sequence[str] = ("mu", "beta"),
+    parameters: str | Sequence[str] = _RISK,
     hourly: bool = False,
     tail_weight: float = 0.0,
     tail_level: float = 0.95,
@@ -56,6 +60,7 @@ def tune(
     seed: int = 0,
     progress: bool = True,
     device: Device = None,
+    two_stage: bool = False,
 ) -> Policy:
     """Fit a policy's settings to the realized cost, and return a policy with the best ones.
 
@@ -65,8 +70,8 @@ def tune(
     Args:
         policy: gives the scenarios and the start; by default the study does. It is copied, not changed, and
             what is not among the parameters stays as it is, hourly offsets included.
-        parameters: any of "mu", "beta", "price" (each farm's shortfall price in the plan) and "headroom"
-            (MW that each generator holds back for redispatch).
+        parameters: any of "mu", "beta", "price" (each farm's shortfall price in the plan), "headroom"
+            (MW that each generator holds back for redispatch) and "requirements" (each zone's MW of reserve).
         hourly: also fit a small network that moves them with each hour's expected wind and load.
         tail_weight: the share of the cost taken as its CVaR at ``tail_level`` rather than its mean.
         tail_of: "cost", or "regret" to count each hour's cost from that of perfect foresight.
@@ -80,6 +85,8 @@ def tune(
         days: dispatch whole days, with ramps and storage.
         hours: use at most this many hours each for fitting and for judging.
         device: where to compute; by default the policy's, or else the CPU. The result is on that default.
+        two_stage: plan with a ``TwoStageLayer``, as a policy that was fitted so always does. Its parameters
+            are "beta", the default, which is chosen among a few levels, and "requirements".
     """
     free = _checked_parameters(parameters)
     require_study(study)
@@ -96,6 +103,11 @@ def tune(
         require_whole(1, scenario_count=scenario_count)
         if policy is not None:
             raise InputError("A policy brings its own scenarios. Leave the scenario count out.")
+    if two_stage := two_stage or (policy is not None and parts_of(policy).origin.two_stage):
+        free = ("beta",) if parameters is _RISK else free
+        refuse_in_two_stages([*free, *(options or ()), *["days"] * days, *["smoothing"] * bool(smoothing)])
+        if hourly and "requirements" not in free:
+            raise InputError("A two-stage plan has no gradient in beta, so only requirements can be hourly.")
     home = HOST if policy is None else parts_of(policy).device
     device = checked_device(device, home)
 
@@ -104,6 +116,7 @@ def tune(
     else:
         history = history_for(study, policy, split, hours, days)
         parts, fitted, judged = past_cases(history, policy, scenario_count, period, tail_of, device)
+    parts = parts.in_two_stages() if two_stage else parts
     risk = parts.risk.changed(options or {})
     if "mu" in free and "budget" in risk.fixed:
         warn(
@@ -114,26 +127,32 @@ def tune(
     parts, start = replace(parts, risk=risk).on(device), risk.constants()
     if "beta" in free and start["mean_weight"] == 1:
         raise InputError("beta has no effect at mean_weight = 1. Tune mu alone, or lower mean_weight.")
-    if smoothing is None and free == ("headroom",):
+    if two_stage or (smoothing is None and set(free) <= set(_HOLDINGS)):
         smoothing = 0.0  # the dispatch follows its limits without any
     elif smoothing is None:
         size = fitted.scenarios.flatten(0, -2).amax(0).cpu().minimum(torch.from_numpy(study.farms.capacity))
         smoothing = _SMOOTHING_SHARE * (size.mean().item() or 1.0)
 
-    exact, chunk = Dispatcher(study), judged.members_in(CHUNK)
+    exact, chunk = Dispatcher(study, two_stage=two_stage), judged.members_in(CHUNK)
 
     @torch.no_grad()
     def judge(candidate: Parts) -> float:
         costs = [judged[row : row + chunk].costs(exact, candidate) for row in range(0, len(judged), chunk)]
         return objective(torch.cat(costs)).item()
 
+    levels = _TWO_STAGE_LEVELS if two_stage and "beta" in free else ()
+    free = tuple(name for name in free if not (levels and name == "beta"))
     best, moving = parts, _learnable(study, parts, free, fitted, hourly, seed)
     start_cost = least = judge(best)
-    parts = replace(parts, **moving)  # type: ignore[arg-type]
+    for level in tqdm(levels, "Trying beta", unit="level", delay=2, disable=not progress):
+        candidate = replace(parts, risk=parts.risk.changed({"beta": level}))
+        if level != start["beta"] and (cost := judge(candidate)) < least - _ROUNDING * abs(least):
+            best, least = candidate, cost
+    parts = replace(best, **moving)  # type: ignore[arg-type]
     batches = _batches(len(fitted), fitted.members_in(batch_size), steps, seed)
     checks = {math.ceil(steps * number / _CHECKS) for number in range(1, _CHECKS + 1)}
-    groups = [group for levels in moving.values() for group in levels.groups(learning_rate)]
-    descent = _descend(parts, groups, study, fitted, batches, objective, smoothing)
+    groups = [group for part in moving.values() for group in part.groups(learning_rate)]
+    descent = _descend(parts, groups, study, fitted, batches, objective, smoothing) if moving else ()
     skipped = 0
     with tqdm(descent, "Tuning", steps, unit="step", delay=2, mininterval=1, disable=not progress) as bar:
         for step, unsolved in enumerate(bar, 1):
@@ -166,7 +185,7 @@ def _descend(
     # The gradient shrinks by orders of magnitude on the way, so Adam's memory of its size must be short.
     optimizer = torch.optim.Adam(groups, betas=(0.8, 0.95), eps=1e-12)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(batches))
-    dispatcher = Dispatcher(study, smoothing, "status")
+    dispatcher = Dispatcher(study, smoothing, "status", parts.origin.two_stage)
     for step, rows in enumerate(batches):
         dispatcher.smoothing = smoothing * _LAST_SMOOTHING ** (step / len(batches))
         optimizer.zero_grad()
@@ -194,15 +213,13 @@ def _learnable(
     moving: dict[str, Levels] = {}
     start = parts.risk.constants()
     with seeded(seed), host_by_default():  # so that every device gets the same start
-        if risk := [name for name in free if name in ("mu", "beta")]:
+        if risk := [name for name in free if name in _RISK]:
             moving["risk"] = RiskSettings(start, risk, count)
         if "price" in free:
             moving["prices"] = Prices(_starting_prices(study, parts, cases), count)
-        if "headroom" in free:
-            moving["headroom"] = headroom = Headroom(reach_of(study), count)
-            headroom.is_on.fill_(True)
-            if parts.headroom is not None:
-                headroom.level.copy_(parts.headroom.level.cpu())
+        for name in filter(free.__contains__, _HOLDINGS):
+            moving[name] = holding = new_holding(name, study, cases.batch, getattr(parts, name), count)
+            holding.is_on.fill_(True)
     for levels in moving.values():
         levels.to(cases.scenarios.device)
         if context is not None:
