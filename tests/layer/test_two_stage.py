@@ -237,3 +237,11 @@ def test_bad_input_is_named(options, call, words):
     case = random_case("cvar")
     with pytest.raises(InputError, match=words):
         case.layer(**options)(**case.call | call)
+
+
+def test_it_sheds_where_that_pays_though_the_reference_never_does():
+    """The reference has output to spare. Shedding in a rare scenario is cheaper than that fuel in all."""
+    layer = diffopf.TwoStageLayer(*two_units(), reach=0, shed_price=45.0)
+    out = layer([[30.0], [50.0]], scenario_load=[[80.0, 0], [60, 0]], probability=[0.1, 0.9], mean_weight=1)
+    assert_allclose(out.generation, [20, 0], atol=1e-5)  # the least that meets the plan's own load
+    assert_allclose(out.scenario_cost, [200 + 45 * 30, 200], rtol=1e-7)

@@ -23,6 +23,8 @@ from diffopf.grid.offers import PENALTY, Offers
 
 # Surplus at a bus without a generator costs this share more, so that a tie leaves it where it arises.
 _REMOTE_SURPLUS = 1e-6
+# A price above this share of shed_price may be tied with it.
+CLEARLY_BELOW = 0.999
 
 
 @dataclass(frozen=True, eq=False)

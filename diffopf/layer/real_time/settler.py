@@ -19,12 +19,10 @@ from diffopf.grid.offers import Offers
 from diffopf.layer.call.solving import Solver
 from diffopf.layer.dispatch import DispatchLayer
 from diffopf.layer.real_time.moves import Moves, Situation
-from diffopf.layer.real_time.recourse import Recourse, joined
+from diffopf.layer.real_time.recourse import CLEARLY_BELOW, Recourse, joined
 
 # The first try pays while no more than this share of the members is evidently short or long.
 _MOST_HOPELESS = 0.25
-# A price this near to shed_price may be tied with it.
-_CLEARLY_BELOW = 0.999
 
 
 class Settled(NamedTuple):
@@ -52,7 +50,7 @@ class Settler:
         else:
             found, status = self._solve(network, now, *self._without_penalties)
             dearest = found["lmp"].detach().abs().amax(-1)
-            is_open = (status != Status.OPTIMAL) | (dearest > _CLEARLY_BELOW * self._recourse.shed_price)
+            is_open = (status != Status.OPTIMAL) | (dearest > CLEARLY_BELOW * self._recourse.shed_price)
             if is_open.any():
                 again = self._solve(
                     network, over_batch(lambda part: _where(part, is_open), now), *self._in_full

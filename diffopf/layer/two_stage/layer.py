@@ -1,5 +1,7 @@
 """Two-stage dispatch with CVaR as a torch module."""
 
+from dataclasses import replace
+from functools import cache
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -109,8 +111,13 @@ class TwoStageLayer(Layer):
         real_time = Foreseen(
             self.grid, self.farms, self.reserves is not None, options | self._options["real_time"]
         )
-        grid, hour = real_time.recourse.grid_with(self.grid.generators), np.ones(1)
-        derived = System(grid, None, outages=self.outages, period_hours=hour, cost_hours=hour)
+
+        @cache
+        def derived(has_penalties: bool) -> System:
+            recourse, hour = replace(real_time.recourse, has_penalties=has_penalties), np.ones(1)
+            grid = recourse.grid_with(recourse.network.grid.generators)
+            return System(grid, None, outages=self.outages, period_hours=hour, cost_hours=hour)
+
         return Planner(backend, search, raises, derived, real_time)
 
     def _make_result(self, **fields: Any) -> TwoStageDispatch:

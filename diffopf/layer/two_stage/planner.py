@@ -8,6 +8,7 @@ scenarios is no higher than over those that it was solved for.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -46,12 +47,13 @@ class Outcome(NamedTuple):
 
     cost: Tensor  # [B, S] $/h, without the reserves'
     near_limit: Tensor  # [B, S, branches] bool
-    status: Tensor  # [B]
+    is_penalized: Tensor  # [B, S] bool: whether it sheds or dumps
+    status: Tensor  # [B, S]
 
 
 @dataclass(frozen=True)
 class Planner(Solver):
-    derived: System  # of ``Recourse``'s derived grid, with periods
+    derived: Callable[[bool], System]  # ``Recourse``'s derived grid with periods, by whether it has penalties
     real_time: Foreseen
 
     def _solve(self, posed: Posed, arguments: Arguments, offset: int) -> Results:
@@ -106,9 +108,11 @@ class Planner(Solver):
             )
             kept = urgency.topk(size).indices.sort().values
             start = Operation(posed.problem.horizon, reference.variables[members], posed.problem.load)
-            plan = self._plan(posed, start, plan, _chosen(scenarios, kept), _chosen(outcome.near_limit, kept))
+            plan = self._plan(posed, start, plan, *_chosen((scenarios, outcome), kept))
             outcome = self._redispatch(posed, plan, scenarios)
-            plan = replace(plan, status=plan.status.maximum(outcome.status).clamp(max=1) * Status.FAILED)
+            plan = replace(
+                plan, status=plan.status.maximum(outcome.status.amax(1)).clamp(max=1) * Status.FAILED
+            )
 
             is_kept = torch.zeros_like(outcome.cost, dtype=torch.bool).scatter_(1, kept, True)
             is_done = (plan.status != Status.OPTIMAL) | _holds_tail(
@@ -123,20 +127,30 @@ class Planner(Solver):
         return finished
 
     def _plan(
-        self, posed: Posed, reference: Operation, last: Solution, kept: Scenarios, near: Tensor
+        self, posed: Posed, reference: Operation, last: Solution, kept: Scenarios, outcome: Outcome
     ) -> Solution:
-        """On the ``kept`` scenarios, whose lines are ``near`` their limits under the ``last`` plan."""
+        """On the ``kept`` scenarios, in which the ``last`` plan had this ``outcome``.
+
+        If that plan needed no shedding or surplus, the first try does without them.
+        """
         mean_weight, problem = _mean_weight(posed), posed.problem
         if mean_weight.requires_grad:
             mean_weight = mean_weight + (_LEAST_LEARNED_MEAN - mean_weight.detach()).clamp(min=0)
         flow = Operation(problem.horizon, last.variables.detach(), problem.load.detach())["reading"]
-        program = Program(self.derived, self.real_time.recourse, posed, kept)
-        stated = program.problem(
-            reference, mean_weight, torch.cat([_near_limit(posed, flow[:, None]), near], 1)
+        near_limit, steps = (
+            torch.cat([_near_limit(posed, flow[:, None]), outcome.near_limit], 1),
+            last.iterations,
         )
-        solution = self.backend.solve(stated)
+        for has_penalties in (True,) if outcome.is_penalized.any() else (False, True):
+            recourse = replace(self.real_time.recourse, has_penalties=has_penalties)
+            program = Program(self.derived(has_penalties), recourse, posed, kept)
+            stated = program.problem(reference, mean_weight, near_limit)
+            solution = self.backend.solve(stated)
+            steps = steps + solution.iterations
+            if has_penalties or not program.needs_penalties(stated, solution):
+                break
         accuracy.warn_if_reduced(stated, solution, solution.status)
-        return program.of_plan(stated, replace(solution, iterations=solution.iterations + last.iterations))
+        return program.of_plan(stated, replace(solution, iterations=steps))
 
     def _redispatch(self, posed: Posed, plan: Solution, scenarios: Scenarios) -> Outcome:
         call, problem, network = posed.call, posed.problem, posed.call.horizon.network
@@ -165,7 +179,8 @@ class Planner(Solver):
         )
         found, costs, status = settler.settle(network, now)
         cost = torch.stack(list(costs.values())).sum(0)
-        return Outcome(cost, _near_limit(posed, found["flow"].detach()), status.amax(1))
+        is_penalized = costs["shed_cost"] > _tie(posed)
+        return Outcome(cost, _near_limit(posed, found["flow"].detach()), is_penalized, status)
 
 
 def _scenarios_of(posed: Posed) -> Scenarios:

@@ -25,11 +25,12 @@ from diffopf.grid.offers import Terms
 from diffopf.layer.call.offers import offers_of
 from diffopf.layer.call.posing import Posed
 from diffopf.layer.call.system import System
-from diffopf.layer.real_time.recourse import Recourse, joined, summed
+from diffopf.layer.real_time.recourse import CLEARLY_BELOW, Recourse, joined, summed
 
 # Among equally good plans, the one nearest the reference wins. This is the slope of that pull, in typical
 # prices at a distance of one typical power. The scenarios' own tie-breaks together are far weaker.
 PLAN_TIE_BREAK, _SCENARIO_TIE_BREAK = 1e-6, 1e-10
+_PRICE_NOISE = 1e-7  # of a typical price
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +109,9 @@ class Program:
         generators, wind, dc_lines = (variables[:, part] for part in self._units_of_plan())
         held = [variables[:, horizon.place_of(name)] for name in self._reserves]
 
-        weight, prices = self._weight, horizon.by_period(solution.bus_price)
-        if Tail.name in solution.duals:
-            weight = weight + solution.duals[Tail.name] / problem.scales.price
+        prices, dearest = self._prices(problem, solution)
         # More load can always be shed in a scenario, however dear an injection at its bus is.
-        capped = at_most(prices[:, 1:], self._recourse.shed_price * weight[..., None])
+        capped = at_most(prices[:, 1:], dearest)
         bus_price = prices[:, 0] + capped.where(self._scenarios.load >= 0, prices[:, 1:]).sum(1)
 
         branches = hour.network.host.branch_count
@@ -128,6 +127,19 @@ class Program:
             duals={name: solution.duals[name] for name in self._own},
         )
 
+    def needs_penalties(self, problem: Problem, solution: Solution) -> bool:
+        """Whether a solution without shedding and surplus would gain by them, or was not found."""
+        prices, dearest = self._prices(problem, solution)
+        gains = prices[:, 1:].abs() > CLEARLY_BELOW * dearest + _PRICE_NOISE * problem.scales.price
+        return bool(gains.any() or solution.status.any())
+
+    def _prices(self, problem: Problem, solution: Solution) -> tuple[Tensor, Tensor]:
+        """Of the buses [B, S + 1, buses], and of shedding [B, S, 1], times each scenario's weight."""
+        weight = self._weight
+        if Tail.name in solution.duals:
+            weight = weight + solution.duals[Tail.name] / problem.scales.price
+        return problem.horizon.by_period(solution.bus_price), self._recourse.shed_price * weight[..., None]
+
     def _as_periods(self, horizon: Horizon) -> Call:
         """The call on the derived grid. The plan may commit any wind, and can neither shed nor dump."""
         call, scenarios, recourse = self._plan.call, self._scenarios, self._recourse
@@ -136,7 +148,7 @@ class Program:
             positive_part(-scenarios.p_max), network.placed(generators.bus), network.host.bus_count
         )
         added = recourse.offers(network, scenarios.wind, scenarios.load, drawn, flow_limit(call))
-        nothing, problem = network.load.new_zeros(2 * network.host.bus_count), self._plan.problem
+        nothing, problem = network.load.new_zeros(2 * len(recourse.penalized)), self._plan.problem
         own = (call.flat(part[..., : len(generators.bus)])[:, None] for part in call.offers)
         p_min, p_max, linear, quadratic = own
 
