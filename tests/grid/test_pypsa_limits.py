@@ -116,6 +116,15 @@ def test_a_global_constraint_that_is_not_kept_is_named(tmp_path, row, words):
     assert grid.totals is None and words in notes
 
 
+def test_slips_in_the_tables_of_a_cap_are_named(tmp_path):
+    _, notes = town(
+        tmp_path, global_constraints="name,sense,limit\nco2,<=,9", carriers="name,co2_emissions\ncoal,1"
+    )
+    assert "global_constraints: limit" in notes and "carrier clean is not among the carriers" in notes
+    with pytest.raises(diffopf.InputError, match="co2: constant is NaN"):
+        town(tmp_path, global_constraints=CAP.replace("360", "NaN"))
+
+
 def test_a_links_ramp_that_cannot_be_met_is_named(tmp_path):
     links = "name,bus0,bus1,p_nom,ramp_limit_up,p_init\ncable,a,b,100,0.1,5"
     grid, _ = town(tmp_path, links=links, loads="name,bus,p_set\ntown,b,20")

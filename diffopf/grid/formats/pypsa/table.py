@@ -117,7 +117,7 @@ def is_inert(component: str, attribute: str) -> bool:
         return False
     if component == "links" and attribute[-1:].isdigit():  # of a further port, which is refused if in use
         return attribute.rstrip("0123456789") in ("bus", "efficiency", "delay", "cyclic_delay", "p")
-    return attribute in INERT
+    return attribute in INERT or (component == "global_constraints" and attribute in ("bus", "mu"))
 
 
 @dataclass

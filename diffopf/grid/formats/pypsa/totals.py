@@ -76,8 +76,10 @@ def _global_constraints(network: Network, stores: Stores, notes: list[str]) -> l
             continue
         if sense not in ("<=", ">=", "==", "="):
             raise InputError(f"{name}: sense is {sense!r}, not <=, >= or ==")
+        if np.isnan(constant):
+            raise InputError(f"{name}: constant is NaN; put a number there")
         is_primary = kind == "primary_energy"
-        content = _contents(network, attribute) if is_primary else {attribute: 1.0}
+        content = _contents(network, attribute, notes) if is_primary else {attribute: 1.0}
         burnt = np.array([content.get(carrier, 0.0) for carrier in generators.text("carrier")])
         counted = np.flatnonzero((burnt != 0) & generators.flag("active"))
         efficiency = (
@@ -95,11 +97,13 @@ def _global_constraints(network: Network, stores: Stores, notes: list[str]) -> l
     return limits
 
 
-def _contents(network: Network, attribute: str) -> dict[str, float]:
+def _contents(network: Network, attribute: str, notes: list[str]) -> dict[str, float]:
     """What a MWh of each carrier's primary energy holds of this attribute."""
     carriers = network["carriers"]
     cells = carriers.columns.get(attribute) or carriers.columns.get(as_key(attribute), [""] * len(carriers))
     values = replace(carriers, columns={attribute: [cell or "0" for cell in cells]}).number(attribute)
     if names := carriers.named(~np.isfinite(values)):
         raise InputError(f"the {attribute} of carriers must be finite ({listed(names)})")
+    if unknown := sorted(set(network["generators"].text("carrier")) - {"", *carriers.names}):
+        notes.append(f"the carrier {listed(unknown)} is not among the carriers, so it has no {attribute}")
     return dict(zip(carriers.names, values, strict=True))

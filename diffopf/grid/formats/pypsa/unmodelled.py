@@ -97,7 +97,7 @@ def note_unmodelled(network: Network, notes: list[str]) -> None:
             notes.append(f"the series of {key} for {listed(strays)} is not used: {name} has no such row")
     unknown = {
         name: [key for key in network[name].columns if key not in DEFAULTS[name] and not is_inert(name, key)]
-        for name in COMPONENTS
+        for name in (*COMPONENTS, "global_constraints")
     }
     if found := [f"{name}: {', '.join(keys)}" for name, keys in unknown.items() if keys]:
         notes.append(f"columns that PyPSA does not define are not used ({'; '.join(found)})")
