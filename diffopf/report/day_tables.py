@@ -6,7 +6,7 @@ import pandas as pd
 from diffopf.checks.warning import warn
 from diffopf.grid.model import Floats
 from diffopf.io.files import csv_text
-from diffopf.layer.results.labelled import held
+from diffopf.layer.results.labelled import held, total_columns
 from diffopf.report import measures, tables
 from diffopf.report.findings import Findings, Periods
 from diffopf.report.tables import Table, cut, number, table_of
@@ -111,6 +111,16 @@ def line_table(day: Periods, whole: bool) -> Table:
     return table_of("Binding lines", measures.branch_labels(grid) | columns, rows, note, 3)
 
 
+def total_table(day: Periods, whole: bool) -> Table | None:
+    if (found := total_columns(day.dispatch)) is None:
+        return None
+    names, (least, most, total, price) = found.labels["limit"], found.results.values()
+    rows, note = cut(np.arange(len(names)), np.abs(price), whole, "limits, those with the highest price")
+    columns = {"Limit": names, "Sum": total, "At least": least, "At most": most, "Price $": price}
+    note = f"In the grid file's units. The price is what a limit one unit higher would save. {note}"
+    return table_of("Limits over all periods", columns, rows, note.strip(), 3)
+
+
 def outage_table(day: Periods, whole: bool) -> Table | None:
     return tables.outage_table(day.dispatch, whole, str(day.times.name or "period").capitalize(), day.names)
 
@@ -118,7 +128,7 @@ def outage_table(day: Periods, whole: bool) -> Table | None:
 def all_tables(findings: Findings, whole: bool) -> list[Table]:
     day = findings.periods
     assert day is not None
-    makers = (generation_table, store_table, price_table, line_table, outage_table)
+    makers = (generation_table, store_table, price_table, line_table, outage_table, total_table)
     found = [period_table(day, whole), farm_table(day, findings, whole), tables.reserve_table(day.dispatch)]
     found += [*(table(day, whole) for table in makers), *tables.money_tables(findings, whole)]
     return [table for table in found if table is not None]

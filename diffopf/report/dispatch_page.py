@@ -86,6 +86,7 @@ def _day(findings: Findings, day: Periods, whole: bool) -> list[str]:
         *section(day_tables.price_table(day, whole), prices),
         *_lines(dispatch, day_tables.line_table(day, whole)),
         *section(day_tables.outage_table(day, whole)),
+        *section(day_tables.total_table(day, whole)),
         *section(day_tables.period_table(day, whole)),
     ]
 

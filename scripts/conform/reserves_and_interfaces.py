@@ -40,9 +40,9 @@ def _interface_limits(generation: cp.Expression, wind: cp.Expression, flow: cp.E
 
 def _figures(out: diffopf.Dispatch) -> Figures:
     """Under MATPOWER's names. Its price of reserves is each generator's, summed over that one's zones."""
-    figures = {"f": out.objective, "Pg": out.generation, "lam P": out.lmp, "mu flow": out.line_price}
+    figures: Figures = {"f": out.objective, "Pg": out.generation, "lam P": out.lmp, "mu flow": out.line_price}
     if out.reserves is not None:
-        prices = out.up_price.numpy() @ out.reserves.zones
+        prices = np.asarray(out.up_price) @ np.asarray(out.reserves.zones)
         figures |= {"R": out.up_reserve, "prc": prices, "totalcost": out.reserve_cost}
     if out.duals is not None:
         flow = out.flow.numpy()

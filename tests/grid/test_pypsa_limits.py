@@ -1,12 +1,16 @@
 """The limits that a PyPSA file brings: sums over its snapshots, ramps, efficiencies and its schedule."""
 
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from pytest import approx
 from support.cases import BACKENDS
 from support.pypsa_networks import optimize, random_network
 from support.references import load_noting
+from support.stored import assert_same_csv
 
 import diffopf
 from diffopf.cli.main import main
@@ -66,6 +70,7 @@ def test_a_cap_has_its_price_and_gradient_in_each_member(tmp_path, backend):
     assert out.total[:, 0].tolist() == approx([360, 576])
     price = 2 * (90 - 12) / (3 * 0.8)
     assert out.total_price[:, 0].tolist() == approx([price, 0], abs=1e-4)
+    assert out.to_frames()["totals"].loc[(1, "co2"), "total"] == approx(576)
     assert cap.grad[:, 0].tolist() == approx([-price, 0], abs=1e-4)
 
 
@@ -114,6 +119,23 @@ def test_a_global_constraint_that_is_not_kept_is_named(tmp_path, row, words):
         tmp_path, global_constraints=f"name,type,carrier_attribute,sense,investment_period\nx,{row}"
     )
     assert grid.totals is None and words in notes
+
+
+def test_tables_files_and_the_report_show_each_limit_with_its_price(tmp_path, capsys):
+    (folder := tmp_path / "network").mkdir()
+    town(folder, global_constraints=CAP.replace("co2", "<co2>"))
+    solve = ["solve", str(folder), "--periods", "all", "--out"]
+    assert main([*solve, str(tmp_path / "day.json"), "--report", str(tmp_path / "day.html")]) == 0
+    printed = capsys.readouterr()
+    assert ["<co2>", "360.000", "-", "360.000", "65.000"] in map(str.split, printed.out.splitlines())
+    assert "sums" not in printed.err
+    assert "&lt;co2&gt;" in (tmp_path / "day.html").read_text(encoding="utf-8")
+    stored = json.loads((tmp_path / "day.json").read_text())["totals"]
+    assert (stored["limit"], stored["total_price"]) == (["<co2>"], approx([65]))
+    assert main([*solve, str(tmp_path / "day.csv")]) == 0
+    assert_same_csv(tmp_path / "day.csv", "dispatch-v3-totals.csv")
+    lines = pd.read_csv(tmp_path / "day.csv").query("table == 'totals'").set_index("quantity")["value"]
+    assert lines.to_dict() == approx({"total_max": 360, "total": 360, "total_price": 65})
 
 
 def test_slips_in_the_tables_of_a_cap_are_named(tmp_path):

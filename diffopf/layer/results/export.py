@@ -83,6 +83,8 @@ def to_json(
         content["members"] = labelled.batch_labels(dispatch, members)
     if times := labelled.period_labels(dispatch, periods):
         content["periods"] = times | labelled.period_lengths(dispatch)
+    if (totals := labelled.total_columns(dispatch)) is not None:
+        content["totals"] = totals.labels | totals.results
     content |= extra
     content |= {
         name: labels | results
@@ -115,7 +117,9 @@ def to_csv(dispatch: Solved, members: pd.Index | None = None, *, periods: pd.Ind
         own = [place for place in places if place in flat]
         # Whole numbers must stay whole beside the empty cells of other tables.
         flat = flat.astype({place: "Int64" for place in own if flat[place].dtype.kind == "i"})
-        parts.append(flat.astype({"element": str}).melt(own, quantities[name], "quantity", "value"))
+        parts.append(
+            flat.astype({"element": str}).melt(own, quantities.get(name, list(frame)), "quantity", "value")
+        )
     lines = pd.concat([part for part in parts if len(part)], ignore_index=True)
     lines = lines[~lines["value"].isin([np.inf, -np.inf])]  # no bound, and no number to a spreadsheet
     lines = lines.assign(unit=lines["quantity"].map(_units(dispatch, version)))

@@ -79,7 +79,7 @@ def version_of(dispatch: Solved) -> int:
 
     Version 1 is *plain*: it has one period, no outages, and the same limits for every member.
     """
-    if held(dispatch) or "on" in dispatch.inputs or has_two_stages(dispatch):
+    if held(dispatch) or "on" in dispatch.inputs or has_two_stages(dispatch) or dispatch.total is not None:
         return 3
     shared = all(dispatch.inputs[name].ndim == 1 for name in _LIMITS if name in dispatch.inputs)
     return 1 if shared and dispatch.period_hours is None and dispatch.outages is None else 2
@@ -185,6 +185,19 @@ def columns_of(dispatch: Solved, plain: bool) -> dict[str, ResultTable]:
     return tables
 
 
+def total_columns(dispatch: Solved) -> ResultTable | None:
+    """The limits on sums over all periods. Their results [..., totals] have no axis of periods."""
+    if dispatch.total is None or dispatch.grid.totals is None:
+        return None
+    bounds = {
+        name: _array(dispatch.inputs[name]) if name in dispatch.inputs else np.array(none)
+        for name, none in (("total_min", -np.inf), ("total_max", np.inf))
+    }
+    results = {name: np.broadcast_to(bound, dispatch.total.shape) for name, bound in bounds.items()}
+    results |= {name: result(dispatch, name) for name in ("total", "total_price")}
+    return ResultTable({"limit": np.array(dispatch.grid.totals.name, dtype=str)}, results)
+
+
 def outage_pairs(
     dispatch: Solved, members: pd.Index | None = None, periods: pd.Index | None = None
 ) -> pd.DataFrame | None:
@@ -234,6 +247,13 @@ def frames_of(
         frames["periods"] = pd.DataFrame(times | period_lengths(dispatch)).set_index(list(times))
     if (pairs := outage_pairs(dispatch, members, periods)) is not None:
         frames["outages"] = pairs.set_index([*batch, *times, "lost", "branch"])
+    if (totals := total_columns(dispatch)) is not None:
+        names = totals.labels["limit"]
+        keyed = {key: index.repeat(len(names)) for key, index in batch.items()} | {
+            "limit": np.tile(names, count)
+        }
+        flat = {key: values.ravel() for key, values in totals.results.items()}
+        frames["totals"] = pd.DataFrame(keyed | flat).set_index(list(keyed))
     return frames
 
 
