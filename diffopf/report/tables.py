@@ -133,13 +133,14 @@ def hindsight_table(findings: Findings) -> Table | None:
 def reserve_table(dispatch: Dispatch) -> Table | None:
     """A row for each zone and direction, then any headroom. Over time, means of the solved periods."""
     kept, rows = held(dispatch), []
+    zones = None if dispatch.reserves is None else dispatch.reserves.zones
 
     def mean(values: Floats) -> Floats:
         return values[dispatch.ok.numpy()].reshape(-1, values.shape[-1]).mean(0)
 
-    for way in ("up", "down") if (reserves := dispatch.reserves) is not None else ():
+    for way in ("up", "down") if dispatch.reserves is not None else ():
         holding, price = mean(result(dispatch, f"{way}_reserve")), result(dispatch, f"{way}_price")
-        holding = holding.sum(keepdims=True) if reserves.zones is None else reserves.zones @ holding
+        holding = holding.sum(keepdims=True) if zones is None else zones @ holding
         required, short = (
             mean(used(dispatch, f"{way}_requirement")),
             mean(result(dispatch, f"{way}_shortage")),

@@ -27,7 +27,7 @@ from diffopf.study.redispatch import Redispatch
 from diffopf.study.reserves import Requirement
 from diffopf.study.scenarios import MAX_SAMPLED, ScenarioSource
 from diffopf.study.series import SeriesReader, mismatches
-from diffopf.study.setup import Setup
+from diffopf.study.setup import Setup, for_two_stages
 from diffopf.study.spread import Spread, require_ordered_limits
 from diffopf.study.times import HOUR, Time, Times, listed, rows_at
 from diffopf.wind import sampling
@@ -121,14 +121,16 @@ class Study:
         *,
         day: Time | None = None,
         periods: Periods = None,
+        two_stage: bool = False,
     ) -> dict[str, Any]:
         """Everything for one hour's call of a layer or of ``solve``: ``study.layer()(**study.arguments())``.
 
         That is the scenarios, ``quantities_at``, ``options``, and a table's probabilities and prices.
         With ``day`` or ``periods`` it is a call of a ``MultiPeriodLayer``, whose budget is in $: the
-        study's in $/h, times the hours.
+        study's in $/h, times the hours. With ``two_stage`` it is a call of a ``TwoStageLayer``.
         """
-        return arguments_of(self, self._calendar.span(time, day, periods), count, seed)
+        call = arguments_of(self, self._calendar.span(time, day, periods), count, seed)
+        return for_two_stages(call) if two_stage else call
 
     def load_at(self, times: Time | Times) -> Floats:
         """The load [len(times), buses] in MW; the grid's base load if the study has no load series."""

@@ -1,6 +1,7 @@
 """The [reserves] table: the zones, what they require hour by hour, and the generators' offers."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,7 +59,7 @@ def read_reserves(top: Section, grid: Grid) -> Reserves | None:
     if "reserves" not in top:
         return None
     section, units = top.table("reserves"), grid.generators
-    zones, given = _zones(section, grid)[:, units.bus], {}
+    zones, given = _zones(section, grid)[:, units.bus], dict[str, Any]()
     for key in filter(section.__contains__, RESERVE):
         if key.endswith("cost"):
             given[key] = in_dollars(read_premium(top, section, key, grid), units)

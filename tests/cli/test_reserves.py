@@ -7,7 +7,7 @@ dear generator of 50 MW at 30 $/MWh. To hold 25 MW it stays at 25 MW, so 15 MW o
 import pytest
 from support.commands import Page, squeezed
 from support.stored import assert_same_csv, assert_same_json
-from support.study_files import FARM, HEAD, SERIES, TABLE, hours, write
+from support.study_files import FARM, HEAD, SERIES, TABLE, TWO_BUSES, hours, write
 
 from diffopf.cli.flags import in_flags
 
@@ -91,3 +91,23 @@ def test_a_days_report_has_the_actual_wind_and_ends_with_the_gaps(run, folder):
 def test_messages_name_flags(message, expected):
     flags = {"cost_epochs": "--cost-epochs", "tail_of": "--tail-of", "hours": "--hours"}
     assert in_flags(message, flags) == (expected or message)
+
+
+def test_tune_prints_requirements_and_evaluate_saves_the_hours(run, result, folder):
+    tables = {"forecast": hours(72, north=30), "actual": hours(72, north=24)}
+    write(folder, HEAD + FARM + SERIES + "[scenarios]\ncovariance = [[0.0]]\n" + REQUIRED, **tables)
+    flags = "--redispatch reserves --hours 2"
+    found = result(f"tune study.toml {flags} --parameters requirements --count 1 --steps 3 --out held.pt")
+    assert found["version"] == 2
+    assert 6 < found["up_requirement"][0] < 25
+    text = squeezed(run(f"evaluate study.toml held.pt {flags} --table hours.csv").out)
+    assert f"requirements of {found['up_requirement'][0]:.0f} MW up" in text
+    assert len((folder / "hours.csv").read_text().splitlines()) == 1 + 3 * 2
+
+
+def test_the_flag_takes_the_case_files_own_reserves(result, folder):
+    fields = "".join(
+        f"mpc.reserves.{field};\n" for field in ("zones = [0 1]", "req = 10", "cost = 3", "qty = 20")
+    )
+    (folder / "own.m").write_text(TWO_BUSES + fields)
+    assert result("solve own.m --reserves")["summary"]["reserve_cost"] == pytest.approx(30)

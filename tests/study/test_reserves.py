@@ -31,6 +31,8 @@ def test_a_version_3_file_keeps_its_meaning():
     assert plan.up_reserve.sum() >= 8 - 1e-6
     real = study.redispatch_layer()(plan, [0.0, 0.0])
     assert (real.up <= plan.up_reserve + 1e-6).all()
+    call = study.arguments(4, time="2024-03-01", two_stage=True)
+    assert study.layer(two_stage=True)(**call).generation[4:].tolist() == [0, 0]
 
 
 @pytest.mark.parametrize(

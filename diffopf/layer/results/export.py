@@ -4,7 +4,6 @@ A dispatch is written in the first version that can hold it, so that that versio
 """
 
 from collections.abc import Mapping
-from html import escape
 from os import PathLike
 from typing import Any
 
@@ -36,7 +35,6 @@ _UNITS_SINCE_3 = {
     ),
     **dict.fromkeys(("up_price", "down_price"), "$/MWh"),
 }
-_ROWS_IN_NOTEBOOK = 10
 _LOST = ("lost", "lost_from_bus", "lost_to_bus")
 
 
@@ -49,21 +47,6 @@ def to_frames(
 ) -> dict[str, pd.DataFrame]:
     """The summary and a table for each kind of element. Unsolved members hold NaN."""
     return labelled.frames_of(dispatch, labelled.version_of(dispatch) == 1, members, periods)
-
-
-def to_html(frames: Mapping[str, pd.DataFrame]) -> str:
-    """Tables under their titles, for a notebook. Only the first is unfolded, and long ones are cut."""
-    shown = [(title, frame) for title, frame in frames.items() if len(frame)]
-    return "".join(
-        f"<details{' open' * (place == 0)}><summary>{escape(title)}</summary>"
-        + frame.to_html(
-            max_rows=_ROWS_IN_NOTEBOOK if place else 60,
-            float_format="{:z,.2f}".format,
-            show_dimensions="truncate",
-        )
-        + "</details>"
-        for place, (title, frame) in enumerate(shown)
-    )
 
 
 def to_json(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from diffopf.io import pages
 from diffopf.io.files import check_destination, csv_text, json_text, write_atomically
-from diffopf.layer.results.export import to_html
+from diffopf.io.notebook import to_html
 from diffopf.layer.results.labelled import HELD
 from diffopf.learn.arguments import require_choice
 from diffopf.learn.backtests import bootstrap
