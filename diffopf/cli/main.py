@@ -78,7 +78,9 @@ def _run(words: list[str]) -> None:
     command.add_arguments(own)
     args = _parse(own, words[1:])
     args.warnings = []  # as they are shown, for a report to repeat
-    flags = {action.dest: action.option_strings[0] for action in own._actions[::-1] if action.option_strings}
+    # --load names a file, and is not the layers' argument of that name.
+    actions = [action for action in own._actions if action.option_strings and action.dest != "load"]
+    flags = {action.dest: action.option_strings[0] for action in reversed(actions)}
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if (text := in_flags(str(message), flags)) not in args.warnings:

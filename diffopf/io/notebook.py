@@ -10,7 +10,7 @@ _MOST_ROWS = 20
 
 def to_html(frames: Mapping[str, pd.DataFrame]) -> str:
     """Each table that has rows, under its title. Only the first is unfolded, and long ones are cut."""
-    parts = []
+    parts: list[str] = []
     for title, frame in frames.items():
         if len(frame):
             table = frame.to_html(
