@@ -65,21 +65,17 @@ def tail_measures(
     """
     weight, tail = probability.detach(), tail.unsqueeze(-1)
     cumulative, values = weight.cumsum(-1), ranked.detach()
-    moves = ranked - values  # zeros that carry the gradient
-
-    def loss_at(inside: Tensor) -> tuple[Tensor, Tensor]:
-        """The first loss [..., 1] that is not ``inside``, and which [..., n] tie with it."""
-        value = values.expand_as(inside).gather(-1, inside.sum(-1, keepdim=True))
-        tied = (values - value).abs() <= tie
-        share = weight * tied
-        return value + (share * moves).sum(-1, keepdim=True) / share.sum(-1, keepdim=True), tied
-
-    inside = _inside(cumulative, tail)
-    edge, tied = loss_at(inside)
-    excess = torch.where(inside & ~tied, probability * (ranked - edge), 0.0).sum(-1, keepdim=True)
-    # A loss that fills the tail exactly lies inside it, which makes VaR the left endpoint.
-    value_at_risk, _ = loss_at(_inside(cumulative, tail + rounding))
-    return value_at_risk.squeeze(-1), edge.addcdiv(excess, tail).squeeze(-1)
+    # A loss that fills the tail exactly lies inside it for the VaR, which makes that the left endpoint.
+    inside = _inside(cumulative.unsqueeze(-2), torch.stack([tail, tail + rounding], -2))
+    edges = values.expand_as(inside[..., 0, :]).gather(-1, inside.sum(-1))  # the first losses not inside
+    counts = inside[..., 0, :]
+    if ranked.requires_grad:
+        is_tied = (values.unsqueeze(-2) - edges.unsqueeze(-1)).abs() <= tie
+        share, counts = weight.unsqueeze(-2) * is_tied, counts & ~is_tied[..., 0, :]
+        edges = edges + (share * (ranked - values).unsqueeze(-2)).sum(-1) / share.sum(-1)
+    edge, value_at_risk = edges.unbind(-1)
+    excess = torch.where(counts, probability * (ranked - edge.unsqueeze(-1)), 0.0).sum(-1)
+    return value_at_risk, edge.addcdiv(excess, tail.squeeze(-1))
 
 
 def tail_weights(probability: Tensor, tail: Tensor) -> Tensor:

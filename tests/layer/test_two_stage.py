@@ -245,3 +245,21 @@ def test_it_sheds_where_that_pays_though_the_reference_never_does():
     out = layer([[30.0], [50.0]], scenario_load=[[80.0, 0], [60, 0]], probability=[0.1, 0.9], mean_weight=1)
     assert_allclose(out.generation, [20, 0], atol=1e-5)  # the least that meets the plan's own load
     assert_allclose(out.scenario_cost, [200 + 45 * 30, 200], rtol=1e-7)
+
+
+@pytest.mark.parametrize("time", first_by_default(["2020-01-15 18:00", "2020-07-15 15:00"]))
+def test_rts_gmlc_and_its_gradient(time):
+    study = diffopf.load_study("rts-gmlc")
+    units = study.grid.generators
+    options = {"reach": units.ramp_up / 6, "up_premium": 0.5 * units.cost.linear, "down_premium": 5.0}
+    call = {
+        "scenarios": study.sample(6, seed=0, time=time).double().numpy(),
+        "load": study.load_at([time])[0],
+    }
+    case = TwoStages(study.grid, study.farms, call | {"beta": 0.6, "mean_weight": 0.5}, options)
+    leaves = case.leaves()
+    out = case.layer()(**leaves)
+    assert_allclose(out.objective.item(), case.expected.objective, rtol=1e-6)
+    (direction,), slopes = case.slopes(("scenarios",))
+    (gradient,) = torch.autograd.grad(out.objective, leaves["scenarios"])
+    assert_allclose((gradient.numpy() * direction).sum(), slopes["objective"], rtol=1e-3)

@@ -83,23 +83,29 @@ def _with_even_ties(problem: Subproblem, point: Iterate) -> Iterate:
     solve leaves them, that would depend on its path. Now a bound takes it all, or scenarios go by weight.
     """
     even, (power, price) = replace(point, slack=point.slack.clone()), problem.shared.scales[:2]
-    slack, dual = blocks(problem, even.slack), blocks(problem, point.dual)
+    (batch, variables), hinges = problem.lower.shape, problem.threshold.shape[1:]
+    sizes = [2 * variables, 2 * hinges[2], 2 * hinges.numel()]
+    (box, tail, hinge), duals = (flat.split(sizes, 1) for flat in (even.slack, point.dual))
 
     def even_out(slacks: Tensor, duals: Tensor, size: Tensor | float, weight: Tensor | float) -> None:
         others = torch.where(slacks > _INACTIVE * size, _RELEASE * slacks, slacks)
         slacks.copy_(torch.where(slacks < _ACTIVE * size, _ACTIVE_RATIO * size / weight * duals, others))
 
-    for slacks, duals in (slack.lower, dual.lower), (slack.upper, dual.upper):
-        even_out(slacks[:, problem.wind], duals[:, problem.wind], power, price / _ACTIVE)
-    weight = point.mu[:, None] * (problem.excess_cost + problem.mean_cost)
-    hinge_cost, loss = power * problem.slope, torch.full_like(weight, power * price)
+    # Each pair of blocks goes at once: the two bounds, c and d, a and b.
+    slacks, of_wind = (part.unflatten(1, (2, variables))[..., problem.wind] for part in (box, duals[0]))
+    even_out(slacks, of_wind, power, price / _ACTIVE)
+    weight = (point.mu[:, None] * (problem.excess_cost + problem.mean_cost))[:, None]
+    hinge_cost, loss = power * problem.slope[:, None], weight.new_full((batch, 1, 1), power * price)
     if problem.shared.has_budget:  # under a tiny one, all slacks are tiny
-        budget = problem.mu_or_budget[:, None]
+        budget = problem.mu_or_budget[:, None, None]
         hinge_cost, loss = hinge_cost.minimum(budget[..., None, None]), loss.minimum(budget)
-    for slacks, duals in (slack.a, dual.a), (slack.b, dual.b):
-        even_out(slacks, duals, hinge_cost, weight[:, None, None])
-    for slacks, duals in (slack.c, dual.c), (slack.d, dual.d):
-        even_out(slacks, duals, loss, weight)
+    even_out(tail.unflatten(1, (2, -1)), duals[1].unflatten(1, (2, -1)), loss, weight)
+    even_out(
+        hinge.unflatten(1, (2, *hinges)),
+        duals[2].unflatten(1, (2, *hinges)),
+        hinge_cost,
+        weight[:, None, None],
+    )
     return even
 
 

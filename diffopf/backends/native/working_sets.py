@@ -288,7 +288,8 @@ def _review(
         _, worst = kernels.rank_scenarios(problem, members, wind, group.kept, size)
         eta, rounding = point.x[:, -1], ROUNDING * problem.scales.power * problem.scales.price
         # Scenarios that tie at the tail's edge share a gradient, so all of them must be in.
-        tail_missed = worst > torch.where(eta > 2 * rounding, eta - rounding, eta + rounding)
+        shares = solution.variables.requires_grad and eta > 2 * rounding
+        tail_missed = worst > (eta + rounding).sub_(shares * (2 * rounding))
     if folding is not None and group.edges is not None:
         mean_missed = folding.misses(members, group.edges, wind)
     misses = limit_missed, tail_missed, mean_missed

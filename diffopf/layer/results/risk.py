@@ -36,8 +36,7 @@ def measure_risk(
             worst, _ = rank(problem, members, wind, members.new_empty(batch, 0), needed)
         kept = (of_scenarios(part, members, worst) for part in (problem.scenarios, problem.price))
         ranked, order = losses(*kept).sort(descending=True, stable=True)
-        last = ranked.detach()[:, -1]
-        if not ranked.requires_grad or not ((last > 0) & (last >= ranked.detach()[:, edge] - tie)).any():
+        if not ranked.requires_grad or not _ends_in_tie(ranked.detach(), edge, tie):
             break
         needed *= 4
     else:
@@ -50,3 +49,7 @@ def measure_risk(
     if problem.mean_weight is None:
         return var, cvar, cvar
     return var, cvar, torch.lerp(cvar, (probability * ranked).sum(1), problem.mean_weight)
+
+
+def _ends_in_tie(ranked: Tensor, edge: int, tie: float) -> bool:
+    return bool((ranked[:, -1] > (ranked[:, edge] - tie).clamp_(min=0)).any())
