@@ -135,3 +135,20 @@ class Grid:
             f"Grid({self.name!r}: {len(self.buses.number)} buses, {len(self.generators.bus)} generators, "
             f"{len(self.branches.limit)} branches, {self.buses.load.sum():,.1f} MW of load)"
         )
+
+    def _repr_html_(self) -> str:
+        import pandas as pd  # which is slow to import
+
+        from diffopf.io.notebook import to_html
+
+        def table(elements: object) -> pd.DataFrame:
+            """Its rows count from 1, and name buses by their numbers."""
+            columns = {
+                name: self.buses.number[values] if name.endswith("bus") else values
+                for name, values in vars(elements).items()
+                if isinstance(values, np.ndarray | tuple)
+            }
+            return pd.DataFrame(columns).rename(index=lambda row: row + 1)
+
+        others = {name: table(getattr(self, name)) for name in ("generators", "branches", "dc_lines")}
+        return to_html({f"{self!r}: buses": table(self.buses), **others})

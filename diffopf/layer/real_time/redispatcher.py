@@ -59,6 +59,7 @@ class RealTime:
     status: Tensor  # [...] int8, values of Status; the plan's own where that failed
     angle_price: Tensor | None = None  # [..., branches] $/h saved by one more radian of angle limit
     reserve_cost: Tensor | None = None  # [...] $/h, the plan's; None if it has no reserves
+    period_cost: Tensor | None = None  # [..., T] $ of each period, without reserve_cost; None for one period
 
     @property
     def ok(self) -> Tensor:
@@ -250,11 +251,14 @@ def _with_plans_costs(network: DeviceNetwork, plan: Dispatch, costs: dict[str, T
     if plan.spill is not None and "spill_cost" in plan.inputs:
         paid = (plan.spill.double() * plan.inputs["spill_cost"]).sum(-1)
         costs["generation_cost"] = costs["generation_cost"] + paid
+    by_period = {}
     if plan.cost_hours is not None:
-        costs = {name: hourly @ hourly.new_tensor(plan.cost_hours) for name, hourly in costs.items()}
+        hours = costs["shed_cost"].new_tensor(plan.cost_hours)
+        by_period["period_cost"] = reduce(torch.add, costs.values()) * hours
+        costs = {name: hourly @ hours for name, hourly in costs.items()}
     if plan.reserve_cost is not None:
         costs["reserve_cost"] = plan.reserve_cost.double().expand_as(costs["shed_cost"])
-    return costs | {"objective": reduce(torch.add, costs.values())}
+    return costs | by_period | {"objective": reduce(torch.add, costs.values())}
 
 
 def _first_difference(one: Any, other: Any, place: str = "grid") -> str | None:

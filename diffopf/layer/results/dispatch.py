@@ -93,6 +93,12 @@ class Dispatch(Solved):
 
         save(self, path)
 
+    def _repr_html_(self) -> str:
+        from diffopf.io.notebook import to_html
+
+        frames = self.to_frames()
+        return to_html({repr(self): frames.pop("summary"), **frames})
+
     def __repr__(self) -> str:
         if self.status.ndim:
             return f"Dispatch(batch {list(self.status.shape)}, {int((~self.ok).sum())} not solved)"
