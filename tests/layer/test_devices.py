@@ -65,9 +65,10 @@ def test_the_options_reach_the_kernels_of_stored_and_pickled_layers():
     saved = torch.load(FORMATS / "layer-v3.pt", weights_only=False)
     plan = saved["hour"](**saved["call"])
     assert_close(saved["real time"](plan, saved["actual"]).objective, saved["objective"])
-    for layer in (saved["hour"], saved["real time"]._solver.layer):
-        backend = pickle.loads(pickle.dumps(layer))._solver.backend
-        assert backend.kernels == placement.Placement(123, fused=True)
+    hour, real_time = (pickle.loads(pickle.dumps(saved[name])) for name in ("hour", "real time"))
+    settler = real_time._solver.settler
+    for layer in (hour, settler._in_full[1], settler._without_penalties[1]):
+        assert layer._solver.backend.kernels == placement.Placement(123, fused=True)
 
 
 @pytest.mark.parametrize(
