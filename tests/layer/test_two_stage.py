@@ -10,6 +10,7 @@ import torch
 from numpy.testing import assert_allclose
 from support.cases import pypower_case, quadratic
 from support.secure_cases import Case, meshed_grid, random_reserves, survivable
+from support.stand_in_device import DEVICE, OnDevice, Recorder
 from support.sweeps import first_by_default
 from support.two_stage_oracle import solve_two_stages
 
@@ -263,3 +264,24 @@ def test_rts_gmlc_and_its_gradient(time):
     (direction,), slopes = case.slopes(("scenarios",))
     (gradient,) = torch.autograd.grad(out.objective, leaves["scenarios"])
     assert_allclose((gradient.numpy() * direction).sum(), slopes["objective"], rtol=1e-3)
+
+
+def test_a_plan_stays_on_its_inputs_device():
+    case = random_case("trips", count=6)
+    layer, wind = case.layer(), torch.tensor(case.call["scenarios"])
+    with Recorder():  # which refuses to mix devices
+        found = layer(**case.call | {"scenarios": OnDevice(wind).requires_grad_()}).objective
+        assert found.device == DEVICE
+        found = found.cpu()
+    assert_allclose(found.detach(), layer(**case.call).objective)
+
+
+def test_jacrev_and_compile_give_the_same():
+    case = random_case("cvar", count=6)
+    layer, wind = case.layer(), torch.tensor(case.call["scenarios"]) * torch.tensor([1.0, 0.5])[:, None, None]
+
+    def cost(scenarios):
+        return layer(scenarios, beta=0.5).realized_cost([9.0, 14.0])
+
+    assert_allclose(torch.func.jacrev(cost)(wind), torch.autograd.functional.jacobian(cost, wind), atol=1e-7)
+    assert_allclose(torch.compile(cost, backend="eager")(wind), cost(wind))

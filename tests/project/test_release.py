@@ -70,3 +70,15 @@ def test_results_saved_by_the_release_open_whole():
     again = diffopf.RedispatchLayer(plan.grid, plan.farms, **terms)(plan, actual)
     assert type(again) is type(real)
     assert_allclose(again.objective, real.objective, rtol=1e-6)
+
+
+def test_layers_and_a_plan_saved_with_reserves_give_their_answers():
+    """Version 4 of a pickled layer, and version 3 of a redispatch layer."""
+    saved = torch.load(FORMATS / "layer-v4.pt", weights_only=False)
+    scenarios, actual = saved["scenarios"], saved["actual"]
+    costs = [
+        saved["real time"](saved["hour"](scenarios), actual).objective,
+        saved["two stages"](scenarios, beta=0.7, mean_weight=0.5).objective,
+        saved["plan"].realized_cost(actual),
+    ]
+    assert_allclose(costs, saved["costs"], rtol=1e-7)
