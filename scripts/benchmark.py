@@ -8,6 +8,7 @@ import argparse
 import math
 import sys
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 import torch
@@ -28,6 +29,7 @@ from bench.run import Run, milliseconds, print_table, times
 import diffopf
 
 PACKAGES = ("torch", "numba", "cvxpylayers", "moreau", "diffcp", "clarabel", "piqp", "highspy")
+OPTIONAL = {"dqp": "libdqp", "diffapqp": "diffapqp"}
 PARTS = {
     part.__name__: part
     for part in (
@@ -89,7 +91,8 @@ def main() -> None:
     chosen, image = options.pop("only") or PARTS, options.pop("plot")
     run = Run(**options)
     print(f"{run.device}, {torch.get_num_threads()} threads; ", end="")
-    print(", ".join(f"{name} {version(name)}" for name in PACKAGES))
+    installed = [package for module, package in OPTIONAL.items() if find_spec(module)]
+    print(", ".join(f"{name} {version(name)}" for name in (*PACKAGES, *installed)))
     for name in (name for name in PARTS if name in chosen):
         try:
             PARTS[name](run)

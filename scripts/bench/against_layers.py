@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from bench import layers, peers, solvers, workloads
@@ -32,16 +33,17 @@ def on_one_thread(run: Run, title: str, work: Workload, packages: Sequence[str] 
     member = len(work.load) // 2
     one = work.members(member, member + 1)
     scenarios = one.scenarios.clone().requires_grad_()
-    replace(one, scenarios=scenarios).solve(one.layer(), backward=True)
-    assert scenarios.grad is not None
-    # A cap sets the total wind by itself, which leaves no gradient in the scenarios.
-    gradient = scenarios.grad.numpy().ravel() if work.cap is None else None
+    wind = replace(one, scenarios=scenarios).solve(one.layer()).wind
+    # A scenario without wind meets the commitment's own bound, and the gradient in it has many values.
+    gradient = torch.autograd.grad(layers.loss(wind), scenarios)[0].where(scenarios > 0, math.nan)
     statement, windier = Statement(one), Statement(replace(one, scenarios=one.scenarios + 1))
     jobs = {}
     for form in ("angles", "PTDF") if ptdf_pays(work.grid) else ("angles",):
         whole = statement.whole(0, form)
         programs = whole.for_solvers(), windier.whole(0, form).for_solvers()
-        jobs[form] = layers.job_of(*programs, whole.places(statement.committed(form)), gradient)
+        jobs[form] = layers.job_of(
+            *programs, whole.places(statement.committed(form)), gradient.numpy().ravel()
+        )
     race_layers(run, title, work, member, jobs, packages)
 
 

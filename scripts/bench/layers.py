@@ -1,6 +1,6 @@
 """Any program as a layer of cvxpylayers, dQP and DiffAPQP, forward and backward.
 
-Each takes the scenarios, and gives the gradient in them of the total committed wind.
+Each takes the scenarios, and gives the gradient of ``loss`` in them.
 """
 
 import contextlib
@@ -37,7 +37,12 @@ class Job(NamedTuple):
     program: Program
     inputs: Ints  # the scenarios' places among the bounds of ``program.inequalities()``
     outputs: Ints  # the commitments' places among the variables
-    gradient: Floats | None  # diffopf's, where there is one to compare
+    gradient: Floats | None  # diffopf's, with NaN at kinks; None where ties leave all of it open
+
+
+def loss(wind: Tensor) -> Tensor:
+    """Each commitment has another weight, since their plain sum seldom moves with the scenarios."""
+    return wind.flatten() @ torch.linspace(1, 2, wind.numel(), dtype=wind.dtype)
 
 
 def job_of(program: Program, windier: Program, outputs: Ints, gradient: Floats | None) -> Job:
@@ -67,15 +72,16 @@ def _cvxpylayers(solver: str, options: dict[str, Any], job: Job) -> Forward:
     return lambda inputs: layer(inputs)[0]
 
 
-def _diffapqp(mode: str, job: Job) -> Forward:
+def _diffapqp(job: Job) -> Forward:
     from diffapqp import SolMapLayer
 
     multiprocessing.current_process().name = "MainProcess"  # it takes any other for one of its own workers
-    layer = partial(SolMapLayer(_in_cvxpy(job), max_n_cores=1), solver="PIQP", reduced_kkt=True, mode=mode)
-    return lambda inputs: layer({"scenarios": inputs[None]})[0]["x"][0]
+    # Its default tolerances take nearby scenarios for binding ones, which spoils its gradient.
+    layer = SolMapLayer(_in_cvxpy(job), max_n_cores=1, act_ineq_tol=1e-6, act_ineq_tol_rel=1e-6)
+    return lambda inputs: layer({"scenarios": inputs[None]}, solver="PIQP", reduced_kkt=True)[0]["x"][0]
 
 
-def _dqp(tolerance: float, job: Job) -> Forward:
+def _dqp(job: Job) -> Forward:
     import dqp
 
     program, (equal, values), (rows, bounds) = (
@@ -83,8 +89,9 @@ def _dqp(tolerance: float, job: Job) -> Forward:
         job.program.equalities(),
         job.program.inequalities(),
     )
-    settings = {"eps_abs": tolerance, "eps_rel": tolerance, "eps_active": 100 * tolerance}
-    layer = dqp.dQP_layer(dqp.build_settings(solve_type="sparse", qp_solver="piqp", **settings))
+    layer = dqp.dQP_layer(
+        dqp.build_settings(solve_type="sparse", qp_solver="piqp", eps_abs=1e-7, eps_rel=1e-7)
+    )
     hessian, rows, equal = (
         dqp.csc_scipy_to_torch(sparse.csc_matrix(part)) for part in (solvers.hessian_of(program), rows, equal)
     )
@@ -105,21 +112,23 @@ class Differentiate:
         self._inputs = torch.tensor(job.program.inequalities()[1][job.inputs], requires_grad=True)
 
     def __call__(self) -> tuple[str, Floats]:
+        job = self._job
         with contextlib.redirect_stdout(io.StringIO()):  # dQP prints its fallback to least squares
             x = self._forward(self._inputs)
-            (gradient,) = torch.autograd.grad(x[self._job.outputs].sum(), self._inputs)
-        if (expected := self._job.gradient) is not None:
-            self.gradient_error = float(
-                np.linalg.norm(gradient.numpy() - expected) / np.linalg.norm(expected)
-            )
+            (gradient,) = torch.autograd.grad(loss(x[job.outputs]), self._inputs)
+        if job.gradient is not None:
+            miss = np.nansum((gradient.numpy() - job.gradient) ** 2)
+            self.gradient_error = math.sqrt(miss / np.nansum(job.gradient**2))
         return "solved", x.detach().numpy()
 
 
-# Each package's settings, the likeliest winner first.
+# Each package's fastest settings, the likeliest winner first. The part "paper" tries more of cvxpylayers'.
 FIELD: dict[str, dict[str, Callable[[Job], Forward]]] = {
-    "cvxpylayers": {name: partial(_cvxpylayers, *LAYERS[name][:2]) for name in LAYERS},
-    "dQP": {f"PIQP to {tolerance:.0e}": partial(_dqp, tolerance) for tolerance in (1e-7, 1e-9)},
-    "DiffAPQP": {f"PIQP, {mode}": partial(_diffapqp, mode) for mode in ("minres", "spsolve")},
+    "cvxpylayers": {
+        name: partial(_cvxpylayers, *LAYERS[name][:2]) for name in ("Moreau (qdldl)", "diffcp (Clarabel)")
+    },
+    "dQP": {"PIQP": _dqp},
+    "DiffAPQP": {"PIQP": _diffapqp},
 }
 PACKAGES = tuple(FIELD)
 

@@ -28,7 +28,7 @@ RIGHT_CONSTRAINTS = 1e-6
 # A solver is stopped at this many times the best time so far, plus the seconds that a cold start may cost.
 _LOST, _COLD_SECONDS = 1.15, 0.02
 # A layer's first call gets the first of these seconds on top, and does not count if under the second.
-_LOADING_SECONDS, _WARM_SECONDS = 0.5, 3.0
+_LOADING_SECONDS, _WARM_SECONDS = 1.0, 3.0
 
 # It gives "solved", "infeasible" or the solver's own word for a failure, and the variables.
 Solve = Callable[[], tuple[str, Floats]]
