@@ -3,7 +3,7 @@
 import statistics
 from functools import partial
 
-from bench import against_layers, solvers, workloads
+from bench import against_layers, against_solvers, solvers, workloads
 from bench.run import Ratio, Run, milliseconds, print_table, times
 from bench.statements import Statement
 from bench.timing import least_cpu_seconds, one_thread, side_by_side
@@ -21,6 +21,8 @@ def cap(run: Run) -> None:
             run.fault(f"{title}: the cap does not always bind.")
         _against_plain(title, work, plain)
         against_layers.on_one_thread(run, title, work, ("cvxpylayers",))
+        # This confirms the answer even if cvxpylayers runs out of time.
+        against_solvers.compare(run, f"{title}, one problem, forward", work.members(0, 1))
 
 
 def reserves(run: Run) -> None:

@@ -31,20 +31,24 @@ def all_layers(run: Run) -> None:
 def on_one_thread(run: Run, title: str, work: Workload, packages: Sequence[str] = layers.PACKAGES) -> None:
     """The peers get the middle problem of the batch."""
     member = len(work.load) // 2
-    one = work.members(member, member + 1)
+    race_layers(run, title, work, member, jobs_of(work.members(member, member + 1)), packages)
+
+
+def jobs_of(one: Workload) -> dict[str, layers.Job]:
+    """One problem in each form."""
     scenarios = one.scenarios.clone().requires_grad_()
     wind = replace(one, scenarios=scenarios).solve(one.layer()).wind
     # A scenario without wind meets the commitment's own bound, and the gradient in it has many values.
     gradient = torch.autograd.grad(layers.loss(wind), scenarios)[0].where(scenarios > 0, math.nan)
     statement, windier = Statement(one), Statement(replace(one, scenarios=one.scenarios + 1))
     jobs = {}
-    for form in ("angles", "PTDF") if ptdf_pays(work.grid) else ("angles",):
+    for form in ("angles", "PTDF") if ptdf_pays(one.grid) else ("angles",):
         whole = statement.whole(0, form)
         programs = whole.for_solvers(), windier.whole(0, form).for_solvers()
         jobs[form] = layers.job_of(
             *programs, whole.places(statement.committed(form)), gradient.numpy().ravel()
         )
-    race_layers(run, title, work, member, jobs, packages)
+    return jobs
 
 
 def race_layers(
@@ -70,7 +74,7 @@ def race_layers(
         gradient = "" if math.isnan(finish.gradient_error) else f"{finish.gradient_error:.2g}"
         rows.append([finish.name, taken, finish.outcome, gradient])
     print_table(title, ["Method", "CPU ms a problem", "Outcome and objective error", "Gradient error"], rows)
-    if not solvers.winner(finishes):
+    if not solvers.winner(finishes) and not _all_stopped(finishes):
         run.fault(f"{title}: no layer confirms diffopf's answer.")
     kinds = {
         "cvxpylayers": [finish for finish in finishes if finish.name.startswith("cvxpylayers")],
@@ -80,10 +84,15 @@ def race_layers(
         ],
     }
     for kind, among in kinds.items() if len(packages) > 1 else [(packages[0], finishes)]:
+        ratio = partial(Ratio, f"{title}, batch {batch}, against {kind}", seconds)
         if peer := solvers.winner(among):
-            run.ratios.append(
-                Ratio(f"{title}, batch {batch}, against {kind}", seconds, peer.name, peer.seconds)
-            )
+            run.ratios.append(ratio(peer.name, peer.seconds))
+        elif _all_stopped(among):
+            run.ratios.append(ratio("none in time, so the ratio is at least this", _PATIENCE_SECONDS))
+
+
+def _all_stopped(finishes: list[solvers.Finish]) -> bool:
+    return {finish.verdict for finish in finishes} == {"stopped"}
 
 
 def paper(run: Run) -> None:

@@ -15,6 +15,8 @@ from bench.run import Run, milliseconds, print_table, times
 from bench.timing import cpu_seconds, least_cpu_seconds, one_thread, side_by_side, timer
 
 _GROWING_GRIDS = ("case2869_pegase__api", "case8387_pegase", "case30000_goc__api", "case78484_epigrids__api")
+# A first call that takes this long is not repeated, since its set-up hardly counts.
+_LONG_SECONDS = 2.0
 
 
 def models(run: Run) -> None:
@@ -125,10 +127,11 @@ def print_growth(title: str, pairs: dict[str, list[workloads.Workload]]) -> None
 
 def _time_and_added_memory(work: workloads.Workload) -> tuple[float, float, float]:
     before, layer = reset_peak(), work.layer()
-    work.solve(layer, backward=True)
+    forward, both = (partial(work.solve, layer, backward=back) for back in (False, True))
+    first = cpu_seconds(both)
     memory = peak_gib() - before
-    forward, both = (least_cpu_seconds(partial(work.solve, layer, backward=back)) for back in (False, True))
-    return forward, both, memory
+    both_seconds = first if first > _LONG_SECONDS else least_cpu_seconds(both)
+    return least_cpu_seconds(forward), both_seconds, memory
 
 
 def buses(run: Run) -> None:

@@ -71,7 +71,8 @@ class Stages:
         self.whole, self.program, self.committed = whole, whole.for_solvers(), whole.places(farms)
         self._readings = widened(with_surplus(readings), width)
         self._low, self._high = network.flow.reading_min - offset, network.flow.reading_max - offset
-        self._shape = upper.shape
+        self._shape, self._placement = upper.shape, widened(with_surplus(network.placement), width)
+        self._flow, self._idle = network.flow, network.fixed_injection - load
 
     def no_lines(self) -> Bools:
         return np.zeros((self._shape[0], len(self._low)), bool)
@@ -91,8 +92,12 @@ class Stages:
         """Adds to ``watched`` the lines that ``x`` overloads, in their own stages or in all."""
         values = self.whole.fixed
         values[self.whole.free] = self.program.base * x
-        flow = values[: np.prod(self._shape)].reshape(self._shape) @ self._readings.T
-        broken = np.maximum(flow - self._high, self._low - flow) > rounds.VIOLATION_MW
+        # A sparse power flow is far quicker than the product with all PTDF rows.
+        injection = values[: np.prod(self._shape)].reshape(self._shape) @ self._placement.T + self._idle
+        flow = self._flow.respond(injection)[:, len(self._idle) :] + self._flow.reading_at_rest
+        broken = (
+            np.maximum(flow - self._flow.reading_max, self._flow.reading_min - flow) > rounds.VIOLATION_MW
+        )
         new = ~watched & (broken.any(0) if everywhere else broken)
         watched |= new
         return self.limits(new)
@@ -101,7 +106,7 @@ class Stages:
 def cold_entries(work: Workload) -> Iterator[solvers.Entry]:
     """The likeliest winners are first, so that the others are stopped early."""
     stated = cache(partial(Stages, work))
-    for name, form, prepare, everywhere in (
+    field = [
         ("HiGHS", "PTDF", None, False),
         ("HiGHS", "PTDF", None, True),
         ("PIQP", "PTDF", solvers.with_piqp, False),
@@ -110,7 +115,10 @@ def cold_entries(work: Workload) -> Iterator[solvers.Entry]:
         ("HiGHS", "angles", None, True),
         ("Clarabel (QDLDL)", "PTDF", solvers.QDLDL, True),
         ("Clarabel (QDLDL)", "angles", solvers.QDLDL, True),
-    ):
+    ]
+    if work.grid.generators.cost.quadratic.any():  # for which HiGHS has a far weaker method
+        field.sort(key=lambda row: row[0] == "HiGHS")
+    for name, form, prepare, everywhere in field:
         name = f"{name}, {form}" + ", a broken line added to all stages" * everywhere
         yield solvers.Entry(name, stated(form).program, partial(_cold, stated(form), prepare, everywhere))
 

@@ -17,7 +17,7 @@ def bench(monkeypatch):
     for name in ("piqp", "highspy", "threadpoolctl"):
         pytest.importorskip(name)
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
-    names = ("peers", "rounds", "solvers", "statements", "workloads")
+    names = ("against_layers", "layers", "peers", "rounds", "solvers", "stages", "statements", "workloads")
     return SimpleNamespace(**{name: importlib.import_module(f"bench.{name}") for name in names})
 
 
@@ -92,3 +92,37 @@ def test_only_a_right_answer_in_time_wins(bench):
     finishes = solvers.race(entries, objective_of(work), float(work.load.sum()), 30.0)
     assert [finish.verdict for finish in finishes] == ["other objective", "infeasible", "right", "stopped"]
     assert solvers.winner(finishes).name == "right"
+
+
+@pytest.mark.parametrize("mean_weight", [0.0, 0.5])
+def test_peers_reach_the_two_stage_objective(bench, mean_weight):
+    workloads, stages = bench.workloads, bench.stages
+    work = replace(
+        workloads.in_two_stages(workloads.rts_gmlc_hour(workloads.HOURS[2], 3), mean_weight), beta=0.5
+    )
+    expected = objective_of(work)
+    without_lines = stages.Stages(work, "PTDF").program
+    assert reaches(bench.solvers.Entry("", without_lines, bench.solvers.with_highs)) < (1 - 1e-5) * expected
+    warm = stages.warm_entry("warm", work, replace(work, scenarios=work.scenarios / 2, load=0.9 * work.load))
+    for entry in (*stages.cold_entries(work), warm):
+        assert reaches(entry) == pytest.approx(expected, 1e-6), entry.name
+
+
+def test_a_solver_agrees_on_a_daily_cap_and_on_reserves(bench):
+    workloads, day, hour = bench.workloads, tight_day(bench), bench.workloads.paper(1, 20)
+    for plain, work in ((day, workloads.with_cap(day)), (hour, workloads.with_reserves(hour, 25.0, 12.0))):
+        program = bench.statements.Statement(work).whole(0, "angles").for_solvers()
+        found = reaches(bench.solvers.Entry("", program, bench.solvers.with_piqp))
+        assert found == pytest.approx(objective_of(work), 1e-6)
+        assert found > (1 + 1e-4) * objective_of(plain)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_right_layer_confirms_the_gradient_and_refutes_another(bench):
+    pytest.importorskip("diffapqp")
+    job = bench.against_layers.jobs_of(bench.workloads.paper(1, 50))["PTDF"]
+    for factor, error in ((1, 0.0), (2, 0.5)):
+        (entry,) = bench.layers.entries("DiffAPQP", {"": job._replace(gradient=factor * job.gradient)})
+        solve = entry.prepare(entry.program)
+        solve()
+        assert solve.gradient_error == pytest.approx(error, abs=1e-4)
