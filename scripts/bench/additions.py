@@ -17,7 +17,8 @@ def cap(run: Run) -> None:
     day = workloads.rts_gmlc_days(workloads.DAYS[2:3], *(3, 20) if run.small else ())
     for title, plain in (("The paper's case with a cap", hours), ("A day of `rts-gmlc` with a cap", day)):
         work = workloads.with_cap(plain)
-        if not (work.solve(work.layer()).duals[0] > 0).all():
+        duals = work.solve(work.layer()).duals
+        if not (duals and (duals[0] > 0).all()):
             run.fault(f"{title}: the cap does not always bind.")
         _against_plain(title, work, plain)
         against_layers.on_one_thread(run, title, work, ("cvxpylayers",))
@@ -29,7 +30,7 @@ def reserves(run: Run) -> None:
     plain = workloads.rts_gmlc(2, 20) if run.small else workloads.rts_gmlc()
     title, work, batch = "`rts-gmlc` with reserves", workloads.with_reserves(plain), len(plain.load)
     out = work.solve(work.layer())
-    if not (out.up_price.minimum(out.down_price) > 0).all():
+    if not all(price is not None and (price > 0).all() for price in (out.up_price, out.down_price)):
         run.fault(f"{title}: a requirement does not always bind.")
     seconds, state = _against_plain(title, work, plain), Statement(work).whole
 

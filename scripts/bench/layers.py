@@ -95,8 +95,8 @@ def _dqp(job: Job) -> Forward:
     hessian, rows, equal = (
         dqp.csc_scipy_to_torch(sparse.csc_matrix(part)) for part in (solvers.hessian_of(program), rows, equal)
     )
-    linear, bounds, values, places = map(torch.tensor, (program.linear, bounds, values, job.inputs))
-    return lambda inputs: layer(hessian, linear, rows, bounds.index_put((places,), inputs), equal, values)[0][
+    linear, limits, totals, places = map(torch.tensor, (program.linear, bounds, values, job.inputs))
+    return lambda inputs: layer(hessian, linear, rows, limits.index_put((places,), inputs), equal, totals)[0][
         0
     ]
 

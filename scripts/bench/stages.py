@@ -51,8 +51,8 @@ class Stages:
         whole = replace(
             joined([stage] * (count + 1)),
             constant=stage.constant,
-            linear=np.kron(weight, stage.linear),
-            curvature=np.kron(weight, stage.curvature),
+            linear=np.outer(weight, stage.linear).ravel(),
+            curvature=np.outer(weight, stage.curvature).ravel(),
             upper=upper.ravel(),
         )
         # A scenario's output, less its move up and plus its move down, is the plan's.
@@ -160,7 +160,7 @@ def warm_entry(name: str, work: Workload, earlier: Workload) -> solvers.Entry:
 
         def solve() -> tuple[str, Floats]:
             solver.changeColsBounds(len(columns), columns, now.lower, now.upper)
-            solver.changeRowsBounds(len(rows), rows, now.row_lower, now.row_upper)
+            solver.changeRowsBounds(len(rows), rows, now.row_lower, now.row_upper)  # type: ignore[attr-defined]
             return rounds.with_basis_kept(solver, partial(stages.screen, watched, False))
 
         return solve

@@ -160,10 +160,10 @@ def with_cap(work: Workload) -> Workload:
     return replace(work, tonnes=tonnes, cap=0.9 * emitted.reshape(len(emitted), -1).sum(1))
 
 
-def with_reserves(work: Workload, up: float = 400.0, down: float = 300.0) -> Workload:
-    """Each generator offers its reach, at 1 $/MW an hour plus a fifth of its premium."""
+def with_reserves(work: Workload) -> Workload:
+    """400 MW up and 300 down. A generator offers its reach, at 1 $/MW an hour plus a fifth of its premium."""
     moves = _REDISPATCH.options(work.grid)
-    costs = (1 + moves[premium] / 5 for premium in ("up_premium", "down_premium"))
+    up, down = (1 + moves[premium] / 5 for premium in ("up_premium", "down_premium"))
     return replace(
-        work, reserves=diffopf.Reserves(None, [up], [down], *costs, moves["reach"], moves["reach"])
+        work, reserves=diffopf.Reserves(None, [400.0], [300.0], up, down, moves["reach"], moves["reach"])
     )

@@ -97,9 +97,9 @@ def test_only_a_right_answer_in_time_wins(bench):
 @pytest.mark.parametrize("mean_weight", [0.0, 0.5])
 def test_peers_reach_the_two_stage_objective(bench, mean_weight):
     workloads, stages = bench.workloads, bench.stages
-    work = replace(
-        workloads.in_two_stages(workloads.rts_gmlc_hour(workloads.HOURS[2], 3), mean_weight), beta=0.5
-    )
+    hour = workloads.rts_gmlc_hour(workloads.HOURS[2], 3)
+    grid = replace(hour.grid, branches=replace(hour.grid.branches, limit=0.6 * hour.grid.branches.limit))
+    work = workloads.in_two_stages(replace(hour, grid=grid, beta=0.5), mean_weight)
     expected = objective_of(work)
     without_lines = stages.Stages(work, "PTDF").program
     assert reaches(bench.solvers.Entry("", without_lines, bench.solvers.with_highs)) < (1 - 1e-5) * expected
@@ -109,8 +109,8 @@ def test_peers_reach_the_two_stage_objective(bench, mean_weight):
 
 
 def test_a_solver_agrees_on_a_daily_cap_and_on_reserves(bench):
-    workloads, day, hour = bench.workloads, tight_day(bench), bench.workloads.paper(1, 20)
-    for plain, work in ((day, workloads.with_cap(day)), (hour, workloads.with_reserves(hour, 25.0, 12.0))):
+    workloads, day, hour = bench.workloads, tight_day(bench), bench.workloads.rts_gmlc(1, 5)
+    for plain, work in ((day, workloads.with_cap(day)), (hour, workloads.with_reserves(hour))):
         program = bench.statements.Statement(work).whole(0, "angles").for_solvers()
         found = reaches(bench.solvers.Entry("", program, bench.solvers.with_piqp))
         assert found == pytest.approx(objective_of(work), 1e-6)
