@@ -91,6 +91,10 @@ class Family:
         """For a lazy family: how the ``operation`` of these members stands to its rows."""
         raise NotImplementedError
 
+    def margin(self, horizon: Horizon) -> float:
+        """Along with broken rows come those within this share of their bound, as they may break next."""
+        return 0.04
+
     def urgency(self, horizon: Horizon, severity: Tensor) -> Tensor:
         """Each candidate's claim to join the solve, from the share of its value by which it is broken."""
         return severity

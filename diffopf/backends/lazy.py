@@ -13,8 +13,6 @@ Watched = dict[str, Tensor]
 # A member adds at most this many rows of a family for each period at once, or as many as it has: relieving
 # the worst overloads removes most of the others.
 NEW_ROWS = 32
-# Along with broken rows come those within this share of their bound, which are likely to break next.
-NEAR = 0.04
 
 
 def first_watched(problem: Problem) -> Watched:
@@ -39,7 +37,7 @@ def with_broken(
     for family, (position, urgency, _) in ranked.items():
         known = watched[family.name]
         allowed = (known >= 0).sum(1).clamp(min=NEW_ROWS * problem.horizon.periods)
-        added = (urgency > -NEAR).sum(1).minimum(allowed) * (broken > 0)
+        added = (urgency > -family.margin(problem.horizon)).sum(1).minimum(allowed) * (broken > 0)
         if most := int(added.max()):
             is_spare = torch.arange(most, device=added.device) >= added[:, None]
             worst = position.gather(1, urgency.topk(most).indices).masked_fill_(is_spare, -1)

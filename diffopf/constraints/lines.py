@@ -53,6 +53,10 @@ class Lines(Constraints):
     def screen(self, operation: Operation, members: Tensor) -> Screening:
         return self.screened(operation["reading"], members)
 
+    def margin(self, horizon: Horizon) -> float:
+        """The more periods there are, the likelier that one of them alone calls for another round."""
+        return min(super().margin(horizon) * max(1.0, horizon.periods / 24), 0.2)
+
     def results(self, call: Call, operation: Operation, position: Tensor, dual: Tensor) -> dict[str, Any]:
         horizon, network = call.horizon, call.horizon.network
         price, at = torch.where(dual < 0, -dual, dual), position.clamp(min=0)
