@@ -21,7 +21,7 @@ from torch import Tensor
 
 import diffopf
 from diffopf.io.files import write_atomically
-from diffopf.report.measures import binding, branch_name
+from diffopf.report.measures import binding, line_names
 from diffopf.report.style import BLUE, GREEN, GREY, INK, ORANGE, RED, tidy
 
 CAPACITY = 9.57  # MW, the factor by which the paper scales each farm's normalized output
@@ -112,10 +112,7 @@ def print_claims(case: Case) -> None:
         f"bus 7 commits {case.cvar.wind[at_bus_7]:.1f} MW; generation is {case.cvar.generation.sum():.1f} MW "
         f"against {case.no_risk.generation.sum():.1f} MW",
     ]
-    names = [
-        [branch_name(overload.grid, row) for row in np.flatnonzero(rows).tolist()]
-        for rows in binding(overload)
-    ]
+    names = [line_names(overload.grid, overload.grid.branches)[rows].tolist() for rows in binding(overload)]
     lines += [
         f"overload {OVERLOAD[at]:.1f}: objective {overload.objective[at]:.1f}, "
         f"CVaR {overload.cvar[at]:.1f} $/h, LMPs {overload.lmp[at].min():.2f} to "

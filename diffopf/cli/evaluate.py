@@ -16,7 +16,7 @@ from pathlib import Path
 
 from diffopf.cli.flags import finite, given, study_of
 from diffopf.cli.learning import add_history_arguments
-from diffopf.cli.terminal import print_table, printable
+from diffopf.cli.terminal import printable
 from diffopf.errors import InputError
 from diffopf.io.files import json_text
 
@@ -61,10 +61,8 @@ def run(args: argparse.Namespace) -> None:
         print(json_text(summary(backtest, baseline)), end="")
         return
     print(printable(f"Backtest of {study.name}, {describe_hours(backtest)}"))
-    for table in backtest_tables.all_tables(backtest, baseline):
-        print_table(*table)
-    print("\nPolicies", *map(printable, backtest_tables.policy_lines(backtest)), sep="\n  ")
-    output.print_written(args)
+    policy_lines = [f"  {line}" for line in backtest_tables.policy_lines(backtest)]
+    output.print_tables(args, backtest_tables.all_tables(backtest, baseline), "", "Policies", *policy_lines)
 
 
 def _named(words: list[str]) -> dict[str, list[str]]:

@@ -56,10 +56,6 @@ class Request:
     def two_stage(self) -> bool:
         return "two_stage" in self.settings
 
-    @property
-    def period_labels(self) -> Any:
-        return self.span.labels if self.span.is_joined else None
-
     def solve(self, on_failure: str = "raise", **changes: Any) -> Dispatch:
         layer = self.setup.layer(self.span, self.two_stage, backend=self.backend, on_failure=on_failure)
         try:

@@ -10,7 +10,6 @@ from diffopf.checks.devices import checked_device
 from diffopf.cli import output
 from diffopf.cli.flags import study_of
 from diffopf.cli.request import tier_note
-from diffopf.cli.terminal import print_table
 from diffopf.cli.trial import hindsight, warn_of_few_paths
 from diffopf.errors import DiffopfError, InfeasibleError, InputError, SolverError
 from diffopf.layer.results.dispatch import Dispatch
@@ -18,8 +17,9 @@ from diffopf.layer.standalone import warn_of_idle_storage, warn_of_low_ratings, 
 from diffopf.layer.transforms import moved
 from diffopf.learn.data.inputs import known_series, warn_of_unused_prices
 from diffopf.learn.policies.policy import Policy, parts_of
-from diffopf.report import day_tables, tables
-from diffopf.report.findings import Findings, Periods, Wind
+from diffopf.report.dispatch_tables import outage_table, period_table, reserve_table
+from diffopf.report.findings import Findings, Wind
+from diffopf.report.tables import hindsight_table
 from diffopf.study import Study
 from diffopf.study.model import dated_forecast, dated_series
 from diffopf.study.new_series import with_new_series
@@ -42,22 +42,16 @@ def solve_by_policy(args: argparse.Namespace, files: dict[str, list[str]]) -> No
     study, new = with_new_series(study, files)
     times = _times(study, new, args.day)
     out, failure = (_day if parts.origin.days else _hours)(policy, study, times)
-    findings = _findings(policy, study, times, moved(out), args.checkpoint)
+    findings = _findings(policy, study, times, moved(out), args)
     if failure is not None:
         args.warnings.append(str(failure))  # for the files; the terminal gets it as the error
-    output.deliver(
-        args, findings, {"study": study.name, "checkpoint": args.checkpoint, "warnings": args.warnings}
-    )
+    extra = {"study": study.name, "checkpoint": args.checkpoint, "warnings": args.warnings}
+    output.deliver(args, findings, extra)
     if not args.json:
-        assert findings.periods is not None
-        table = day_tables.period_table(findings.periods, whole=True)
-        print_table(
-            findings.title, table.header, table.rows, f"{table.note} --table and --out give the rest."
-        )
-        more = tables.reserve_table(findings.dispatch), day_tables.outage_table(findings.periods, args.all)
-        for other in filter(None, [*more, tables.hindsight_table(findings)]):
-            print_table(*other)
-        output.print_written(args)
+        table = period_table(findings, whole=True)
+        table = table._replace(title=findings.title, note=f"{table.note} --table and --out give the rest.")
+        others = reserve_table(findings), outage_table(findings), hindsight_table(findings)
+        output.print_tables(args, [table, *others])
     if failure is not None:
         raise failure
 
@@ -101,7 +95,7 @@ def _day(policy: Policy, study: Study, times: pd.DatetimeIndex) -> tuple[Dispatc
 
 
 def _findings(
-    policy: Policy, study: Study, times: pd.DatetimeIndex, out: Dispatch, checkpoint: str
+    policy: Policy, study: Study, times: pd.DatetimeIndex, out: Dispatch, args: argparse.Namespace
 ) -> Findings:
     """What is shown of the dispatch, after the warnings that solve gives without a policy too."""
     joined, options = out.period_hours is not None, policy.options
@@ -119,13 +113,10 @@ def _findings(
     how = "together, with any ramps and storage" if joined else "each on its own"
     how += ", in two stages" * two_stage
     settings = ", ".join(f"{name} {value:g}{' $/h' * (name == 'budget')}" for name, value in options.items())
-    description = (
-        f"{len(times):,} periods from {times[0]}, {how}; {settings}, scenarios {len(wind.scenarios)}."
-    )
-    periods = Periods(out, times, np.full(len(times), study.period_hours))
-    title = f"Dispatch of {study.name} by {checkpoint}"
+    text = f"{len(times):,} periods from {times[0]}, {how}; {settings}, scenarios {len(wind.scenarios)}."
+    title, hours = f"Dispatch of {study.name} by {args.checkpoint}", np.full(len(times), study.period_hours)
     outcome = hindsight(study, Setup.of(study), out, times)
-    return Findings(title, description + tier_note(study), out, None, wind, None, periods, outcome)
+    return Findings(out, times, hours, title, text + tier_note(study), args.all, wind, outcome)
 
 
 def _times(study: Study, new: dict[str, pd.DataFrame], day: str | None) -> pd.DatetimeIndex:

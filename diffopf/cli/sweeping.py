@@ -10,13 +10,13 @@ from diffopf.checks.warning import warn
 from diffopf.cli import output
 from diffopf.cli.flags import flag
 from diffopf.cli.request import Request, read_request
-from diffopf.cli.terminal import print_table, printable
+from diffopf.cli.terminal import printable
 from diffopf.cli.trial import try_out
 from diffopf.errors import InfeasibleError, SolverError
 from diffopf.io.files import csv_text, json_text, write_atomically
 from diffopf.layer.results import labelled
 from diffopf.layer.results.dispatch import Dispatch
-from diffopf.report.measures import at_risk, binding, energy, mean_of, spread_of
+from diffopf.report.measures import at_risk, binding, energy
 from diffopf.report.tables import Table, number, outage_table
 
 FORMAT = "diffopf.sweep"
@@ -44,7 +44,7 @@ def sweep(args: argparse.Namespace, name: str, values: list[float]) -> None:
     request = read_request(args, hint=" Without them only --load-scale can be swept.")
     dispatch = _solve(request, name, values)
     results, trial = _results(request, dispatch, name, values)
-    times = request.period_labels
+    times = request.span.labels if request.span.is_joined else None
     pairs = labelled.outage_pairs(dispatch, results.index, times)
     moments = [""] if times is None else [f" at {time}" for time in times]
     places = [f"{value:g}{moment}" for value in values for moment in moments]
@@ -77,10 +77,7 @@ def sweep(args: argparse.Namespace, name: str, values: list[float]) -> None:
         print(as_json, end="")
         return
     print(printable(table.title), printable(description), sep="\n")
-    print_table(*table._replace(title=f"Results by {name}"))
-    if outages is not None:
-        print_table(*outages)
-    output.print_written(args)
+    output.print_tables(args, [table._replace(title=f"Results by {name}"), outages])
 
 
 def _solve(request: Request, name: str, values: list[float]) -> Dispatch:
@@ -113,17 +110,14 @@ def _results(
     columns["shed"], words = energy(dispatch, dispatch.shed).numpy(), ""
     if request.study is not None:
         trial = try_out(request, dispatch, values if name == "beta" else request.call["beta"])
-        spread, words = spread_of(trial.costs, trial.beta, trial.probability), trial.words
+        words = trial.words
         columns["wind"] = energy(dispatch, dispatch.wind).numpy()
         columns |= {key: labelled.result(dispatch, key) for key in ("var", "cvar", "multiplier")}
         if trial.is_fresh and request.span.is_joined:
             columns["fresh_cvar"] = trial.fresh_cvar
-        columns |= {f"total_{key}": column for key, column in spread._asdict().items()}
-        if trial.real_time is not None:
-            keys = ("moved_up", "moved_down", "real_time_shed", "surplus")
-            columns |= {
-                key: mean_of(part, trial.probability) for key, part in zip(keys, trial.real_time, strict=True)
-            }
+        columns |= {f"total_{key}": column for key, column in trial.spread._asdict().items()}
+        for key, mean in trial.real_time_means.items():
+            columns["real_time_shed" if key == "shed" else key] = mean
     lmp = dispatch.lmp[..., dispatch.grid.buses.in_service.tolist()].flatten(1).numpy()
     lines = binding(dispatch).any(tuple(range(1, dispatch.flow.ndim - 1))).sum(1)
     columns |= {"lmp_min": lmp.min(1), "lmp_max": lmp.max(1), "binding_lines": pd.array(lines, "Int64")}

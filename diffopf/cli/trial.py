@@ -13,17 +13,8 @@ from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.results.export import money_unit
 from diffopf.layer.transforms import moved
 from diffopf.layer.two_stage.result import TwoStageDispatch
-from diffopf.report.findings import Corrections, Hindsight, Tail, Trial
-from diffopf.report.measures import (
-    PRICE_NOISE,
-    at_risk,
-    energy,
-    mean_of,
-    planned_cost,
-    shortfall_costs,
-    spread_of,
-    tail_weights,
-)
+from diffopf.report import measures
+from diffopf.report.findings import Hindsight, Tail, Trial
 from diffopf.study import Study
 from diffopf.study.model import sample_of, sources_of
 from diffopf.study.settling import settle
@@ -48,20 +39,21 @@ def try_out(request: Request, dispatch: Dispatch, beta: ArrayLike) -> Trial:
         words = f"{len(scenarios):,} fresh scenarios"
     else:
         scenarios, words = own, f"the table's own {len(own):,} scenarios"
-    real_time = tail = None
+    real_time, tail = dict[str, Tensor](), None
     if request.setup.redispatch is not None:
         costs, real_time = _redispatched(request, dispatch, scenarios)
         if dispatch.status.ndim == 0:
-            tail = _tail(request, dispatch, scenarios, tail_weights(costs, beta, probability))
+            tail = _tail(request, dispatch, scenarios, measures.tail_weights(costs, beta, probability))
     if request.two_stage:  # its risk is that of the whole cost
         assert isinstance(dispatch, TwoStageDispatch)
         fitted = dispatch.scenario_cost
         risked = costs if dispatch.reserve_cost is None else costs - dispatch.reserve_cost[..., None]
     else:
-        risked = shortfall_costs(dispatch, scenarios, price)
-        fitted = shortfall_costs(dispatch, own, price) if is_fresh else risked
-        costs = planned_cost(dispatch)[..., None] + risked if real_time is None else costs
-    fitted_mean, fresh_cvar = mean_of(fitted, probability), spread_of(risked, beta, probability).cvar
+        risked = measures.shortfall_costs(dispatch, scenarios, price)
+        fitted = measures.shortfall_costs(dispatch, own, price) if is_fresh else risked
+        costs = costs if real_time else measures.planned_cost(dispatch)[..., None] + risked
+    fitted_mean = measures.mean_of(fitted, probability)
+    fresh_cvar = measures.spread_of(risked, beta, probability).cvar
     trial = Trial(words, is_fresh, beta, probability, costs, fitted_mean, fresh_cvar, real_time, tail)
     if request.two_stage:
         _warn_of_optimism(dispatch, trial, len(own))
@@ -99,7 +91,7 @@ def _fresh_count(request: Request) -> int:
     return max(count, _LEAST_FRESH)
 
 
-def _redispatched(request: Request, plan: Dispatch, scenarios: Tensor) -> tuple[Tensor, Corrections]:
+def _redispatched(request: Request, plan: Dispatch, scenarios: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
     layer = request.setup.redispatch_layer(backend=request.backend)
     actual = scenarios.reshape(-1, *[1] * plan.status.ndim, *scenarios.shape[1:])
     step = max(1, _NUMBERS_AT_ONCE // (plan.generation.numel() + plan.flow.numel() + plan.lmp.numel()))
@@ -109,10 +101,10 @@ def _redispatched(request: Request, plan: Dispatch, scenarios: Tensor) -> tuple[
             real = moved(layer(plan, piece.to(request.device)))
         except (InfeasibleError, SolverError) as error:
             raise type(error)(f"A scenario has no redispatch: {error.cause}") from None
-        amounts = [energy(plan, power) for power in (real.up, real.down, real.shed, real.surplus)]
+        amounts = [measures.energy(plan, power) for power in (real.up, real.down, real.shed, real.surplus)]
         parts.append(torch.stack([real.objective, *amounts]))
     costs, *amounts = torch.cat(parts, 1).movedim(1, -1)
-    return costs, Corrections(*amounts)
+    return costs, dict(zip(("moved_up", "moved_down", "shed", "surplus"), amounts, strict=True))
 
 
 def _tail(request: Request, plan: Dispatch, scenarios: Tensor, weights: np.ndarray) -> Tail:
@@ -122,7 +114,7 @@ def _tail(request: Request, plan: Dispatch, scenarios: Tensor, weights: np.ndarr
     up, down, price = (
         part.numpy().reshape(len(rows), len(hours), -1) for part in (real.up, real.down, real.line_price)
     )
-    totals = hours @ up, hours @ down, (price > PRICE_NOISE).any(1), hours @ price / hours.sum()
+    totals = hours @ up, hours @ down, (price > measures.PRICE_NOISE).any(1), hours @ price / hours.sum()
     return Tail(*(weights[rows] @ total for total in totals))
 
 
@@ -133,9 +125,9 @@ def _warn_of_optimism(dispatch: Dispatch, trial: Trial, count: int) -> None:
     )
     excess = fresh - (1 + _OPTIMISM) * fitted - 0.01
     if excess[worst := excess.argmax()] > 0:
-        unit = money_unit(dispatch)
+        unit, risked = money_unit(dispatch), measures.at_risk(dispatch)
         warn(
-            f"The CVaR of the {at_risk(dispatch)} is {fresh[worst]:,.2f} {unit} on {trial.words}, but "
+            f"The CVaR of the {risked} is {fresh[worst]:,.2f} {unit} on {trial.words}, but "
             f"{fitted[worst]:,.2f} {unit} on the {count:,} that the dispatch was made for, of which "
             f"{(1 - beta[worst]) * count:,.4g} are in the tail. Go by the former, or raise --count."
         )

@@ -12,7 +12,6 @@ import argparse
 
 from diffopf.cli.flags import finite, given, study_of
 from diffopf.cli.learning import add_fitting_arguments, add_history_arguments, fitting_options
-from diffopf.cli.terminal import print_table
 from diffopf.errors import InputError
 from diffopf.io.files import json_text
 from diffopf.layer.parameters import RISK
@@ -47,6 +46,7 @@ def run(args: argparse.Namespace) -> None:
     from diffopf.learn.policies.checkpoint import file_of
     from diffopf.learn.policies.policy import Policy, parts_of
     from diffopf.learn.tuning.descent import tune
+    from diffopf.report.tables import Table, amounts, table_of
 
     if args.hourly and args.out is None:
         raise InputError("--hourly fits a network, which only a checkpoint can hold. Add --out FILE.pt.")
@@ -91,17 +91,12 @@ def run(args: argparse.Namespace) -> None:
         [label, *(f"{value:,.2f}" if name == "cost" else f"{value:.3f}" for name, value in values.items())]
         for label, values in (("start", before), ("tuned", after))
     ]
-    print_table(f"Risk settings of {study.name}", ["", *before], rows, note)
+    tables = [Table(f"Risk settings of {study.name}", ["", *before], rows, note)]
     if prices:
-        rows = [[name, f"{price:,.2f}"] for name, price in prices.items()]
-        print_table(
-            "Shortfall prices to plan with", ["farm", "$/MWh"], rows, "The plan multiplies them by mu."
-        )
+        note = "The plan multiplies them by mu."
+        tables.append(amounts("Shortfall prices to plan with", ["farm", "$/MWh"], prices, note))
     if required:
-        rows = [
-            [str(zone), *(f"{mw:,.1f}" for mw in row)]
-            for zone, row in enumerate(zip(*required.values(), strict=True), 1)
-        ]
-        note = "In each hour they are cut to what the generators can hold."
-        print_table("Reserve requirements", ["zone", "up MW", "down MW"], rows, note)
-    output.print_written(args)
+        (up, down), note = required.values(), "In each hour they are cut to what the generators can hold."
+        columns = {"zone": range(1, len(up) + 1), "up MW": up, "down MW": down}
+        tables.append(table_of("Reserve requirements", columns, range(len(up)), note, 1))
+    output.print_tables(args, tables)

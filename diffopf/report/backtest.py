@@ -120,22 +120,20 @@ def _dated(ax: Axes) -> None:
 
 def _savings(backtest: Backtest, baseline: str, ax: Axes) -> None:
     base = by_run(backtest, baseline, "cost").mean(0)
-    lines = {}
     for method, style in _styles(backtest).items():
         if method != baseline:
             saved = (base - by_run(backtest, method, "cost").mean(0)).cumsum() * backtest.step
-            (lines[method],) = ax.plot(backtest.times.tz_localize(None), saved / 1000, **style)
+            ax.plot(backtest.times.tz_localize(None), saved / 1000, label=literal(method, 26), **style)
     ax.axhline(0, color=GREY, lw=0.8)
     _dated(ax)
-    _finish(ax, lines, "", "Saved so far (thousand $)")
+    tidy(ax, ylabel="Saved so far (thousand $)")
 
 
 def _tails(backtest: Backtest, ax: Axes) -> None:
-    lines = {}
     for method, style in _styles(backtest).items():
         regret = np.sort(by_run(backtest, method, "regret").ravel())[::-1]
-        (lines[method],) = ax.plot(regret, 100 * np.arange(1, len(regret) + 1) / len(regret), **style)
-    _finish(ax, lines, "Regret ($/h)", "Hours above it (%)")
+        ax.plot(regret, 100 * np.arange(1, len(regret) + 1) / len(regret), label=literal(method, 26), **style)
+    tidy(ax, "Regret ($/h)", "Hours above it (%)")
     ax.set(yscale="log", ylim=(100 / len(backtest.times), 100))
     ax.yaxis.set_major_formatter("{x:g}")
 
@@ -145,10 +143,3 @@ def _styles(backtest: Backtest) -> dict[str, dict]:
         method: {"color": _COLOURS[at % len(_COLOURS)], "ls": _DASHES[at // len(_COLOURS) % len(_DASHES)]}
         for at, method in enumerate(backtest.table.index.drop(PERFECT))
     }
-
-
-def _finish(ax: Axes, lines: dict, xlabel: str, ylabel: str) -> None:
-    # Named here, because matplotlib would drop a line's own label if it began with an underscore.
-    tidy(ax, xlabel, ylabel)
-    names = [literal(name, 34) for name in lines]
-    ax.legend(lines.values(), names, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)

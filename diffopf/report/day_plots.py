@@ -8,7 +8,7 @@ import pandas as pd
 
 from diffopf.grid.model import Floats
 from diffopf.report import measures
-from diffopf.report.findings import Periods, Wind
+from diffopf.report.findings import Findings, Periods, Wind
 from diffopf.report.style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, literal, tidy
 
 if TYPE_CHECKING:
@@ -67,42 +67,33 @@ def draw_storage(ax: "Axes", day: Periods) -> "Axes":
     return _legend_beside(_along_time(ax, day, "Stored at the period's end (MWh)"))
 
 
-def draw_fan(
-    ax: "Axes",
-    day: Periods,
-    committed: Floats,
-    paths: Floats,
-    weights: Floats | None,
-    forecast: Floats | None = None,
-    actual: Floats | None = None,
-) -> "Axes":
-    """``committed`` [N] within the quantiles of ``paths`` [S, N]."""
-    low, lower, median, upper, high = measures.quantiles(paths, weights)
+def draw_fan(ax: "Axes", day: Periods, wind: Wind, farms: list[int], actual: Floats | None = None) -> "Axes":
+    """The total commitment of these ``farms`` within the quantiles of their total wind."""
+    paths, committed = np.asarray(wind.scenarios)[..., farms].sum(-1), day.result("wind")[:, farms].sum(1)
+    low, lower, median, upper, high = measures.quantiles(paths, wind.probability)
     if len(paths) > 1:
         ax.stairs(high, baseline=low, fill=True, color=SKY, alpha=0.3, label="scenarios, 5% to 95%")
         ax.stairs(upper, baseline=lower, fill=True, color=SKY, alpha=0.8, label="25% to 75%")
     # A policy's one scenario is whatever makes its plan cheap, and need not be a likely wind.
     ax.stairs(median, baseline=None, color=BLUE, label="50%" if len(paths) > 1 else "wind planned for")
     if actual is not None:
-        ax.stairs(actual, baseline=None, color=INK, linewidth=1.4, label="actual", zorder=6)
-    if forecast is not None:
+        ax.stairs(actual[:, farms].sum(1), baseline=None, color=INK, linewidth=1.4, label="actual", zorder=6)
+    if wind.forecast is not None and wind.is_forecast:
+        forecast = wind.forecast[:, farms].sum(1)
         ax.stairs(forecast, baseline=None, color=INK, linestyle=":", linewidth=1.2, label="forecast")
     ax.stairs(committed, baseline=None, color=RED, linewidth=2, label="committed", clip_on=False, zorder=4)
     ax.set_ylim(bottom=0)
     return _along_time(ax, day, "Power (MW)")
 
 
-def draw_farms(figure: "Figure", day: Periods, wind: Wind, actual: Floats | None) -> None:
+def draw_farms(figure: "Figure", day: Findings) -> None:
     """A fan for each farm, or for those that commit most."""
-    farms, committed = day.dispatch.farms, day.result("wind")
-    assert farms is not None
-    shown = np.sort(np.argsort(-day.energy(committed), kind="stable")[:MOST_FARMS])
-    weights = None if wind.probability is None else wind.probability.numpy()
+    farms, actual = day.dispatch.farms, None if day.hindsight is None else day.hindsight.actual
+    assert farms is not None and day.wind is not None
+    shown = np.sort(np.argsort(-day.energy(day.result("wind")), kind="stable")[:MOST_FARMS])
     for place, farm in enumerate(shown, 1):
         ax = figure.add_subplot(-(-len(shown) // 2), min(len(shown), 2), place)
-        forecast = wind.forecast[:, farm] if wind.forecast is not None and wind.is_forecast else None
-        came = None if actual is None else actual[:, farm]
-        draw_fan(ax, day, committed[:, farm], wind.scenarios[..., farm].numpy(), weights, forecast, came)
+        draw_fan(ax, day, day.wind, [farm], actual)
         ax.set_title(f"{literal(farms.name[farm])}, bus {farms.bus[farm]}", loc="left", fontsize=10)
         ax.legend().remove()
         ax.set_xlabel("")
@@ -141,7 +132,7 @@ def _stack(ax: "Axes", layers: list[tuple[str, Floats]]) -> None:
     layers = [layer for layer in layers if (np.abs(layer[1]) > measures.POWER_NOISE).any()]
     edges = {1: 0.0, -1: 0.0}
     for (name, values), color in zip(layers, _colors(name for name, _ in layers), strict=True):
-        label = literal(name, 26).lstrip("_")  # matplotlib hides a label that starts so
+        label = literal(name, 26)
         for sign, edge in edges.items():
             height = np.maximum(sign * values, 0).sum(1)
             if (height > measures.POWER_NOISE).any():

@@ -1,7 +1,7 @@
 """What the tables and pages are made from."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from torch import Tensor
 from diffopf.grid.model import Bools, Floats
 from diffopf.layer.results import labelled
 from diffopf.layer.results.dispatch import Dispatch
+from diffopf.report.measures import CostSpread, mean_of, spread_of
 
 
 class Wind(NamedTuple):
@@ -19,15 +20,6 @@ class Wind(NamedTuple):
     scenarios: Tensor  # [S, K] MW
     probability: Tensor | None = None  # [S]
     is_forecast: bool = True  # or else `forecast` is the mean of a history or a table
-
-
-class Corrections(NamedTuple):
-    """What redispatch did in each scenario [..., N] of a trial: MW in one period, MWh over several."""
-
-    moved_up: Tensor
-    moved_down: Tensor
-    shed: Tensor
-    surplus: Tensor
 
 
 class Tail(NamedTuple):
@@ -57,22 +49,32 @@ class Trial(NamedTuple):
     costs: Tensor  # [..., N] of total cost
     fitted_mean: Floats  # [...] of the cost at risk, on the scenarios that the dispatch was made for
     fresh_cvar: Floats  # [...] of the cost at risk, on the trial's
-    real_time: Corrections | None  # if the total cost is that of a redispatch
+    # If that is the cost of a redispatch: its moved_up, moved_down, shed and surplus [..., N] in MW or MWh.
+    real_time: dict[str, Tensor]
     tail: Tail | None  # of that redispatch, for a single dispatch
+
+    @property
+    def spread(self) -> CostSpread:
+        return spread_of(self.costs, self.beta, self.probability)
+
+    @property
+    def real_time_means(self) -> dict[str, Floats]:
+        return {name: mean_of(amount, self.probability) for name, amount in self.real_time.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """A dispatch along time: one problem's periods, a batch of single hours, or a batch of days."""
+    """A dispatch along time: a single hour, one problem's periods, or a batch of single hours."""
 
     dispatch: Dispatch
-    times: pd.Index  # [N], timestamps or other labels
+    times: pd.Index  # [N], named "time" or "period"
     hours: Floats  # [N], each one's length
 
     @classmethod
-    def of_day(cls, dispatch: Dispatch, times: pd.Index | None = None) -> "Periods":
-        (labels,) = labelled.period_labels(dispatch, times).values()
-        return cls(dispatch, labels, np.array(dispatch.period_hours))
+    def of(cls, dispatch: Dispatch, **fields: Any) -> Self:
+        """One problem, with its periods counted from 1."""
+        hours = np.array(dispatch.period_hours or [1.0])
+        return cls(dispatch, pd.RangeIndex(1, len(hours) + 1, name="period"), hours, **fields)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -90,6 +92,22 @@ class Periods:
     def energy(self, power: Floats) -> Floats:
         """The MWh [...] of ``power`` [N, ...] in the periods that have a dispatch."""
         return np.tensordot(self.hours[self.ok], power[self.ok], 1)
+
+    def mean(self, values: Floats) -> Floats:
+        return self.energy(values) / self.hours[self.ok].sum()
+
+    @property
+    def is_hour(self) -> bool:
+        return self.dispatch.generation.ndim == 1
+
+    @property
+    def unit(self) -> str:
+        """That of ``energy``."""
+        return "MW" if self.is_hour else "MWh"
+
+    @property
+    def money(self) -> str:
+        return "$/h" if self.is_hour else "$"
 
     @property
     def load(self) -> Floats:
@@ -117,14 +135,13 @@ class Periods:
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class Findings(Periods):
     """A solved dispatch with what it takes to present it."""
 
     title: str
     description: str
-    dispatch: Dispatch
-    risk_role: str | None = None  # "mu" or "budget" if risk shaped the dispatch
+    whole: bool = False  # or else long tables are cut
     wind: Wind | None = None  # None without scenarios
-    trial: Trial | None = None
-    periods: Periods | None = None  # None for a single hour
     hindsight: Hindsight | None = None  # None unless the actual wind is known
+    trial: Trial | None = None
+    risk_role: str | None = None  # "mu" or "budget" if risk shaped the dispatch

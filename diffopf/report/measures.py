@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from diffopf.checks.numbers import as_array
-from diffopf.grid.model import Bools, Floats, Grid
+from diffopf.grid.model import Bools, Branches, DcLines, Floats, Grid
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.results.labelled import has_two_stages, used
 from diffopf.wind.risk import cvar, var
@@ -66,7 +66,7 @@ def energy(dispatch: Dispatch, power: Tensor) -> Tensor:
     return total if dispatch.period_hours is None else total @ total.new_tensor(dispatch.period_hours)
 
 
-def quantiles(scenarios: Floats, weights: Floats | None) -> Floats:
+def quantiles(scenarios: Floats, weights: Any) -> Floats:
     """Those at 5, 25, 50, 75 and 95% over the first axis."""
     levels = [0.05, 0.25, 0.5, 0.75, 0.95]
     return np.quantile(scenarios, levels, axis=0, weights=weights, method="inverted_cdf")
@@ -79,14 +79,8 @@ def shortfall_costs(dispatch: Dispatch, scenarios: Tensor, price: Tensor | None 
     """
     shape = (-1, *[1] * dispatch.status.ndim, *scenarios.shape[1:])
     step = max(1, 2**22 // dispatch.wind.numel())
-    costs = [
-        dispatch.shortfall_cost(
-            scenarios[at : at + step].reshape(shape),
-            None if price is None else price[at : at + step].reshape(shape),
-        )
-        for at in range(0, len(scenarios), step)
-    ]
-    return torch.cat(costs).movedim(0, -1)
+    pieces = [part.reshape(shape).split(step) for part in (scenarios, price) if part is not None]
+    return torch.cat(list(map(dispatch.shortfall_cost, *pieces))).movedim(0, -1)
 
 
 def loading(dispatch: Dispatch) -> Floats:
@@ -141,9 +135,10 @@ def generator_labels(grid: Grid) -> dict[str, Any]:
 
 def branch_labels(grid: Grid) -> dict[str, Any]:
     """The first two columns of a table of branches."""
-    count = len(grid.branches.limit)
-    return {"Line": [branch_name(grid, row) for row in range(count)], "Row": range(1, count + 1)}
+    return {"Line": line_names(grid, grid.branches), "Row": range(1, len(grid.branches.limit) + 1)}
 
 
-def branch_name(grid: Grid, row: int) -> str:
-    return f"{grid.buses.number[grid.branches.from_bus[row]]}-{grid.buses.number[grid.branches.to_bus[row]]}"
+def line_names(grid: Grid, lines: Branches | DcLines) -> np.ndarray:
+    """Each one's two buses, such as "1-2"."""
+    ends = zip(grid.buses.number[lines.from_bus], grid.buses.number[lines.to_bus], strict=True)
+    return np.array([f"{start}-{end}" for start, end in ends], dtype=str)

@@ -64,23 +64,17 @@ def key_figures(figures: Mapping[str, str]) -> str:
     return f"<dl>{''.join(cards)}</dl>"
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """A table of formatted cells. The first column is set left and the others right."""
-
-    def line(tag: str, cells: Sequence[str]) -> str:
-        return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>\n"
-
-    body = "".join(line("td", row) for row in rows)
-    head = line("th", header)
-    return f'<div class="table"><table>\n<thead>{head}</thead>\n<tbody>{body}</tbody></table></div>'
-
-
 def section(content: Table | None, picture: str = "") -> list[str]:
     """A table under its title, with the HTML of a picture above it."""
     if content is None:
         return []
-    cells = table(content.header, content.rows) if content.rows else ""
-    return [heading(content.title), picture, cells, paragraph(content.note) if content.note else ""]
+    head, body = _row("th", content.header), "".join(_row("td", row) for row in content.rows)
+    cells = f'<div class="table"><table>\n<thead>{head}</thead>\n<tbody>{body}</tbody></table></div>'
+    return [heading(content.title), picture, cells if body else "", content.note and paragraph(content.note)]
+
+
+def _row(tag: str, cells: Sequence[str]) -> str:
+    return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>\n"
 
 
 def picture(draw: Callable[[Axes], object], caption: str, height: float = 3.4, title: str = "") -> str:

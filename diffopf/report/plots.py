@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from diffopf.checks import numbers
 from diffopf.checks.labels import in_farm_order
@@ -12,7 +13,7 @@ from diffopf.errors import InputError
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.results.export import money_unit
 from diffopf.report import day_plots, measures
-from diffopf.report.findings import Periods
+from diffopf.report.findings import Periods, Wind
 from diffopf.report.style import BLUE, GREY, INK, ORANGE, RED, SKY, literal, name_places, new_axes, tidy
 
 if TYPE_CHECKING:
@@ -37,8 +38,8 @@ def plot_wind(
         raise InputError(f"scenarios must be finite, of shape [S, {shape}], but has {list(wind.shape)}.")
     weights, ax = _weights(probability, len(wind)), new_axes(ax, "Committed wind against its scenarios")
     if dispatch.period_hours is not None:
-        day = Periods.of_day(dispatch)
-        return day_plots.draw_fan(ax, day, day.result("wind").sum(1), wind.sum(2), weights)
+        paths = Wind(None, torch.tensor(wind), torch.tensor(weights))
+        return day_plots.draw_fan(ax, Periods.of(dispatch), paths, list(range(len(farms))))
     low, lower, median, upper, high = measures.quantiles(wind, weights)
     committed, place = as_array("wind", dispatch.wind), np.arange(len(farms))
     ax.bar(place, high - low, 0.5, low, color=SKY, alpha=0.35, label="wind, 5% to 95%")
@@ -73,7 +74,7 @@ def plot_prices(dispatch: Dispatch, ax: "Axes | None" = None) -> "Axes":
     _require_one(dispatch)
     buses, ax = dispatch.grid.buses, new_axes(ax, "Locational marginal prices")
     if dispatch.period_hours is not None:
-        return day_plots.draw_prices(ax, Periods.of_day(dispatch))
+        return day_plots.draw_prices(ax, Periods.of(dispatch))
     lmp, energy = (as_array("lmp", part)[buses.in_service] for part in (dispatch.lmp, dispatch.lmp_energy))
     place, few = np.arange(len(lmp)), len(lmp) <= 150
     if few:
@@ -114,7 +115,8 @@ def draw_loading(ax: "Axes", dispatch: Dispatch) -> "Axes":
         ax.text(0.5, 0.5, "No branch has a flow limit", ha="center", transform=ax.transAxes)
     ax.axhline(100, color=INK, linewidth=0.8, linestyle="--")
     ax.set_ylim(0, 105)
-    name_places(ax, [measures.branch_name(dispatch.grid, row) for row in rows], upright=len(rows) > 8)
+    names = measures.line_names(dispatch.grid, dispatch.grid.branches)
+    name_places(ax, list(names[rows]), upright=len(rows) > 8)
     share = f": {len(rows)} of {len(limited):,}, binding or most loaded" if len(rows) < len(limited) else ""
     return tidy(ax, f"Branch{share}", f"{'Peak flow' if axes else 'Flow'} (% of limit)")
 

@@ -13,9 +13,9 @@ _MOST_TICKS = 50
 
 
 def literal(text: str, longest: int = 40) -> str:
-    """Text that matplotlib shows as it is, instead of reading it as mathtext."""
+    """Text that matplotlib shows as it is, instead of reading it as mathtext or hiding it."""
     shown = text if len(text) <= longest else text[: longest - 1] + "\u2026"
-    return shown.replace("$", r"\$")
+    return " " * shown.startswith("_") + shown.replace("$", r"\$")  # a legend drops a label that starts so
 
 
 def new_axes(ax: "Axes | None", title: str) -> "Axes":

@@ -16,7 +16,7 @@ from support.study_files import FARM, HEAD, load, with_second_line
 import diffopf
 from diffopf import InputError
 from diffopf.io.files import write_atomically
-from diffopf.layer.results import export
+from diffopf.layer.results import export, labelled
 
 SCENARIOS = [[10.0], [20.0], [30.0], [34.0]]
 
@@ -107,9 +107,9 @@ def test_frames_hold_a_batch_of_days(days):
     assert frames["buses"].loc[(1, 2, 2), "load"] == 900
     assert frames["outages"]["price"].to_dict() == pytest.approx({(0, 2, 2, 1): 30, (0, 3, 2, 1): 20})
     times = pd.date_range("2024-03-01", periods=3, freq="30min", name="time")
-    assert export.to_frames(days, periods=times)["buses"].loc[(0, times[1], 2), "lmp"] == pytest.approx(40)
+    assert labelled.frames_of(days, periods=times)["buses"].loc[(0, times[1], 2), "lmp"] == pytest.approx(40)
     with pytest.raises(InputError, match="2 labels"):
-        export.to_frames(days, periods=times[:2])
+        labelled.frames_of(days, periods=times[:2])
 
 
 def test_version_2_is_written_as_it_was(days, tmp_path):
@@ -130,11 +130,11 @@ def test_an_empty_batch_of_days_is_saved(tmp_path):
 def test_members_can_be_named(study):
     times = pd.date_range("2024-03-01", periods=2, freq="h", tz="UTC", name="time")
     out = diffopf.solve(study.grid, load=[[0, 50], [0, 100]])
-    assert export.to_frames(out, times)["buses"].loc[(times[1], 2), "lmp"] == pytest.approx(30)
+    assert labelled.frames_of(out, times)["buses"].loc[(times[1], 2), "lmp"] == pytest.approx(30)
     assert json.loads(export.to_json(out, times))["members"] == {"time": [time.isoformat() for time in times]}
     assert "2024-03-01 01:00:00+00:00,buses,2,2,,lmp," in export.to_csv(out, times)
     with pytest.raises(InputError, match="1 labels"):
-        export.to_frames(out, times[:1])
+        labelled.frames_of(out, times[:1])
 
 
 def test_an_empty_batch_is_saved(study):

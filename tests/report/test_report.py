@@ -16,6 +16,7 @@ import diffopf
 from diffopf import InputError, report
 from diffopf.cli.main import main
 from diffopf.report import day_plots, measures, tables
+from diffopf.report.dispatch_tables import all_tables
 from diffopf.report.findings import Findings, Periods
 
 SCENARIOS = np.array([[10.0], [20.0], [30.0], [34.0]])
@@ -65,7 +66,7 @@ def test_prices_and_loading(dispatch, ax):
 def test_tables_and_plots_show_the_limits_of_the_call(study, ax):
     limits = {"p_min": [5, 1], "p_max": [90, 45], "line_limit": [40], "capacity": [8], "load": [0, 80]}
     out = diffopf.solve(study.grid, study.farms, SCENARIOS, **limits)
-    rows = {table.title: table.rows for table in tables.all_tables(Findings("", "", out), False)}
+    rows = {table.title: table.rows for table in all_tables(Findings.of(out, title="", description=""))}
     assert rows["Generators"] == [["1", "1", "40.00", "5.00", "90.00"], ["2", "2", "32.00", "1.00", "45.00"]]
     assert rows["Wind farms"] == [["north", "2", "8.00", "8.00"]]
     assert rows["Binding lines"] == [["1-2", "1", "40.00", "40.00", "20.000"]]
@@ -102,15 +103,13 @@ def stairs(ax):
 
 
 def test_the_stack_meets_the_load(day, ax):
-    drawn = day_plots.draw_generation(ax, Periods.of_day(day)).patches
+    drawn = day_plots.draw_generation(ax, Periods.of(day)).patches
     heights = [patch.get_data().values - patch.get_data().baseline for patch in drawn[:-1]]
     assert_allclose(heights, [[40, 60], [0, 18], [10, 12], [0, 10], [-10, 0]], atol=1e-5)
     assert_allclose(stairs(ax)["storage"].values, [50, 100], atol=1e-5)
     assert_allclose(stairs(ax)["load"].values, [40, 100])
     ax.clear()
-    assert_allclose(
-        stairs(day_plots.draw_storage(ax, Periods.of_day(day)))["store 1"].values, [10, 0], atol=1e-5
-    )
+    assert_allclose(stairs(day_plots.draw_storage(ax, Periods.of(day)))["store 1"].values, [10, 0], atol=1e-5)
 
 
 def test_the_public_plots_take_a_day(day, ax):

@@ -83,9 +83,9 @@ class Dispatch(Solved):
 
     def to_frames(self) -> dict[str, "pd.DataFrame"]:
         """The result as labelled tables."""
-        from diffopf.layer.results.export import to_frames  # pandas is slow to import
+        from diffopf.layer.results.labelled import frames_of  # pandas is slow to import
 
-        return to_frames(self)
+        return frames_of(self)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result as JSON or CSV, atomically."""

@@ -1,9 +1,9 @@
-"""A dispatch as data frames, JSON and CSV. ``members`` and ``periods`` label it, as in ``labelled.py``.
+"""A dispatch as JSON and CSV. ``members`` and ``periods`` label it, as in ``labelled.py``.
 
 A dispatch is written in the first version that can hold it, so that that version's readers keep working.
 """
 
-from collections.abc import Mapping
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -12,29 +12,28 @@ import pandas as pd
 
 from diffopf.io.files import check_destination, csv_text, json_text, write_atomically
 from diffopf.layer.results import labelled
+from diffopf.layer.results.labelled import Labels
 from diffopf.layer.results.solved import Solved
 
+Entries = dict[str, Any] | None  # further ones for JSON
 FORMAT = "diffopf.dispatch"
 SUFFIXES = (".json", ".csv")
-_MONEY = ("objective", "generation_cost", "shed_cost", "var", "cvar", "gap")
-_UNITS = {
-    **dict.fromkeys(("generation", "wind", "shed", "flow", "dc_flow", "primal_residual"), "MW"),
-    **dict.fromkeys(("p_min", "p_max", "capacity", "limit"), "MW"),
-    **dict.fromkeys(("lmp", "lmp_energy", "lmp_congestion", "line_price", "dual_residual"), "$/MWh"),
-    "angle": "rad",
-}
-_UNITS_SINCE_2 = {
-    **dict.fromkeys(("load", "charge", "discharge", "spill", "storage_power"), "MW"),
-    **dict.fromkeys(("energy", "storage_energy"), "MWh"),
-    **dict.fromkeys(("period_hours", "cost_hours"), "h"),
-    "price": "$/MWh",
-}
-_UNITS_SINCE_3 = {
-    **dict.fromkeys(
-        (*labelled.HELD, "up_requirement", "down_requirement", "up_shortage", "down_shortage"), "MW"
-    ),
-    **dict.fromkeys(("up_price", "down_price"), "$/MWh"),
-}
+_MONEY = "money"  # $/h for one period, and $ over several
+# The first version that has it, the unit, and the quantities.
+_UNITS = (
+    (1, _MONEY, ("objective", "generation_cost", "shed_cost", "var", "cvar", "gap")),
+    (1, "MW", ("generation", "wind", "shed", "flow", "dc_flow", "primal_residual")),
+    (1, "MW", ("p_min", "p_max", "capacity", "limit")),
+    (1, "$/MWh", ("lmp", "lmp_energy", "lmp_congestion", "line_price", "dual_residual")),
+    (1, "rad", ("angle",)),
+    (2, "MW", ("load", "charge", "discharge", "spill", "storage_power")),
+    (2, "MWh", ("energy", "storage_energy")),
+    (2, "h", ("period_hours", "cost_hours")),
+    (2, "$/MWh", ("price",)),
+    (3, "MW", (*labelled.HELD, "up_requirement", "down_requirement", "up_shortage", "down_shortage")),
+    (3, "$/MWh", ("up_price", "down_price")),
+    (3, _MONEY, ("reserve_cost", "scenario_cost")),
+)
 _LOST = ("lost", "lost_from_bus", "lost_to_bus")
 
 
@@ -42,20 +41,7 @@ def money_unit(dispatch: Solved) -> str:
     return "$/h" if dispatch.period_hours is None else "$"
 
 
-def to_frames(
-    dispatch: Solved, members: pd.Index | None = None, *, periods: pd.Index | None = None
-) -> dict[str, pd.DataFrame]:
-    """The summary and a table for each kind of element. Unsolved members hold NaN."""
-    return labelled.frames_of(dispatch, labelled.version_of(dispatch) == 1, members, periods)
-
-
-def to_json(
-    dispatch: Solved,
-    members: pd.Index | None = None,
-    extra: Mapping[str, Any] | None = None,
-    *,
-    periods: pd.Index | None = None,
-) -> str:
+def to_json(dispatch: Solved, members: Labels = None, periods: Labels = None, extra: Entries = None) -> str:
     """Each table as an object of columns. Results are nested lists with the batch's axes in front."""
     extra = extra or {}
     # A redispatch changes what total_cost means.
@@ -69,26 +55,24 @@ def to_json(
     if (totals := labelled.total_columns(dispatch)) is not None:
         content["totals"] = totals.labels | totals.results
     content |= extra
-    content |= {
-        name: labels | results
-        for name, (labels, results) in labelled.columns_of(dispatch, version == 1).items()
-    }
+    for name, table in labelled.columns_of(dispatch, version == 1).items():
+        content[name] = table.labels | table.results
     if (pairs := labelled.outage_pairs(dispatch, members, periods)) is not None:
         content["outages"] = pairs.to_dict("list")
     return json_text({**content, "units": _units(dispatch, version)})
 
 
-def to_csv(dispatch: Solved, members: pd.Index | None = None, *, periods: pd.Index | None = None) -> str:
+def to_csv(dispatch: Solved, members: Labels = None, periods: Labels = None) -> str:
     """One line per number, so that all tables fit one file and a pivot table can arrange them."""
     version = labelled.version_of(dispatch)
-    plain = version == 1
     axes = [*labelled.batch_labels(dispatch, members), *labelled.period_labels(dispatch, periods)]
     places = [*axes, "table", "element", "bus", "to_bus", *(() if dispatch.outages is None else _LOST)]
-    quantities = {name: list(table.results) for name, table in labelled.columns_of(dispatch, plain).items()}
+    tables = labelled.columns_of(dispatch, version == 1)
+    quantities = {name: list(table.results) for name, table in tables.items()}
     quantities |= {"periods": ["period_hours", "cost_hours"], "outages": ["flow", "price"]}
     head = {"table": ["format"], "element": FORMAT, "quantity": "version", "value": version}
     parts = [pd.DataFrame(head)]
-    for name, frame in labelled.frames_of(dispatch, plain, members, periods).items():
+    for name, frame in labelled.frames_of(dispatch, members, periods).items():
         key = frame.index.names[-1]
         flat = frame.reset_index(drop=key is None)
         if name == "summary":
@@ -112,21 +96,17 @@ def to_csv(dispatch: Solved, members: pd.Index | None = None, *, periods: pd.Ind
 def save(
     dispatch: Solved,
     path: str | PathLike[str],
-    members: pd.Index | None = None,
-    extra: Mapping[str, Any] | None = None,
-    *,
-    periods: pd.Index | None = None,
+    members: Labels = None,
+    periods: Labels = None,
+    extra: Entries = None,
 ) -> None:
-    """Write JSON or CSV, by the path's ending. ``extra`` holds further entries for JSON."""
+    """Write JSON or CSV, by the path's ending."""
     path = check_destination(path, SUFFIXES)
-    if path.suffix.lower() == ".json":
-        write_atomically(path, to_json(dispatch, members, extra, periods=periods))
-    else:
-        write_atomically(path, to_csv(dispatch, members, periods=periods))
+    write = partial(to_json, extra=extra) if path.suffix.lower() == ".json" else to_csv
+    write_atomically(path, write(dispatch, members, periods))
 
 
 def _units(dispatch: Solved, version: int) -> dict[str, str]:
-    units = dict.fromkeys(_MONEY, money_unit(dispatch)) | _UNITS | (_UNITS_SINCE_2 if version > 1 else {})
-    if version > 2:
-        units |= _UNITS_SINCE_3 | dict.fromkeys(("reserve_cost", "scenario_cost"), money_unit(dispatch))
+    units = {name: unit for since, unit, names in _UNITS if since <= version for name in names}
+    units |= {name: money_unit(dispatch) for name, unit in units.items() if unit == _MONEY}
     return units | ({"angle_price": "$/h/rad"} if "angle_price" in labelled.line_prices(dispatch) else {})

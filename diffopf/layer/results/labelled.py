@@ -16,6 +16,7 @@ from diffopf.grid.model import Floats
 from diffopf.layer.parameters import PARAMETERS
 from diffopf.layer.results.solved import Solved
 
+Labels = pd.Index | None
 _SUMMARY = ("objective", "generation_cost", "shed_cost", "var", "cvar", "multiplier")
 _EVIDENCE = ("primal_residual", "dual_residual", "gap")
 _LIMITS = ("p_min", "p_max", "capacity", "line_limit")
@@ -85,7 +86,7 @@ def version_of(dispatch: Solved) -> int:
     return 1 if shared and dispatch.period_hours is None and dispatch.outages is None else 2
 
 
-def batch_labels(dispatch: Solved, members: pd.Index | None) -> dict[str, pd.Index]:
+def batch_labels(dispatch: Solved, members: Labels) -> dict[str, pd.Index]:
     """For each batch axis, every member's label in row-major order."""
     shape = tuple(dispatch.status.shape)
     if members is not None:
@@ -96,7 +97,7 @@ def batch_labels(dispatch: Solved, members: pd.Index | None) -> dict[str, pd.Ind
     return {name: pd.Index(at.ravel()) for name, at in zip(names, np.indices(shape), strict=True)}
 
 
-def period_labels(dispatch: Solved, periods: pd.Index | None) -> dict[str, pd.Index]:
+def period_labels(dispatch: Solved, periods: Labels) -> dict[str, pd.Index]:
     """The labels under their name; nothing for one period."""
     count = len(dispatch.period_hours or ())
     if periods is not None and len(periods) != count:
@@ -108,10 +109,9 @@ def period_labels(dispatch: Solved, periods: pd.Index | None) -> dict[str, pd.In
 def line_prices(dispatch: Solved) -> tuple[str, ...]:
     """The names of the branches' shadow prices. Only a grid with angle limits has a second."""
     branches = dispatch.grid.branches
-    has_angles = (
-        dispatch.angle_price is not None and np.isfinite([branches.angle_min, branches.angle_max]).any()
-    )
-    return ("line_price", "angle_price") if has_angles else ("line_price",)
+    if dispatch.angle_price is not None and np.isfinite([branches.angle_min, branches.angle_max]).any():
+        return "line_price", "angle_price"
+    return ("line_price",)
 
 
 def period_lengths(dispatch: Solved) -> dict[str, Any]:
@@ -136,14 +136,11 @@ def columns_of(dispatch: Solved, plain: bool) -> dict[str, ResultTable]:
         return {kind: np.array(names, dtype=str), "bus": buses}
 
     def table(labels: dict[str, np.ndarray], given: tuple[str, ...], *names: str) -> ResultTable:
-        limits = {
-            name.removeprefix("line_"): (_as_given if plain else used)(dispatch, name) for name in given
-        }
-        return (
-            ResultTable(labels | limits, results(*names))
-            if plain
-            else ResultTable(labels, limits | results(*names))
-        )
+        read = _as_given if plain else used
+        limits = {name.removeprefix("line_"): read(dispatch, name) for name in given}
+        if plain:
+            return ResultTable(labels | limits, results(*names))
+        return ResultTable(labels, limits | results(*names))
 
     summary = {
         "status": status_words(dispatch),
@@ -172,16 +169,12 @@ def columns_of(dispatch: Solved, plain: bool) -> dict[str, ResultTable]:
         sizes = ("storage_power", "storage_energy")
         tables["stores"] = table(named("store", storage), sizes, "charge", "discharge", "energy", "spill")
     if dispatch.reserves is not None:
-        zones, found = (
-            np.arange(1, len(dispatch.reserves) + 1),
-            ("up_price", "down_price", "up_shortage", "down_shortage"),
-        )
-        tables["zones"] = table({"zone": zones}, ("up_requirement", "down_requirement"), *found)
+        zones = {"zone": np.arange(len(dispatch.reserves)) + 1}
+        found = ("up_price", "down_price", "up_shortage", "down_shortage")
+        tables["zones"] = table(zones, ("up_requirement", "down_requirement"), *found)
     if has_two_stages(dispatch):
-        costs = results("scenario_cost")
-        tables["scenarios"] = ResultTable(
-            {"scenario": np.arange(costs["scenario_cost"].shape[-1]) + 1}, costs
-        )
+        count = result(dispatch, "scenario_cost").shape[-1]
+        tables["scenarios"] = table({"scenario": np.arange(count) + 1}, (), "scenario_cost")
     return tables
 
 
@@ -198,9 +191,7 @@ def total_columns(dispatch: Solved) -> ResultTable | None:
     return ResultTable({"limit": np.array(dispatch.grid.totals.name, dtype=str)}, results)
 
 
-def outage_pairs(
-    dispatch: Solved, members: pd.Index | None = None, periods: pd.Index | None = None
-) -> pd.DataFrame | None:
+def outage_pairs(dispatch: Solved, members: Labels = None, periods: Labels = None) -> pd.DataFrame | None:
     """A row for each binding pair of lost and limiting branch, each member's dearest first."""
     if (pairs := dispatch.outages) is None:
         return None
@@ -224,36 +215,29 @@ def outage_pairs(
     )
 
 
-def frames_of(
-    dispatch: Solved, plain: bool, members: pd.Index | None, periods: pd.Index | None
-) -> dict[str, pd.DataFrame]:
+def frames_of(dispatch: Solved, members: Labels = None, periods: Labels = None) -> dict[str, pd.DataFrame]:
     """Each table with a row for each member, period and element, indexed by those."""
     batch, times = batch_labels(dispatch, members), period_labels(dispatch, periods)
-    count, frames = dispatch.status.numel(), {}
-    for name, (labels, results) in columns_of(dispatch, plain).items():
-        rows = len(next(iter(labels.values()))) if labels else 1
-        own, steps = (times, len(dispatch.period_hours or [1])) if labels else ({}, 1)
-        frame = pd.DataFrame(
-            {
-                **{key: index.repeat(steps * rows) for key, index in batch.items()},
-                **{key: index[np.tile(np.arange(steps).repeat(rows), count)] for key, index in own.items()},
-                **{key: np.tile(values, count * steps) for key, values in labels.items()},
-                **{key: values.reshape(count * steps * rows) for key, values in results.items()},
-            }
-        )
-        keys = [*batch, *own, *list(labels)[:1]]
-        frames[name] = frame.set_index(keys) if keys else frame
+
+    def frame(table: ResultTable, own: dict[str, pd.Index]) -> pd.DataFrame:
+        sizes = [len(next(iter(axis.values()), [0])) for axis in (batch, own, table.labels)]
+        columns = {
+            key: labels[at.ravel()]
+            for axis, at in zip((batch, own, table.labels), np.indices(sizes), strict=True)
+            for key, labels in axis.items()
+        }
+        flat = pd.DataFrame(columns | {key: values.flatten() for key, values in table.results.items()})
+        keys = [*batch, *own, *list(table.labels)[:1]]
+        return flat.set_index(keys) if keys else flat
+
+    tables = columns_of(dispatch, version_of(dispatch) == 1)
+    frames = {name: frame(table, times if table.labels else {}) for name, table in tables.items()}
     if times:
         frames["periods"] = pd.DataFrame(times | period_lengths(dispatch)).set_index(list(times))
     if (pairs := outage_pairs(dispatch, members, periods)) is not None:
         frames["outages"] = pairs.set_index([*batch, *times, "lost", "branch"])
     if (totals := total_columns(dispatch)) is not None:
-        names = totals.labels["limit"]
-        keyed = {key: index.repeat(len(names)) for key, index in batch.items()} | {
-            "limit": np.tile(names, count)
-        }
-        flat = {key: values.ravel() for key, values in totals.results.items()}
-        frames["totals"] = pd.DataFrame(keyed | flat).set_index(list(keyed))
+        frames["totals"] = frame(totals, {})
     return frames
 
 
