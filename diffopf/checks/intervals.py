@@ -38,5 +38,6 @@ FINITE = Interval.parse("(-inf, inf)")
 NOT_NEGATIVE = Interval.parse("[0, inf)")
 POSITIVE = Interval.parse("(0, inf)")
 NOT_NEGATIVE_OR_INFINITE = Interval.parse("[0, inf]")
+EFFICIENCY, LOSS = Interval.parse("(0, 1]"), Interval.parse("[0, 1)")
 # Of a value-at-risk.
 LEVEL, LEVEL_REMEDY = Interval.parse("[0, 1)"), "It is a probability level such as 0.95."

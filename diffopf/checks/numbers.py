@@ -38,11 +38,9 @@ def as_float64(name: str, value: Any, device: torch.device) -> Tensor:
                 "one that needs a gradient. Pass it without expanding: batch axes broadcast."
             )
         short = without_repeats(value)
-        return (
-            value.to(device, torch.float64)
-            if short is value
-            else as_float64(name, short, device).expand_as(value)
-        )
+        if short is value:
+            return value.to(device, torch.float64)
+        return as_float64(name, short, device).expand_as(value)
     if isinstance(value, float | int) and not isinstance(value, bool):
         return torch.full((), value, dtype=torch.float64, device=device)
     array = without_repeats(value) if isinstance(value, np.ndarray) else value

@@ -127,17 +127,11 @@ class Horizon:
     @cached_property
     def placement(self) -> sparse.csr_array:
         """[periods * buses, size], from the variables to injections."""
-        placement, units = self.network.host.placement, self.network.host.unit_count
-        of_units = self.each_period(placement[:, :units])
-        if self._dc_efficiency is not None:
-            host, period = self.network.host, np.arange(self.periods)[:, None, None]
-            places = np.broadcast_arrays(
-                period * host.bus_count + host.source_bus[:, :units], period * units + np.arange(units)
-            )
-            entries = self._source_share[..., :units].ravel(), tuple(part.ravel() for part in places)
-            of_units = sparse.csr_array(entries, shape=of_units.shape)
-        of_units.resize(of_units.shape[0], self.wind.start)
-        whole = sparse.hstack([of_units, self.each_period(placement[:, units:])], format="csr")
+        host, periods = self.network.host, self.periods
+        columns = np.hstack([np.r_[part].reshape(periods, -1) for part in (self.units, self.wind)])
+        rows = host.bus_count * np.arange(periods)[:, None, None] + host.source_bus
+        places = rows.ravel(), np.broadcast_to(columns[:, None], rows.shape).ravel()
+        whole = sparse.csr_array((self._source_share.ravel(), places), (periods * host.bus_count, self.size))
         whole.eliminate_zeros()
         return whole
 

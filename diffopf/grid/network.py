@@ -52,10 +52,8 @@ class Network:
             (self.source_share.ravel(), (self.source_bus.ravel(), sources)),
             shape=(self.bus_count, self.unit_count + self.farm_count),
         )
-        self.fixed_injection = -grid.buses.shunt
-        np.subtract.at(
-            self.fixed_injection, grid.dc_lines.to_bus, grid.dc_lines.loss_fixed * grid.dc_lines.in_service
-        )
+        self.fixed_injection, lines = -grid.buses.shunt, grid.dc_lines
+        np.subtract.at(self.fixed_injection, lines.to_bus, lines.loss_fixed * lines.in_service)
 
         island = self.flow.island
         self.membership = sparse.csr_array((np.ones(len(island)), (island, np.arange(len(island)))))
@@ -90,9 +88,8 @@ class DeviceNetwork:
         self.island = placed(flow.island)
         self.unsupplied = placed(np.setdiff1d(np.arange(len(flow.reference)), host.supplied))
         self.reference_of_bus = placed(flow.reference[flow.island])
-        self.limits_can_contradict = bool(
-            ((flow.angle_min > 0) | (flow.angle_max < 0) | (flow.reading_max < 0)).any()
-        )
+        excludes_zero = (flow.angle_min > 0) | (flow.angle_max < 0) | (flow.reading_max < 0)
+        self.limits_can_contradict = bool(excludes_zero.any())
         self.carries, self.limit = placed(flow.carries), placed(host.grid.branches.limit)
         self.branch_bus = placed([host.grid.branches.from_bus, host.grid.branches.to_bus])
         self.angle_min, self.angle_max = placed(flow.angle_min), placed(flow.angle_max)
@@ -151,9 +148,8 @@ class DeviceNetwork:
             response = apply_on_host(self.injection(sources, load), flow.respond, flow.respond_transposed)
             response = response + self._at_rest
         else:
-            response = self._idle_response.addmm(
-                load.addmm(sources, self._placement, beta=-1), self._response
-            )
+            injection = load.addmm(sources, self._placement, beta=-1)
+            response = self._idle_response.addmm(injection, self._response)
         return response.split_with_sizes([self.host.bus_count, self.host.branch_count], 1)
 
     def running(self, on: Tensor) -> Tensor:

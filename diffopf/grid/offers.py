@@ -91,17 +91,14 @@ class Segments:
         upper, curvature = p_max.masked_fill(p_max >= self._huge, torch.inf), 2 * quadratic
         if self._are_whole:
             return Terms(lower, upper, linear, curvature)
-        return Terms(
-            self._within(lower), self._within(upper), linear + self.rise + curvature * self.origin, curvature
-        )
+        linear = linear + self.rise + curvature * self.origin
+        return Terms(self._within(lower), self._within(upper), linear, curvature)
 
     def outputs(self, units: Tensor) -> Tensor:
         """Of the elements."""
-        return (
-            units
-            if self._are_whole
-            else units.new_zeros(*units.shape[:-1], self._elements).index_add(-1, self.element, units)
-        )
+        if self._are_whole:
+            return units
+        return units.new_zeros(*units.shape[:-1], self._elements).index_add(-1, self.element, units)
 
     def _within(self, output: Tensor) -> Tensor:
         """Each unit's part of ``output``. On a kink, only the later segment has a gradient."""
@@ -115,9 +112,8 @@ class Segments:
         added = self._share * at_least(linear.abs(), scales.price) / width
         added = added.masked_fill(curvature > added, 0.0)
         nearest_zero = torch.where(lower > 0, lower, torch.where(upper < 0, upper, 0.0))
-        return Terms(
-            lower, upper, linear - added * nearest_zero + scales.price * self._wear, curvature + added
-        )
+        linear = linear - added * nearest_zero + scales.price * self._wear
+        return Terms(lower, upper, linear, curvature + added)
 
     def scales(self, terms: Terms, demand: float, fixed_power: float) -> Floats:
         """Each member's ``Scales`` [B or 1, 3], from its generators and HVDC lines over its periods."""

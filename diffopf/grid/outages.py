@@ -1,6 +1,5 @@
 """The flows after a branch is lost."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,8 +7,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from diffopf.checks.tracing import callers_level
-from diffopf.errors import DiffopfWarning, InputError
+from diffopf.checks.warning import warn
+from diffopf.errors import InputError
 from diffopf.grid.model import Bools, Grid, Ints
 from diffopf.grid.notices import listed
 from diffopf.grid.power_flow import PowerFlow
@@ -27,11 +26,9 @@ def choose_outages(grid: Grid, outages: str | ArrayLike) -> Bools:
     splits = _bridges(grid, carries)
     if isinstance(outages, str) and outages == "all":
         if splits.any():
-            warnings.warn(
+            warn(
                 f"outages='all' leaves out {_named(grid, splits)}, whose loss would split an island. "
-                "The layer's attribute outages marks the branches that count.",
-                DiffopfWarning,
-                stacklevel=callers_level(),
+                "The layer's attribute outages marks the branches that count."
             )
         return carries & ~splits
     try:

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from diffopf.errors import InputError
-from diffopf.grid.model import Floats, Grid, Ints
+from diffopf.grid.model import Bools, Branches, Floats, Grid, Ints
 
 # Zero-reactance branches get this share of a typical reactance, which settles the split around their loops.
 _TIE_REACTANCE = 1e-10
@@ -44,14 +44,11 @@ class PowerFlow:
 
         # Angles are stored times a typical susceptance, which puts the whole state in MW.
         state_size = len(others) + ties.sum()
-        self.gather = sparse.vstack(
-            [selection(others, bus_count), sparse.csr_array((ties.sum(), bus_count))], format="csr"
-        )
+        self.gather = selection(others, bus_count)
+        self.gather.resize(state_size, bus_count)
         self.to_angle = (self.gather.T / typical).tocsr()
-        tie_flow = sparse.csr_array(
-            (np.ones(ties.sum()), (np.flatnonzero(ties), np.arange(len(others), state_size))),
-            shape=(len(ties), state_size),
-        )
+        tie_states = selection(np.arange(len(others), state_size), state_size)
+        tie_flow = (selection(np.flatnonzero(ties), len(ties)).T @ tie_states).tocsr()
         spread = incidence @ self.gather.T
         to_flow = sparse.diags_array(ordinary / typical) @ spread + tie_flow
         self.system = (spread.T @ to_flow + tie_flow.T @ (spread - _TIE_REACTANCE * tie_flow)).tocsc()
@@ -64,18 +61,14 @@ class PowerFlow:
         self.outflow = (incidence.T @ sparse.diags_array(self.carries * 1.0)).tocsr()  # [buses, readings]
         self._stiffness = ordinary / typical
         self.gain = np.where(idle, typical, susceptance)  # MW of reading for each radian across the branch
-        self.angle_min, self.angle_max = _angle_limits(grid, self.gain)
+        self.angle_min, self.angle_max = _angle_limits(branches, self.carries, self.gain)
         limit = np.where(self.carries, branches.limit, np.inf)
-        self.reading_min, self.reading_max = (
-            np.maximum(self.angle_min, -limit),
-            np.minimum(self.angle_max, limit),
-        )
+        self.reading_min = np.maximum(self.angle_min, -limit)
+        self.reading_max = np.minimum(self.angle_max, limit)
         self.reference_angle = np.where(grid.buses.is_reference, grid.buses.angle, 0.0)[self.reference]
         self._factorize()
-        state = self._solve(self.bias)
-        self.angle_at_rest = (
-            self.to_angle @ state + self.reference_angle[self.island]
-        )  # with nothing injected
+        state = self._solve(self.bias)  # with nothing injected
+        self.angle_at_rest = self.to_angle @ state + self.reference_angle[self.island]
         self.reading_at_rest = self.to_reading @ state + self.reading_bias
         self._ptdf: dict[int, Floats] = {}
 
@@ -146,10 +139,8 @@ def selection(columns: np.ndarray, width: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(count), np.array(columns), np.arange(count + 1)), shape=(count, width))
 
 
-def _angle_limits(grid: Grid, gain: Floats) -> tuple[Floats, Floats]:
+def _angle_limits(branches: Branches, carries: Bools, gain: Floats) -> tuple[Floats, Floats]:
     """As bounds on each reading, where ``gain`` is its change in MW per radian across the branch."""
-    branches = grid.branches
-    carries = branches.in_service & (branches.susceptance != 0)
     shift = np.where(carries, branches.shift, 0.0)
     ends = np.stack([branches.angle_min - shift, branches.angle_max - shift])
     # A tie's angle difference is its shift: inside its limits the ends become infinite, and outside them

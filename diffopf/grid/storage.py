@@ -5,11 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffopf.checks.intervals import FINITE, NOT_NEGATIVE_OR_INFINITE, Interval
+from diffopf.checks.intervals import EFFICIENCY, FINITE, LOSS, NOT_NEGATIVE_OR_INFINITE, Interval
 from diffopf.checks.numbers import bus_numbers, distinct_names, one_for_each
 from diffopf.errors import InputError
-
-_EFFICIENCY, _LOSS = Interval.parse("(0, 1]"), Interval.parse("[0, 1)")
 
 
 class Storage:
@@ -60,12 +58,11 @@ class Storage:
 
         self.power = each("power", power, NOT_NEGATIVE_OR_INFINITE)
         self.energy = each("energy", energy, NOT_NEGATIVE_OR_INFINITE)
-        self.charge_efficiency = each("charge_efficiency", charge_efficiency, _EFFICIENCY)
-        self.discharge_efficiency = each("discharge_efficiency", discharge_efficiency, _EFFICIENCY)
-        self.standing_loss = each("standing_loss", standing_loss, _LOSS)
-        self.charge_power = each(
-            "charge_power", power if charge_power is None else charge_power, NOT_NEGATIVE_OR_INFINITE
-        )
+        self.charge_efficiency = each("charge_efficiency", charge_efficiency, EFFICIENCY)
+        self.discharge_efficiency = each("discharge_efficiency", discharge_efficiency, EFFICIENCY)
+        self.standing_loss = each("standing_loss", standing_loss, LOSS)
+        charge_power = power if charge_power is None else charge_power
+        self.charge_power = each("charge_power", charge_power, NOT_NEGATIVE_OR_INFINITE)
         self.min_energy = each("min_energy", min_energy, Interval.parse("[-inf, inf)"))
         self.initial_energy = each("initial_energy", initial_energy, None)  # NaN where cyclic
         each("initial_energy", np.where(np.isnan(self.initial_energy), 0.0, self.initial_energy), FINITE)

@@ -1,11 +1,10 @@
 """Everything dispatchable besides wind, as bounded variables with separable quadratic costs."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from diffopf.grid.model import Bools, Costs, Floats, Grid, Ints
 from diffopf.grid.storage import Storage
@@ -55,64 +54,33 @@ class Units:
 
 def list_elements(grid: Grid, shed_price: float | None, storage: Storage | None, store_bus: Ints) -> Elements:
     generators, lines = grid.generators, grid.dc_lines
+    shed_bus = np.arange(0 if shed_price is None else len(grid.buses.number))
+    buses = [generators.bus, lines.to_bus, shed_bus, *[store_bus] * 4]
+    ends = list(accumulate(map(len, buses)))
+    kinds, count = Kinds(*map(slice, [0, *ends], ends)), ends[-1]
+
+    bus, share = np.tile(np.concatenate(buses), (2, 1)), np.zeros((2, count))
+    share[0, kinds.generators] = share[0, kinds.shedders] = share[0, kinds.discharge] = 1.0
+    share[0, kinds.dc_lines], share[0, kinds.charge] = 1 - lines.loss_fraction, -1.0
+    bus[1, kinds.dc_lines], share[1, kinds.dc_lines] = lines.from_bus, -1.0
+
+    on, p_min, p_max = np.ones(count, bool), np.zeros(count), np.zeros(count)
     kinks = max(generators.cost.kink_at.shape[1], lines.cost.kink_at.shape[1])
-
-    def kind(
-        bus: Ints,
-        share: ArrayLike,
-        p_max: ArrayLike,
-        cost: Costs | Floats | float,
-        p_min: ArrayLike = 0.0,
-        on: ArrayLike = True,
-        from_bus: Ints | None = None,
-    ) -> dict[str, np.ndarray]:
-        on, zero = np.broadcast_to(on, bus.shape), np.zeros(len(bus))
-        if not isinstance(cost, Costs):
-            cost = Costs(zero, zero + cost, zero, *[np.zeros((len(bus), 0))] * 2)
-        numbers = {"share": share, "drawn": -float(from_bus is not None), "p_min": p_min, "p_max": p_max}
-        tables = {}
-        for name, value in vars(cost).items():
-            if value.ndim == 1:
-                numbers[name] = value
-            else:
-                tables[name] = np.pad(value, [(0, 0), (0, kinks - value.shape[1])]) * on[:, None]
-        ends = {"on": on, "bus": bus, "from_bus": bus if from_bus is None else from_bus}
-        return ends | tables | {name: np.where(on, value, 0.0) for name, value in numbers.items()}
-
-    parts = [
-        kind(generators.bus, 1.0, generators.p_max, generators.cost, generators.p_min, generators.in_service),
-        kind(
-            lines.to_bus,
-            1 - lines.loss_fraction,
-            lines.p_max,
-            lines.cost,
-            lines.p_min,
-            lines.in_service,
-            lines.from_bus,
-        ),
-        # A shedder's true bound is its bus's load, which changes with each call.
-        kind(np.arange(0 if shed_price is None else len(grid.buses.number)), 1.0, np.inf, shed_price or 0.0),
-    ]
-    if storage is None:
-        parts += [kind(store_bus, 0.0, 0.0, 0.0)] * 4
-    else:
-        parts += [
-            kind(store_bus, -1.0, storage.charge_power, storage.charge_cost),
-            kind(store_bus, 1.0, storage.power, storage.discharge_cost),
-            kind(store_bus, 0.0, storage.energy, storage.holding_cost, storage.min_energy),
-            kind(store_bus, 0.0, 0.0, 0.0),
-        ]
-    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    ends = list(accumulate(len(part["bus"]) for part in parts))
-    return Elements(
-        kinds=Kinds(*map(slice, [0, *ends], ends)),
-        in_service=joined["on"],
-        bus=np.stack([joined["bus"], joined["from_bus"]]),
-        share=np.stack([joined["share"], joined["drawn"]]),
-        p_min=joined["p_min"],
-        p_max=joined["p_max"],
-        cost=Costs(*(joined[field.name] for field in fields(Costs))),
-    )
+    cost = Costs(*np.zeros((3, count)), *np.zeros((2, count, kinks)))
+    for kind, own in ((kinds.generators, generators), (kinds.dc_lines, lines)):
+        on[kind], p_min[kind], p_max[kind] = own.in_service, own.p_min, own.p_max
+        for name, values in vars(own.cost).items():
+            getattr(cost, name)[kind][tuple(map(slice, values.shape))] = values  # it may have fewer kinks
+    # A shedder's true bound is its bus's load, which changes with each call.
+    p_max[kinds.shedders], cost.linear[kinds.shedders] = np.inf, shed_price or 0.0
+    if storage is not None:
+        p_max[kinds.charge], cost.linear[kinds.charge] = storage.charge_power, storage.charge_cost
+        p_max[kinds.discharge], cost.linear[kinds.discharge] = storage.power, storage.discharge_cost
+        p_max[kinds.energy], cost.linear[kinds.energy] = storage.energy, storage.holding_cost
+        p_min[kinds.energy] = storage.min_energy
+    for values in (share.T, p_min, p_max, *vars(cost).values()):
+        values[~on] = 0.0
+    return Elements(kinds, on, bus, share, p_min, p_max, cost)
 
 
 def split_into_units(elements: Elements) -> Units:

@@ -49,19 +49,8 @@ class DispatchLayer(Layer):
         fused: bool = False,
         reserves: Reserves | None = None,
     ) -> None:
-        super().__init__(
-            grid,
-            farms,
-            backend,
-            smoothing,
-            shed_price,
-            on_failure,
-            constraints,
-            outages,
-            host_limit,
-            fused,
-            reserves,
-        )
+        options = shed_price, on_failure, constraints, outages, host_limit, fused, reserves
+        super().__init__(grid, farms, backend, smoothing, *options)
 
     def forward(
         self,
@@ -88,6 +77,4 @@ class DispatchLayer(Layer):
         risk = {"mu": mu, "beta": beta, "budget": budget, "mean_weight": mean_weight}
         wind = {"scenarios": scenarios, "probability": probability}
         prices = {"price": price, "scenario_price": scenario_price, "tier_price": tier_price}
-        return self._dispatch(
-            {**wind, **risk, **prices, "load": load, "parameters": parameters, **quantities}
-        )
+        return self._dispatch(wind | risk | prices | {"load": load, "parameters": parameters} | quantities)

@@ -58,18 +58,8 @@ class MultiPeriodLayer(Layer):
         if 1 < lengths.size != weights.size > 1:
             raise InputError(f"period_hours has {len(lengths)} periods, but cost_hours has {len(weights)}.")
         storage = storage or getattr(grid, "storage", None)
-        options = (
-            backend,
-            smoothing,
-            shed_price,
-            on_failure,
-            constraints,
-            outages,
-            host_limit,
-            fused,
-            reserves,
-        )
-        super().__init__(grid, farms, *options, storage, lengths, weights)
+        options = shed_price, on_failure, constraints, outages, host_limit, fused, reserves
+        super().__init__(grid, farms, backend, smoothing, *options, storage, lengths, weights)
         if storage is not None:
             _warn_of_overfull_start(storage, lengths.flat[0])
 

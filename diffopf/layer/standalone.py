@@ -87,14 +87,14 @@ def solve(
         tier_price=tier_price,
         **quantities,
     )
-    warn_of_idle_storage(grid)
+    warn_of_idle_storage(grid, "a MultiPeriodLayer uses it")
     if farms is not None and scenarios is not None:
         wind = as_float64("scenarios", in_farm_order("scenarios", scenarios, farms), dispatch.wind.device)
         warn_of_odd_wind(dispatch, wind)
     return dispatch
 
 
-def warn_of_idle_storage(grid: Grid, remedy: str = "--periods and MultiPeriodLayer use it") -> None:
+def warn_of_idle_storage(grid: Grid, remedy: str = "--periods uses it") -> None:
     if grid.storage is not None and not grid.quiet_storage:
         warn(
             f"{grid.name}: storage is held idle in a dispatch of one period "

@@ -62,9 +62,8 @@ class Tiers:
         # the step before. That makes the error a bound, not a sample.
         excess = np.interp(probes, knots, at_knots) - values
         tiers = np.lib.stride_tricks.sliding_window_view(excess, _PROBES_PER_TIER + 1)[::_PROBES_PER_TIER]
-        error = (
-            tiers[:, 1:-1] + np.maximum(tiers[:, 1:-1] - np.minimum(tiers[:, :-2], tiers[:, 2:]), 0)
-        ).max()
+        inner, neighbours = tiers[:, 1:-1], np.minimum(tiers[:, :-2], tiers[:, 2:])
+        error = (inner + np.maximum(inner - neighbours, 0)).max()
         return cls(knots[:-1].tolist(), price.tolist(), max(float(error), 0.0))
 
 

@@ -65,7 +65,9 @@ def test_a_file_brings_them_all(tmp_path):
     assert grid.branches.emergency_limit[2] == 75
     store = grid.storage
     assert [*store.bus, *store.power, *store.charge_power, *store.initial_energy] == [10, 60, 50, 20]
-    with pytest.warns(DiffopfWarning, match="held idle in a dispatch of one period.*1 in service.*--periods"):
+    with pytest.warns(
+        DiffopfWarning, match="held idle in a dispatch of one period.*1 in service.*a MultiPeriodL"
+    ):
         assert solve(grid).objective.item() == pytest.approx(
             solve(load_grid(FILES / "three_bus.m")).objective.item()
         )

@@ -195,3 +195,8 @@ def test_a_solved_status_is_the_schedule(pypsa, load):
     assert grid.timeline.arguments["on"].tolist() == [[demand > 60, True] for demand in load]
     assert layer_of(grid)(**grid.timeline.arguments).objective.item() == approx(live.objective)
     assert diffopf.solve(grid).generation.tolist() == approx([0, 20])
+    # A call's own commitment starts the unit, within the bounds that the file gives it.
+    demand = {"load": [100.0], "on": [[True, True], [False, True]], "shed_price": 500.0}
+    assert diffopf.solve(grid, **demand).generation.flatten().tolist() == approx([100, 0, 0, 80], abs=1e-6)
+    with pytest.raises(diffopf.InfeasibleError):
+        diffopf.solve(grid, on=[True, True])  # 20 MW is below its least output

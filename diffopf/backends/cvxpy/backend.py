@@ -44,9 +44,8 @@ class CvxpyBackend:
                 answer, watched = self._solve_lazily(problem, watched, bound)
                 wind, steps = answer.variables[:, problem.horizon.wind], steps + answer.iterations
                 risk = risk_of(problem, problem.losses(wind))
-                too_low = risk - bound.value(problem, wind) > _VIOLATION * (
-                    risk + scales.power * scales.price
-                )
+                tolerance = _VIOLATION * (risk + scales.power * scales.price)
+                too_low = risk - bound.value(problem, wind) > tolerance
                 incomplete = too_low & ((answer.status == Status.OPTIMAL) | (wind != 0).any(1))
                 going_on = incomplete & bound.can_grow
             if not going_on.all():
@@ -68,9 +67,8 @@ class CvxpyBackend:
         while True:
             answer = self._solve(problem, watched, bound, inputs)
             progress.tick(int(answer.iterations.sum()))
-            members = ((answer.status != Status.INFEASIBLE) & (answer.status != Status.FAILED)).nonzero()[
-                :, 0
-            ]
+            is_solved = (answer.status != Status.INFEASIBLE) & (answer.status != Status.FAILED)
+            members = is_solved.nonzero()[:, 0]
             if len(members) == 0 or all(family.all_rows_within for family in problem.lazy):
                 return answer, watched
             theirs = {name: positions.expand(len(members), -1) for name, positions in watched.items()}
@@ -95,18 +93,11 @@ class CvxpyBackend:
         inputs: list[Tensor],
         known: Answer | None = None,
     ) -> Answer:
-        frames = Frames(problem)
-        frame = frames.frame(
-            torch.arange(len(problem.tail), device=problem.tail.device), watched, with_states=True
-        )
-        bounded, of_risk = (
-            finite_bounds(problem, frame),
-            (bound.rules, tuple(tuple(p.shape[1:]) for p in inputs)),
-        )
-        rows = [
-            (f.structure, frame.shared.rows.positions[f.name].cpu().numpy().tobytes())
-            for f in problem.families
-        ]
+        frames, members = Frames(problem), torch.arange(len(problem.tail), device=problem.tail.device)
+        frame = frames.frame(members, watched, with_states=True)
+        bounded, positions = finite_bounds(problem, frame), frame.shared.rows.positions
+        of_risk = bound.rules, tuple(tuple(p.shape[1:]) for p in inputs)
+        rows = [(f.structure, positions[f.name].cpu().numpy().tobytes()) for f in problem.families]
         shape = problem.horizon, *rows, problem.soft, bounded.tobytes(), of_risk, problem.mu is None
         with torch.inference_mode(False):  # a program may serve a later training step
             program = self._programs.pop(shape, None) or Program(problem, frame, bounded, *of_risk)

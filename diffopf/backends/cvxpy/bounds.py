@@ -31,9 +31,8 @@ class RiskBound(Protocol):
 def risk_weights(problem: Problem, losses: Tensor) -> Tensor:
     """The weights [B, S] that turn these losses into their risk."""
     probability, order = problem.probabilities(), losses.argsort(dim=1, descending=True, stable=True)
-    weight = torch.zeros_like(losses).scatter(
-        1, order, tail_weights(probability.gather(1, order), problem.tail)
-    )
+    ranked = tail_weights(probability.gather(1, order), problem.tail)
+    weight = torch.zeros_like(losses).scatter(1, order, ranked)
     if problem.mean_weight is None:
         return weight
     return torch.lerp(weight, probability, problem.mean_weight[:, None])

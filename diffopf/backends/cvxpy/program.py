@@ -53,11 +53,7 @@ class Program:
         horizon, rows, count = problem.horizon, frame.shared.rows, frame.lower.shape[1]
         self._bounded = horizon.network.placed(bounded)
         x, sides = cp.Variable(count), selection(bounded, 2 * count)
-        rhs, bounds, linear = (
-            cp.Parameter(frame.rhs.shape[1]),
-            cp.Parameter(len(bounded)),
-            cp.Parameter(count),
-        )
+        rhs, bounds, linear = map(cp.Parameter, (frame.rhs.shape[1], len(bounded), count))
         of_risk, mu_or_budget = [cp.Parameter(shape) for shape in risk_shapes], cp.Parameter()
         risk, wind = x[-1], x[rows.sources][horizon.wind]
         priced = [rows.matrix.entries @ x == rhs, (sides[:, :count] - sides[:, count:]) @ x <= bounds]
@@ -90,34 +86,23 @@ class Program:
         Gradients are whole only from a solve whose answer is already ``known``.
         """
         problem, device = frames.problem, frame.rhs.device
-        all_bounds, linear, curvature = (
-            torch.cat([frame.upper, -frame.lower], 1),
-            frame.linear,
-            frame.curvature.detach(),
-        )
+        all_bounds = torch.cat([frame.upper, -frame.lower], 1)
+        linear, curvature = frame.linear, frame.curvature.detach()
         if known is not None:
             linear = linear + (frame.curvature - curvature) * known.x
             all_bounds = _tied_to_holder(all_bounds, known.held_above)
-        inputs = [
-            curvature,
-            frame.rhs,
-            all_bounds[:, self._bounded],
-            linear,
-            *of_risk,
-            problem.weight_or_bound(),
-        ]
+        of_frame = curvature, frame.rhs, all_bounds[:, self._bounded], linear
+        inputs = [*of_frame, *of_risk, problem.weight_or_bound()]
         inputs += [frame.upper[:, self._in_cones]] if len(self._in_cones) else []
         reports: list[Report] = []
 
         def solve(curvature: Tensor, *parameters: Tensor) -> tuple[Tensor, ...]:
             return self._layer(*parameters, solver_args={"reports": reports, "curvature": curvature.numpy()})
 
-        x, y, on_bounds, *on_budget = (
-            part.to(device) for part in as_one_step(solve, *(p.cpu() for p in inputs))
-        )
-        above, below = (
-            torch.zeros_like(all_bounds).index_copy(1, self._bounded, on_bounds.detach()).chunk(2, 1)
-        )
+        on_host = as_one_step(solve, *(part.cpu() for part in inputs))
+        x, y, on_bounds, *on_budget = (part.to(device) for part in on_host)
+        bound_prices = torch.zeros_like(all_bounds).index_copy(1, self._bounded, on_bounds.detach())
+        above, below = bound_prices.chunk(2, 1)
         members = torch.arange(len(x), device=device)
         status = torch.tensor([report.status.value for report in reports], dtype=torch.int8, device=device)
         solution = frames.solution(

@@ -53,15 +53,13 @@ class Shortfalls:
 
     def inputs(self, problem: Problem, optimum: Tensor | None) -> list[Tensor]:
         members, size = torch.arange(len(self.kept), device=self.kept.device), self.kept.shape[1]
-        scenarios, price = (
-            of_scenarios(part, members, self.kept) for part in (problem.scenarios, problem.price)
-        )
+        scenarios = of_scenarios(problem.scenarios, members, self.kept)
+        price = of_scenarios(problem.price, members, self.kept)
         start = torch.cat([scenarios, (scenarios[:, :, None] + problem.depth[:, None]).flatten(2)], 2)
         steps = price, problem.surcharge.flatten(1)[:, None]
         probability = problem.probabilities().gather(1, self.kept)
-        on_mean = (torch.zeros_like(problem.tail) if problem.mean_weight is None else problem.mean_weight)[
-            :, None
-        ]
+        mean_weight = torch.zeros_like(problem.tail) if problem.mean_weight is None else problem.mean_weight
+        on_mean = mean_weight[:, None]
         weights = [1 - on_mean, (1 - on_mean) * probability / problem.tail[:, None], on_mean * probability]
         return [start, torch.cat([step.expand(-1, size, -1) for step in steps], 2), torch.cat(weights, 1)]
 

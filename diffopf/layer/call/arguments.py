@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
@@ -15,7 +16,7 @@ from diffopf.backends import memory
 from diffopf.checks import numbers
 from diffopf.checks.labels import in_bus_order, in_farm_order, in_store_order
 from diffopf.errors import InputError
-from diffopf.grid.model import Floats
+from diffopf.grid.model import Floats, Grid
 from diffopf.layer.call.consistency import require_consistent
 from diffopf.layer.call.system import System
 from diffopf.layer.call.users_program import checked_parameters, users_program
@@ -97,31 +98,26 @@ def check_arguments(system: System, given: dict[str, Any]) -> Arguments:
     given.setdefault("beta", RISK["beta"].default)
     parameters = checked_parameters(system, given.pop("parameters", {}))
     _require_accepted(system, given)
-    device, has_periods = (
-        numbers.device_of(*given.values(), *parameters.values()),
-        system.period_hours is not None,
-    )
+    if "on" in given and "p_max" not in given:
+        given = _bounds_when_started(system.grid) | given
+    device = numbers.device_of(*given.values(), *parameters.values())
+    has_periods = system.period_hours is not None
     tensors = {name: _as_tensor(system, name, value, device) for name, value in given.items()}
 
     sizes = _axis_sizes(system, tensors)
-    shapes = {}
     for name, value in tensors.items():
-        axes = own_axes(name, has_periods)
-        tensors[name] = value = _with_axes(name, value, {axis: sizes[axis] for axis in axes})
-        shapes[name] = value.shape[: value.ndim - len(axes)]
-    own, options = (
-        {name: len(own_axes(name, has_periods)) for name in tensors},
-        dict[str, Any](reserves=system.reserves),
-    )
+        tensors[name] = _with_axes(name, value, {axis: sizes[axis] for axis in own_axes(name, has_periods)})
+    own = {name: len(own_axes(name, has_periods)) for name in tensors}
+    options: dict[str, Any] = {"reserves": system.reserves}
     if system.constraints is not None:
         options["constraints"], values = users_program(system, sizes["periods"], parameters)
         for name, (value, shape, allowed) in values.items():
             tensors[name] = value = _as_float64(name, value, device)
-            numbers.require_trailing_axes(
-                name, value, {f"along axis {at}": size for at, size in enumerate(shape)}
-            )
+            axes = {f"along axis {at}": size for at, size in enumerate(shape)}
+            numbers.require_trailing_axes(name, value, axes)
             numbers.require_range(name, value, allowed)
-            own[name], shapes[name] = len(shape), value.shape[: value.ndim - len(shape)]
+            own[name] = len(shape)
+    shapes = {name: value.shape[: value.ndim - own[name]] for name, value in tensors.items()}
     batch = numbers.broadcast_batches(dict(sorted(shapes.items())))
     piece_size = _piece_size(system, sizes, math.prod(batch), device)
 
@@ -163,49 +159,55 @@ def _require_accepted(system: System, given: dict[str, Any]) -> None:
             advice = f" Did you mean {close[0]!r}?" if close else ""
             advice += f" For a cp.Parameter, pass parameters={{{name!r}: ...}}." * bool(system.constraints)
             raise TypeError(f"The layer got an unexpected keyword argument {name!r}.{advice}")
-        needs_farms = name in ("mu", "budget") or (
-            name in WIND and not (system.has_two_stages and name == "probability")
+        # Without farms, a second stage can still have scenarios, of load.
+        needs_farms = name in ("mu", "budget", *WIND) and not (
+            system.has_two_stages and name == "probability"
         )
-        if system.farms is None and needs_farms:
-            raise InputError(f"{name} was given without farms. Pass a WindFarms, or leave {name} out.")
-        if system.reserves is None and name in RESERVE:
-            raise InputError(
-                f"{name} was given without reserves. Make the layer with reserves=Reserves(...)."
-            )
-        if system.storage is None and "stores" in PARAMETERS[name].axes:
-            raise InputError(f"{name} was given without stores. Make the layer with storage=Storage(...).")
-        if system.grid.totals is None and "totals" in PARAMETERS[name].axes:
+        axes = PARAMETERS[name].axes
+        for part, is_needed, words in (
+            (system.farms, needs_farms, f"farms. Pass a WindFarms, or leave {name} out"),
+            (system.reserves, name in RESERVE, "reserves. Make the layer with reserves=Reserves(...)"),
+            (system.storage, "stores" in axes, "stores. Make the layer with storage=Storage(...)"),
+            (system.outages, name == "outage_limit", "outages. Make the layer with outages='all' or a mask"),
+        ):
+            if is_needed and part is None:
+                raise InputError(f"{name} was given without {words}.")
+        if system.grid.totals is None and "totals" in axes:
             raise InputError(
                 f"{name} was given, but the grid's file has no limit on a sum over its periods. "
                 "State one of your own with constraints=."
             )
-    if "outage_limit" in given and system.outages is None:
-        raise InputError(
-            "outage_limit was given without outages. Make the layer with outages='all' or a mask."
-        )
     if system.farms is not None and "scenarios" not in given and "fixed_wind" not in given:
-        axes = "S, K" if system.period_hours is None else "S, T, K"
+        shape = "S, K" if system.period_hours is None else "S, T, K"
         raise InputError(
-            f"farms were given without wind: scenarios is None. Pass them in MW with shape [..., {axes}], "
+            f"farms were given without wind: scenarios is None. Pass them in MW with shape [..., {shape}], "
             "or a commitment as fixed_wind."
         )
     if message := conflict(given):
         raise InputError(message)
 
 
+def _bounds_when_started(grid: Grid) -> dict[str, Floats]:
+    """A file's schedule holds the units that start off at 0 MW. A call's own ``on`` replaces it."""
+    series, units = {} if grid.timeline is None else grid.timeline.arguments, grid.generators
+    if "on" not in series:
+        return {}
+    is_held = (series["on"][0] == 0) & (units.p_min == 0) & (units.p_max == 0)
+    names = [name for name in ("p_min", "p_max") if name in series and is_held.any()]
+    return {name: np.where(is_held, series[name][0], getattr(units, name)) for name in names}
+
+
 def _as_tensor(system: System, name: str, value: Any, device: torch.device) -> Tensor:
     axes = PARAMETERS[name].axes
     if PARAMETERS[name].range is SWITCH:
         return numbers.as_mask(name, value).to(device)
-    if isinstance(value, Tensor):
-        return _as_float64(name, value, device)
     if "farms" in axes:
         value = in_farm_order(name, value, system.solved_farms, axes.index("farms") - len(axes))
     elif "buses" in axes:
         value = in_bus_order(name, value, system.grid.buses.number)
     elif "stores" in axes and system.storage is not None:
         value = in_store_order(name, value, system.storage)
-    return numbers.as_float64(name, value, device)
+    return _as_float64(name, value, device)
 
 
 def _as_float64(name: str, value: Any, device: torch.device) -> Tensor:
@@ -246,10 +248,8 @@ def _axis_sizes(system: System, tensors: dict[str, Tensor]) -> dict[str, int]:
                 f"but has shape {list(scenarios.shape)}."
             )
         sizes["scenarios"] = scenarios.shape[-own]
-    elif counts := [
-        tensors[name].shape[-2] for name in SCENARIO if name in tensors and tensors[name].ndim > 1
-    ]:
-        sizes["scenarios"] = max(counts[0], 1)
+    elif varied := [tensors[name] for name in SCENARIO if name in tensors and tensors[name].ndim > 1]:
+        sizes["scenarios"] = max(varied[0].shape[-2], 1)
     if system.period_hours is not None and system.cost_hours is not None:
         lengths = [len(hours) for hours in (system.period_hours, system.cost_hours) if hours.ndim]
         for name, value in tensors.items():

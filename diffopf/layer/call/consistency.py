@@ -45,12 +45,9 @@ def require_consistent(system: System, tensors: dict[str, Tensor], periods: int)
     if (storage := system.storage) is None:
         return
     size = value("storage_energy", storage.energy).unsqueeze(-2)
-    least, most = value("energy_min", storage.min_energy[None]), size
-    if "energy_max" in tensors:
-        most = tensors["energy_max"].minimum(size)
-    _require_order(
-        least, most, "The least level{} is {:g} MWh, above the most of {:g} MWh. Lower energy_min."
-    )
+    least, most = value("energy_min", storage.min_energy[None]), tensors.get("energy_max", size).minimum(size)
+    message = "The least level{} is {:g} MWh, above the most of {:g} MWh. Lower energy_min."
+    _require_order(least, most, message)
     if "initial_energy" in tensors:
         assert system.period_hours is not None
         loss = value("standing_loss", storage.standing_loss[None])[..., 0, :]
@@ -61,9 +58,8 @@ def require_consistent(system: System, tensors: dict[str, Tensor], periods: int)
 
 
 def _require_level(name: str, tensors: dict[str, Tensor], least: Tensor, most: Tensor) -> None:
-    _require_order(
-        least, tensors[name], name + "{0} is {2:g} MWh, below the store's least of {1:g} MWh. Raise it."
-    )
+    message = name + "{0} is {2:g} MWh, below the store's least of {1:g} MWh. Raise it."
+    _require_order(least, tensors[name], message)
     _require_order(tensors[name], most, name + "{} is {:g} MWh, above the store's {:g} MWh. Lower it.")
 
 
