@@ -7,7 +7,7 @@ from diffopf.errors import InputError
 
 
 class Named(Protocol):
-    """Farms or stores."""
+    """What labels need of the farms."""
 
     name: tuple[str, ...]
     bus: Any
@@ -15,18 +15,11 @@ class Named(Protocol):
 
 def in_farm_order(name: str, value: Any, farms: Named, axis: int = -1) -> Any:
     """``value`` with its ``axis`` in the farms' order, if that is labelled by their names or their buses."""
-    return _in_order(name, value, axis, "farm", farms.name, farms.bus)
+    return in_order(name, value, axis, "farm", farms.name, farms.bus)
 
 
-def in_store_order(name: str, value: Any, stores: Named) -> Any:
-    return _in_order(name, value, -1, "store", stores.name, stores.bus)
-
-
-def in_bus_order(name: str, value: Any, numbers: Collection[int]) -> Any:
-    return _in_order(name, value, -1, "bus", numbers)
-
-
-def _in_order(name: str, value: Any, axis: int, kind: str, *namings: Collection[Any]) -> Any:
+def in_order(name: str, value: Any, axis: int, kind: str, *namings: Collection[Any]) -> Any:
+    """The same for elements of any ``kind``, whose labels may be those of any one of the ``namings``."""
     if not hasattr(value, "iloc") or value.ndim < -axis:
         return value
     index = value.axes[axis]

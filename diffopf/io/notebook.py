@@ -6,6 +6,7 @@ from html import escape
 import pandas as pd
 
 _MOST_ROWS = 20
+_AMOUNT = "{:z,.2f}".format
 
 
 def to_html(frames: Mapping[str, pd.DataFrame]) -> str:
@@ -13,10 +14,7 @@ def to_html(frames: Mapping[str, pd.DataFrame]) -> str:
     parts: list[str] = []
     for title, frame in frames.items():
         if len(frame):
-            table = frame.to_html(
-                max_rows=_MOST_ROWS, float_format="{:z,.2f}".format, show_dimensions="truncate"
-            )
-            parts.append(
-                f"<details{'' if parts else ' open'}><summary>{escape(title)}</summary>{table}</details>"
-            )
+            table = frame.to_html(max_rows=_MOST_ROWS, float_format=_AMOUNT, show_dimensions="truncate")
+            tag = "details" if parts else "details open"
+            parts.append(f"<{tag}><summary>{escape(title)}</summary>{table}</details>")
     return "".join(parts)

@@ -36,6 +36,7 @@ SWITCH = Interval.parse("[0, 1]")  # the range of what is True or False
 _SHARE, _LOWER, _UPPER = map(Interval.parse, ("[0, 1]", "[-inf, inf)", "(-inf, inf]"))
 
 # The kinds of number that several parameters share. Each makes a row from a name, axes, default and meaning.
+_share = partial(Parameter, unit="", range=_SHARE)
 _power = partial(Parameter, unit="MW", range=NOT_NEGATIVE)
 _wind = partial(_power, remedy="Wind cannot be negative: clip it at zero.")
 _net_power = partial(Parameter, unit="MW", range=FINITE)
@@ -62,14 +63,7 @@ RISK = _table(
         "budget", (), "none", "a bound on the risk, instead of a weight", "$/h", FINITE, replaces=("mu",)
     ),
     Parameter("beta", (), 0.95, "the CVaR's level", "", intervals.LEVEL, intervals.LEVEL_REMEDY),
-    Parameter(
-        "mean_weight",
-        (),
-        0.0,
-        "the share of the mean shortfall cost in the risk; 1 is risk-neutral",
-        "",
-        _SHARE,
-    ),
+    _share("mean_weight", (), 0.0, "the share of the mean shortfall cost in the risk; 1 is risk-neutral"),
 )
 
 WIND = _table(

@@ -41,7 +41,6 @@ _CONTROL = re.compile(r"(if|else|elseif|for|parfor|while|switch|case|otherwise|t
 _HARMLESS_CALL = re.compile(r"(end\w*|define_constants|clc|clear|close|format|disp|fprintf|warning)\b")
 _RUN_IT = "write the resulting numbers into the tables, or run the file in MATLAB or Octave and use savecase"
 
-_BLOCK_MARK = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)
 # A quote after a name or a bracket is a transpose, not a string.
 _NOT_CODE = re.compile(r"""[%#].*|\.\.\..*\n?|'(?<![\w\])}.']')(?:[^'\n]|'')*'|"[^"\n]*\"""")
 _OUTSIDE_BRACKETS = re.compile(r"[\[\](){};,\n]")
@@ -266,17 +265,12 @@ def _blank(match: re.Match[str]) -> str:
 
 
 def _without_block_comments(text: str) -> str:
-    kept = []
-    start = depth = 0
-    for mark in _BLOCK_MARK.finditer(text):
-        if mark[1] == "{":
-            depth += 1
-            if depth == 1:
-                kept.append(text[start : mark.start()])
-                start = mark.start()
-        elif depth:
-            depth -= 1
-            if depth == 0:
-                kept.append("\n" * text.count("\n", start, mark.end()))
-                start = mark.end()
-    return "".join(kept) + ("" if depth else text[start:])
+    """Their lines are left empty, so that lines can still be counted."""
+    lines, depth = text.split("\n"), 0
+    for number, line in enumerate(lines):
+        mark = line.strip(" \t")
+        depth += mark in ("%{", "#{")
+        if depth:
+            lines[number] = ""
+            depth -= mark in ("%}", "#}")
+    return "\n".join(lines)

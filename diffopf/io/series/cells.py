@@ -74,9 +74,8 @@ def tidy(text: pa.Array) -> pa.Array:
     """Trim cells, and give look-alike digits, spaces and dashes their ASCII form."""
     unusual = pc.invert(pc.string_is_ascii(text))
     if unusual.true_count:
-        plain = [
-            unicodedata.normalize("NFC", cell).translate(_PLAIN) for cell in text.filter(unusual).to_pylist()
-        ]
+        cells = text.filter(unusual).to_pylist()
+        plain = [unicodedata.normalize("NFC", cell).translate(_PLAIN) for cell in cells]
         text = pc.replace_with_mask(text, unusual, pa.array(plain, text.type))
     return pc.utf8_trim_whitespace(text)
 
@@ -199,9 +198,7 @@ class Cells:
         ]
         rest = np.delete(np.arange(len(self.kind)), rows)
         rest = rest[self.kind[rest].any(axis=1)][:_MOST_REMARKS]
-        remarks = [
-            Remark(self.cite(row), [cell[:500] for cell in self.row(row) if cell]) for row in rest.tolist()
-        ]
+        remarks = [Remark(self.cite(row), [cell[:500] for cell in self.row(row) if cell]) for row in rest]
         return Table(columns, self.dialect, remarks)
 
 

@@ -54,9 +54,8 @@ def find_stated_zone(sources: list[Column], table: Table, given: tzinfo | None) 
             is_firm &= bool(re.search("utc|gmt", column.name.lower()))
             return StatedZone(zones, f"the heading {column.name!r}", is_firm)
     headings = {column.name for column in table.columns}
-    has_local_twin = not is_local and any(
-        c.main_kind == Kind.TIME and says_local(c.name) for c in table.columns
-    )
+    of_times = [column.name for column in table.columns if column.main_kind == Kind.TIME]
+    has_local_twin = not is_local and any(map(says_local, of_times))
     found: dict[tzinfo, str] = {}
     for remark in table.remarks:
         prose = " ".join(cell for cell in remark.cells if cell.lstrip("# ") not in headings)

@@ -83,9 +83,8 @@ def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
         lines = [re.sub(r"^# +", "#", line.replace("\t", " ").strip()) for line in lines]
     line = 1
     try:
-        reader = csv.reader(
-            (text + "\n" for text in [*lines, _END]), delimiter=separator, skipinitialspace=True
-        )
+        ended = (text + "\n" for text in [*lines, _END])
+        reader = csv.reader(ended, delimiter=separator, skipinitialspace=True)
         for row in reader:
             if reader.line_num > line:
                 _check_quote_is_closed(row, line, lines, separator)
@@ -103,9 +102,8 @@ def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
 def _check_quote_is_closed(row: list[str], line: int, lines: list[str], separator: str) -> None:
     """A cell may span lines, but not the end of the file, and not other rows of data."""
     inner = [part for cell in row for part in cell.split("\n")[1:]]
-    if _END in inner or any(
-        part[:1].isdigit() and part.count(separator) >= len(row) - 1 > 0 for part in inner
-    ):
+    has_data = any(part[:1].isdigit() and part.count(separator) >= len(row) - 1 > 0 for part in inner)
+    if _END in inner or has_data:
         raise InputError(
             f"line {line} ({quote(lines[line - 1])}) opens a quote that it does not close; "
             "remove the quote or, if the file was cut off, fetch it again"

@@ -20,6 +20,7 @@ _UNIT_CELL = re.compile(
     r"|[ymdhjts]{2,4}([-/.: ]+[ymdhjts]+)+)[)\]]?"
 )
 _NOT_MEGAWATTS = re.compile(r"[(\[]?(in )?([kg]?wh?|(kilo|giga)watts?)[)\]]?")
+_FRACTION = re.compile(r"[+-]?\d*[.,]\d+")
 _MOST_ROWS = 3  # that one header may span
 
 
@@ -110,11 +111,8 @@ def _check_widths(cells: Cells, rows: np.ndarray, width: int, notes: list[str]) 
             f"{cells.cite(row)} has {cells.widths[row]} cells but the table has {width} columns; give every "
             "column a name, and put quotes around numbers and text that contain the separator"
         )
-    is_number = kind == Kind.NUMBER
-    if not is_number.any():
-        return
-    needed = np.flatnonzero((kind >= Kind.NUMBER).any(axis=0))[-1] + 1
-    too_short = (widths < needed) & is_number.any(axis=1)
+    needed = np.flatnonzero((kind >= Kind.NUMBER).any(axis=0)).max(initial=0) + 1
+    too_short = (widths < needed) & (kind == Kind.NUMBER).any(axis=1)
     if too_short[-1] and _is_unfinished(cells, rows[-1]):
         raise InputError(
             f"{cells.cite(rows[-1])} stops after {widths[-1]} of {width} cells, so the file seems cut off; "
@@ -171,9 +169,11 @@ def _find_header(cells: Cells, options: Options, notes: list[str]) -> Header:
     if not candidates:
         return _numbers_or_no_header(cells, start, options, notes)
     if len(candidates) > 1 and _is_units(cells, candidates[0]) and _fills(cells, candidates[1], model):
-        _report_units(cells, candidates.pop(0), notes)
+        units = candidates.pop(0)
+        if any(_NOT_MEGAWATTS.fullmatch(cell.lower()) for cell in cells.row(units)):
+            notes.append(f"{cells.cite(units)} gives units other than MW; the values were not converted")
     row = candidates[0]
-    if _is_spoilt_data(cells, row, model) and not all(map(_is_whole_or_text, cells.row(row))):
+    if _is_spoilt_data(cells, row, model) and any(map(_FRACTION.fullmatch, cells.row(row))):
         return Header([""] * len(model), None, above[spoilt - 1] if spoilt else row, 0)
     names, top = _names(cells, candidates, model)
     _report_skipped(cells, top, model, notes)
@@ -215,10 +215,6 @@ def _is_spoilt_data(cells: Cells, row: int, model: np.ndarray) -> bool:
     return bool(has_values) and not any(map(words.names_rows, cells.row(row)))
 
 
-def _is_whole_or_text(cell: str) -> bool:
-    return not re.fullmatch(r"[+-]?\d*[.,]\d+", cell)
-
-
 def _fills(cells: Cells, row: int, model: np.ndarray) -> bool:
     """Whether the row has a cell over every column of numbers, or over all but an unnamed first one."""
     unnamed = (cells.kind[row] == Kind.BLANK) & (model == Kind.NUMBER)
@@ -242,11 +238,6 @@ def _is_stray(cells: Cells, row: int, names: list[str]) -> bool:
 
 def _is_units(cells: Cells, row: int) -> bool:
     return all(_UNIT_CELL.fullmatch(cell.lower()) for cell in cells.row(row))
-
-
-def _report_units(cells: Cells, row: int, notes: list[str]) -> None:
-    if any(_NOT_MEGAWATTS.fullmatch(cell.lower()) for cell in cells.row(row)):
-        notes.append(f"{cells.cite(row)} gives units other than MW; the values were not converted")
 
 
 def _own_names(cells: Cells, row: int) -> list[str]:

@@ -65,7 +65,6 @@ def _as_text(table: pa.Table, options: Options) -> Table:
         stored = np.full(len(text), is_number or pa.types.is_integer(values.type))
         if pa.types.is_duration(values.type):  # a count of ticks would pass for a series
             text = pa.array(values.to_pandas().astype(str).fillna("").tolist(), pa.large_string())
-        columns.append(
-            Column(name, position, text, classify(text, options.missing_words), stored, lines, "row")
-        )
+        kind = classify(text, options.missing_words)
+        columns.append(Column(name, position, text, kind, stored, lines, "row"))
     return Table(columns, Dialect(line_word="row", zones=zones))

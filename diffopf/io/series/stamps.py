@@ -5,15 +5,16 @@ has only 366 days and 288 clock times.
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date, tzinfo
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import DTypeLike
 
 from diffopf.errors import InputError
 from diffopf.io.series import words
@@ -35,6 +36,7 @@ _REWRITES = (
     (r"^(\d{8}|\d{4}-\d\d-\d\d)[t :_-](\d\d)(\d\d)(z|[+-].*)?$", r"\1 \2:\3\4"),
     (r"^(\d{8}|\d+[-/.]\d+[-/.]\d+)[t _](\d\d?)h?(z|[+-]\d\d:?\d\d)?$", r"\1 \2:00\3"),
 )
+_NO_DATE = "is not a date; correct it, or write it as in 2024-01-31 13:00"
 _MICROSECONDS = "timedelta64[us]"
 NO_OFFSET = np.timedelta64("NaT", "us")
 
@@ -76,18 +78,16 @@ def is_clock(column: Column) -> bool:
 
 def parse_stamps(column: Column, options: Options, dialect: Dialect) -> Stamps:
     column.refuse(~column.filled, "gives no time for a row with values; fill it in or delete the row")
-    column.refuse(
-        matches(column.text, "^="), "is a formula without a saved result; save it from a spreadsheet"
-    )
+    is_formula = matches(column.text, "^=")
+    column.refuse(is_formula, "is a formula without a saved result; save it from a spreadsheet")
     if column.main_kind == Kind.NUMBER:
         return _from_numbers(column, dialect.serial_epoch)
     text = _plain(column)
     if not matches(text, r":\d\d\b").all():
         for short, full in _REWRITES:
             text = pc.replace_substring_regex(text, short, full)
-    parts = _extract(column, text, _STAMP, "is not a date; correct it, or write it as in 2024-01-31 13:00")
-    spellings, codes, cite = _distinct(column, parts.field("day"))
-    days = _parse_days(spellings, options.dayfirst, cite)[codes]
+    parts = _extract(column, text, _STAMP, _NO_DATE)
+    days = _parse_days(column, parts.field("day"), options.dayfirst)
     return _add_clocks(Stamps.without_zone(days), column, parts, options.zone)
 
 
@@ -122,21 +122,20 @@ def _extract(column: Column, text: pa.Array, pattern: str, problem: str) -> pa.S
     return parts
 
 
-def _distinct(column: Column, part: pa.Array) -> tuple[list[str], np.ndarray, Callable[[int], str]]:
-    encoded = part.dictionary_encode()
-    codes = encoded.indices.to_numpy()
-    return encoded.dictionary.to_pylist(), codes, lambda code: column.cite(first(codes == code))
+def _each(parse: Callable[[str], object], text: pa.Array, dtype: DTypeLike) -> np.ndarray:
+    """What `parse` makes of each row's text. It is called once for each distinct text."""
+    encoded = text.dictionary_encode()
+    return np.array(list(map(parse, encoded.dictionary.to_pylist())), dtype)[encoded.indices.to_numpy()]
 
 
 def _add_clocks(days: Stamps, column: Column, parts: pa.StructArray, zone: tzinfo | None) -> Stamps:
-    spellings, codes, _ = _distinct(column, parts.field("clock"))
-    clock = np.array([_clock(spelling) for spelling in spellings], _MICROSECONDS)[codes]
+    clock = _each(_clock, parts.field("clock"), _MICROSECONDS)
     column.refuse(np.isnat(clock), "has an impossible time of day; correct it")
     zones, are_intervals = parts.field("zone"), bool(matches(parts.field("end"), ".").any())
     if are_intervals:  # a zone after the end holds for the start too
         of_end = pc.extract_regex(parts.field("end"), _ZONE_OF_END).field("zone")
         zones = pc.if_else(pc.equal(zones, ""), of_end, zones)
-    if _are_interval_ends(column, zones, clock):
+    if _are_interval_ends(zones, clock):
         return Stamps(days.wall + clock, days.offset, are_starts=True)
     offset = _offsets(column, zones, zone)
     return Stamps(days.wall + clock, np.where(np.isnat(offset), days.offset, offset), are_intervals)
@@ -144,27 +143,24 @@ def _add_clocks(days: Stamps, column: Column, parts: pa.StructArray, zone: tzinf
 
 def _offsets(column: Column, zones: pa.Array, given: tzinfo | None) -> np.ndarray:
     """NaT where a row states no zone, or a clock that changes, such as "CET/CEST"."""
-    spellings, codes, cite = _distinct(column, zones)
-    offsets = np.array([fixed_offset(spelling, given) for spelling in spellings], _MICROSECONDS)
-    for code, spelling in enumerate(spellings):
+
+    def is_unknown(spelling: str) -> bool:
         # A mark such as "DST" leaves the row on the clock of `timezone`.
         is_known = zones_named(spelling, given) or (given and re.fullmatch(r"[a-z]{1,4}t", spelling))
-        if spelling and np.isnat(offsets[code]) and (has_several_meanings(spelling) or not is_known):
-            raise InputError(
-                f'{cite(code)} has no known time zone; name the file\'s, as in timezone="America/Chicago"'
-            )
-    column.refuse(
-        abs(offsets[codes]) > np.timedelta64(14, "h"), "has an impossible offset from UTC; correct it"
-    )
-    return offsets[codes]
+        return bool(spelling) and (has_several_meanings(spelling) or not is_known)
+
+    offsets = _each(partial(fixed_offset, given=given), zones, _MICROSECONDS)
+    problem = 'has no known time zone; name the file\'s, as in timezone="America/Chicago"'
+    column.refuse(np.isnat(offsets) & _each(is_unknown, zones, bool), problem)
+    column.refuse(abs(offsets) > np.timedelta64(14, "h"), "has an impossible offset from UTC; correct it")
+    return offsets
 
 
-def _are_interval_ends(column: Column, zones: pa.Array, clock: np.ndarray) -> bool:
+def _are_interval_ends(zones: pa.Array, clock: np.ndarray) -> bool:
     """In 00:00-01:00, 01:00-02:00 what looks like an offset keeps pace with the clock."""
-    spellings, codes, _ = _distinct(column, zones)
-    if len(spellings) < 2 or not all(re.fullmatch(r" ?-\d\d?:\d\d", spelling) for spelling in spellings):
+    if len(spellings := zones.unique()) < 2 or not matches(spellings, r"^ ?-\d\d?:\d\d$").all():
         return False
-    offset = np.array([fixed_offset(spelling, None) for spelling in spellings], _MICROSECONDS)[codes]
+    offset = _each(partial(fixed_offset, given=None), zones, _MICROSECONDS)
     starts, ends = np.unique(np.stack([clock, -offset]).astype(np.int64), axis=1)
     _, counts = np.unique((ends - starts) % 86_400_000_000, return_counts=True)
     return bool(counts.max() > 0.6 * len(starts))
@@ -235,56 +231,41 @@ def from_fields(column: Column, *given: np.ndarray) -> Stamps:
     return Stamps.without_zone(days + seconds.astype("timedelta64[s]"))
 
 
-class _Readings(NamedTuple):
-    """The days that one spelling could mean. None marks a reading that is no date."""
-
-    day_first: date | None = None
-    month_first: date | None = None
-    year_first: date | None = None  # only for three short numbers
-    separator: str = ""  # only where the order is open
-
-
-def _parse_days(spellings: Sequence[str], dayfirst: bool | None, cite: Callable[[int], str]) -> np.ndarray:
-    """The day of each distinct lower-case spelling. `cite` starts a message about one of them."""
-    readings = [_read(spelling) for spelling in spellings]
-    for i, reading in enumerate(readings):
-        if not (reading.day_first or reading.month_first):
-            raise InputError(f"{cite(i)} is not a date; correct it, or write it as in 2024-01-31 13:00")
-    order = _find_order(readings, cite) if dayfirst is None else dayfirst
-    days = [reading.day_first if order else reading.month_first for reading in readings]
-    if None in days:
-        raise InputError(
-            f"{cite(days.index(None))} is not a date with dayfirst={order}; set it to {not order}"
-        )
-    result = np.array(days, "datetime64[D]")
+def _parse_days(column: Column, text: pa.Array, dayfirst: bool | None) -> np.ndarray:
+    """The day of each row, from the lower-case `text` of its date."""
+    day_first, month_first, year_first = _each(_readings, text, "datetime64[D]").T
+    column.refuse(np.isnat(day_first) & np.isnat(month_first), _NO_DATE)
+    order = _is_day_first(column, text, day_first, month_first) if dayfirst is None else dayfirst
+    days = day_first if order else month_first
+    column.refuse(np.isnat(days), f"is not a date with dayfirst={order}; set it to {not order}")
     # 24/01/05, 24/01/06 are surely two days, not two years.
-    other = np.array([reading.year_first for reading in readings], "datetime64[D]")
-    if not np.isnat(other).any() and np.ptp(other) < np.ptp(result):
-        raise InputError(f"{cite(0)} seems to start with a two-digit year; write years with four digits")
-    return result
-
-
-def _find_order(readings: Sequence[_Readings], cite: Callable[[int], str]) -> bool:
-    needs_day_first = [i for i, reading in enumerate(readings) if not reading.month_first]
-    needs_month_first = [i for i, reading in enumerate(readings) if not reading.day_first]
-    if needs_day_first and needs_month_first:
+    if not np.isnat(year_first).any() and np.ptp(year_first) < np.ptp(days):
         raise InputError(
-            f"{cite(needs_day_first[0])} has the day first, but {cite(needs_month_first[0])} has the month "
-            "first; use one order throughout"
+            f"{column.cite(0)} seems to start with a two-digit year; write years with four digits"
         )
-    if needs_day_first or needs_month_first:
-        return bool(needs_day_first)
-    for i, reading in enumerate(readings):
+    return days
+
+
+def _is_day_first(column: Column, text: pa.Array, day_first: np.ndarray, month_first: np.ndarray) -> bool:
+    needs_day_first, needs_month_first = np.isnat(month_first), np.isnat(day_first)
+    if needs_month_first.any():
+        other = column.cite(first(needs_month_first))
+        problem = f"has the day first, but {other} has the month first; use one order throughout"
+        column.refuse(needs_day_first, problem)
+        return False
+    if not needs_day_first.any():
         # Every convention that writes dots puts the day first.
-        if reading.day_first != reading.month_first and reading.separator != ".":
-            raise InputError(
-                f"{cite(i)} is {reading.day_first} with dayfirst=True and {reading.month_first} with "
-                "dayfirst=False, and no other date in the file decides; set one"
-            )
+        is_open = (day_first != month_first) & ~matches(text, r"^[^/-]*\d\. ?\d+\.")
+        column.refuse(
+            is_open,
+            f"is {day_first[first(is_open)]} with dayfirst=True and {month_first[first(is_open)]} with "
+            "dayfirst=False, and no other date in the file decides; set one",
+        )
     return True
 
 
-def _read(spelling: str) -> _Readings:
+def _readings(spelling: str) -> tuple[date | None, date | None, date | None]:
+    """The date with the day first, with the month first, and with a short year first; None if it is none."""
     start = re.split(r" (?:-|to|bis) (?=.{6})|/(?=\d{4}-)", spelling[:80])[0]
     tokens = [token for token in re.findall(r"[0-9]+|[^-0-9/.,\s]+", start) if not _FILLER.fullmatch(token)]
     numbers = [token for token in tokens if token.isascii() and token.isdigit()]
@@ -293,20 +274,17 @@ def _read(spelling: str) -> _Readings:
         year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
         other = _date(numbers[0], str(words.MONTHS[names[0]]), numbers[1]) if tokens[0] != names[0] else None
         only = _date(year, str(words.MONTHS[names[0]]), day)
-        return _Readings(only, only, other)
-    if names:
-        return _Readings()
+        return only, only, other
     if len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
     elif re.fullmatch(r"\d{4}-\d\d", start):
         numbers.append("1")
-    if len(numbers) != 3:
-        return _Readings()
+    if names or len(numbers) != 3:
+        return None, None, None
     a, b, c = numbers
     if len(a) == 4:
-        return _Readings(_date(a, b, c), _date(a, b, c))
-    separator = "." if re.search(r"\d\. ?\d+\.", start) else "/"
-    return _Readings(_date(c, b, a), _date(c, a, b), _date(a, b, c), separator)
+        return _date(a, b, c), _date(a, b, c), None
+    return _date(c, b, a), _date(c, a, b), _date(a, b, c)
 
 
 def _date(year: str, month: str, day: str) -> date | None:

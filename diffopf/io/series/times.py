@@ -45,7 +45,9 @@ def combine_times(columns: TimeColumns, options: Options, notes: list[str]) -> T
     main, parts = columns.main, columns.parts
     calendar = [parts[part] for part in ("year", "month", "day") if part in parts]
     if len(calendar) == 3 and main.position == parts["day"].position and main.main_kind != Kind.TIME:
-        stamps = from_fields(main, _year(parts["year"]), _month(parts["month"]), _whole(main))
+        years = _whole(parts["year"])
+        parts["year"].refuse(years < 1000, "is not a year with four digits; write it in full")
+        stamps = from_fields(main, years, _month(parts["month"]), _whole(main))
     else:
         stamps = parse_stamps(main, options, columns.table.dialect)
     sources = [main]
@@ -89,9 +91,9 @@ def _add_time_of_day(
 ) -> tuple[Stamps, list[Column]]:
     """Complete bare dates from a clock, hour or period column. Also returns the columns that it used."""
     parts, clocks = columns.parts, columns.clocks
+    if len(clocks) > 1:
+        raise several_times(clocks)
     if clocks:
-        if len(clocks) > 1:
-            raise several_times(clocks)
         return parse_clocks(clocks[0], days, options.zone), clocks
     if hour := parts.get("hour"):  # 3A and 3B, or 2 and 2X, are the two passes through a repeated hour
         hour = replace(hour, text=pc.replace_substring_regex(hour.text, r"(?i)^(0?\d) ?[abx*]$", r"\1"))
@@ -110,16 +112,18 @@ def _add_time_of_day(
         numbers = _whole(period)
         if hour and pd.MultiIndex.from_arrays([days.wall, numbers]).has_duplicates:
             # The periods count within each hour.
-            starts = _add_hours(days, hour, _whole(hour), options, notes)
+            starts = _add_hours(days, hour, options, notes)
             minutes = options.period_minutes or 60 / max(numbers.max(), 1)
-            period.refuse(
-                (numbers < 1) | (numbers * minutes > 60) | (minutes % 1 > 0), "does not fit an hour"
-            )
+            is_unfit = (numbers < 1) | (numbers * minutes > 60) | (minutes % 1 > 0)
+            period.refuse(is_unfit, "does not fit an hour")
             shift = ((numbers - 1) * int(minutes)).astype("timedelta64[m]")
             return Stamps(starts.wall + shift, starts.offset, are_starts=True), [hour, period]
-        return _add_periods(days, period, numbers, options, notes), [period, *([hour] if hour else [])]
+        counted = numbers - min(numbers.min(), 1)
+        length = options.period_minutes or _period_length(days, period, counted + 1, notes)
+        used = [period, hour] if hour else [period]
+        return _count_from_midnight(days, period, counted, length, options, notes), used
     if hour:
-        return _add_hours(days, hour, _whole(hour), options, notes), [hour]
+        return _add_hours(days, hour, options, notes), [hour]
     for column in columns.table.columns:
         is_time = words.fold(column.name) in ("time", "zeit", "uhrzeit") and column.main_kind == Kind.NUMBER
         if is_time and (stamps := _add_numeric_clock(days, column, options, notes)):
@@ -133,7 +137,7 @@ def _add_numeric_clock(days: Stamps, column: Column, options: Options, notes: li
     if ((values >= 0) & (values <= 1)).all() and (values > np.floor(values)).any():
         return Stamps(days.wall + day_fractions(values), days.offset)
     if (values <= 25).all():
-        return _add_hours(days, column, _whole(column), options, notes)
+        return _add_hours(days, column, options, notes)
     if (values <= 2400).all() and (values >= 100).any():
         hours, minutes = np.divmod(_whole(column), 100)
         column.refuse(minutes > 59, "is not a time of day; write it as in 13:30")
@@ -152,12 +156,6 @@ def _up_to(most: int, column: Column) -> np.ndarray:
     values = _whole(column)
     column.refuse(values > most, f"is more than {most}; correct it")
     return values
-
-
-def _year(column: Column) -> np.ndarray:
-    years = _whole(column)
-    column.refuse(years < 1000, "is not a year with four digits; write it in full")
-    return years
 
 
 def _month(column: Column) -> np.ndarray:
@@ -179,9 +177,9 @@ def _ends_interval(columns: list[Column], options: Options, notes: list[str]) ->
     return (options.stamps or side) == "end"
 
 
-def _add_hours(days: Stamps, column: Column, hours: np.ndarray, options: Options, notes: list[str]) -> Stamps:
+def _add_hours(days: Stamps, column: Column, options: Options, notes: list[str]) -> Stamps:
     """Hours run from 0 to 23, or from 1 to 24 as markets number them."""
-    is_ending = _ends_interval([column], options, notes)
+    hours, is_ending = _whole(column), _ends_interval([column], options, notes)
     if hours.min() > 0 and (is_ending or hours.max() >= 24):
         return _count_from_midnight(days, column, hours - 1, 60, options, notes)
     offset = _offset_of_hours(days, column, hours, options, notes)
@@ -209,14 +207,6 @@ def _offset_of_hours(
         f"is past the day's end; number the hours 0-23 or 1-24 or, if clocks go back that day, {_REMEDY}",
     )
     return offset
-
-
-def _add_periods(
-    days: Stamps, column: Column, numbers: np.ndarray, options: Options, notes: list[str]
-) -> Stamps:
-    counted = numbers - min(numbers.min(), 1)
-    minutes = options.period_minutes or _period_length(days, column, counted + 1, notes)
-    return _count_from_midnight(days, column, counted, minutes, options, notes)
 
 
 def _period_length(days: Stamps, column: Column, numbers: np.ndarray, notes: list[str]) -> int:
@@ -250,10 +240,8 @@ def _count_from_midnight(
     repeats = pd.MultiIndex.from_arrays([days.wall, counted]).duplicated()
     fills_odd_day = (length != _DAY) & (_unbroken_span(days, counted, minutes) == length)
     follows_clock = np.isin(days.wall, days.wall[(elapsed >= length) | repeats]) & ~fills_odd_day
-    column.refuse(
-        (elapsed >= _DAY) & follows_clock,
-        f"is past the day's end in {options.zone}; check it and period_minutes",
-    )
+    is_late = (elapsed >= _DAY) & follows_clock
+    column.refuse(is_late, f"is past the day's end in {options.zone}; check it and period_minutes")
     return Stamps(days.wall + elapsed, np.where(follows_clock, NO_OFFSET, days.wall - start), are_starts=True)
 
 

@@ -85,8 +85,6 @@ _PARTS = {
     "second": r"second|sekunde",
     "period": r"((settlement|trading|delivery|time) ?)?(period|interval)( ?(id|no|number))?|periode|periodo",
 }
-
-
 LARGEST_PART = {"year": 9999, "month": 12, "day": 31, "hour": 25, "minute": 59, "second": 59, "period": 1500}
 
 # Hours east of UTC. A few abbreviations have several meanings, the most usual first.

@@ -14,7 +14,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from diffopf.backends import memory
 from diffopf.checks import numbers
-from diffopf.checks.labels import in_bus_order, in_farm_order, in_store_order
+from diffopf.checks.labels import in_farm_order, in_order
 from diffopf.errors import InputError
 from diffopf.grid.model import Floats, Grid
 from diffopf.layer.call.consistency import require_consistent
@@ -204,9 +204,9 @@ def _as_tensor(system: System, name: str, value: Any, device: torch.device) -> T
     if "farms" in axes:
         value = in_farm_order(name, value, system.solved_farms, axes.index("farms") - len(axes))
     elif "buses" in axes:
-        value = in_bus_order(name, value, system.grid.buses.number)
+        value = in_order(name, value, -1, "bus", system.grid.buses.number)
     elif "stores" in axes and system.storage is not None:
-        value = in_store_order(name, value, system.storage)
+        value = in_order(name, value, -1, "store", system.storage.name, system.storage.bus)
     return _as_float64(name, value, device)
 
 

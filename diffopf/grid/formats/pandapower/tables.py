@@ -26,12 +26,11 @@ _REQUIRED = {
 _NO_ACTIVE_POWER = re.compile(
     r"_?(empty_)?res_.*|.*(geodata|characteristic|curve).*|measurement|group|svc|ssc"
 )
+_STATED_IMPEDANCE = "its impedance is the stated one, not that of its characteristic"
 _UNMODELLED = {
     ("shunt", "step_dependency_table"): "its power is p_mw times step, not that of its table",
-    **dict.fromkeys(
-        (("trafo", "tap_dependent_impedance"), ("trafo3w", "tap_dependent_impedance")),
-        "its impedance is the stated one, not that of its characteristic",
-    ),
+    ("trafo", "tap_dependent_impedance"): _STATED_IMPEDANCE,
+    ("trafo3w", "tap_dependent_impedance"): _STATED_IMPEDANCE,
 }
 
 _POWER = "bus p_mw scaling controllable min_p_mw max_p_mw"
@@ -148,13 +147,12 @@ def check_tables(tables: Tables, notes: list[str]) -> None:
     for (name, column), outcome in _UNMODELLED.items():
         if found := [row["index"] for row in live(tables[name]) if row.get(column)]:
             notes.append(f"{name} {listed(found)}: {column} is not modelled, so {outcome}")
-    unknown = {}
-    for name in READ:
-        filled = dict.fromkeys(key for row in tables[name] for key, cell in row.items() if cell != "")
-        unknown[name] = [key for key in filled if not _is_known(name, key) and key != "has_no_loading_limit"]
+    unknown = {name: _unknown_columns(name, tables[name]) for name in READ}
     if listing := [f"{name}: {', '.join(keys)}" for name, keys in unknown.items() if keys]:
         notes.append(f"columns that pandapower does not define are not used ({'; '.join(listing)})")
 
 
-def _is_known(table: str, column: str) -> bool:
-    return column in ("index", "in_service", *READ[table].split()) or bool(_IS_INERT.fullmatch(column))
+def _unknown_columns(table: str, rows: list[Row]) -> list[str]:
+    known = ("index", "in_service", "has_no_loading_limit", *READ[table].split())
+    filled = dict.fromkeys(key for row in rows for key, cell in row.items() if cell != "")
+    return [key for key in filled if key not in known and not _IS_INERT.fullmatch(key)]

@@ -83,14 +83,11 @@ def branch_columns(network: Network, notes: list[str]) -> dict[str, Floats]:
     """Lines, then transformers, under MATPOWER's column names, on a base of 1 MVA. Limits come apart."""
     lines, transformers, buses = network["lines"], network["transformers"], network["buses"]
     start = network.bus_rows("lines", "bus0")
-    if names := buses.named(~(buses.number("v_nom") > 0) & np.isin(np.arange(len(buses)), start)):
-        raise InputError(f"v_nom must be positive at a bus with lines ({listed(names)})")
-    rating = transformers.number("s_nom")
-    if names := transformers.named(~(rating > 0)):
-        raise InputError(
-            f"a transformer's s_nom is the base of its x, and must be positive ({listed(names)})"
-        )
-    base = np.concatenate([buses.number("v_nom")[start] ** 2, np.where(rating > 0, rating, 1.0)])
+    voltage, rating = buses.number("v_nom"), transformers.number("s_nom")
+    has_lines = np.isin(np.arange(len(buses)), start)
+    buses.refuse(~(voltage > 0) & has_lines, "v_nom must be positive at a bus with lines")
+    transformers.refuse(~(rating > 0), "a transformer's s_nom is the base of its x, and must be positive")
+    base = np.concatenate([voltage[start] ** 2, np.where(rating > 0, rating, 1.0)])
     r, x = (np.concatenate([network[name].number(key) for name in BRANCHES]) / base for key in "rx")
 
     ends = [np.concatenate([network.bus_rows(name, end) for name in BRANCHES]) for end in ("bus0", "bus1")]
@@ -132,8 +129,7 @@ def flow_limits(network: Network, notes: list[str]) -> Floats:
         is_meant = np.where(is_open, network.is_optimized(name, "s_nom"), capacity.any())
         is_unrated = (capacity == 0) & ~is_meant
         limit = share_of(np.where(is_unrated, np.inf, capacity), table.over_time("s_max_pu"))
-        if names := table.named(~(limit >= 0).all(axis=0)):
-            raise InputError(f"s_nom or s_max_pu is negative ({listed(names)})")
+        table.refuse(~(limit >= 0).all(axis=0), "s_nom or s_max_pu is negative")
         unrated += table.named(is_unrated)
         blocked += table.named((limit == 0).any(axis=0))
         limits.append(np.where(limit >= 0, limit, np.inf))

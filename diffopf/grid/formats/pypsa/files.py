@@ -136,8 +136,7 @@ def read_netcdf(path: Path) -> Network:
 
 
 def read_live(live: "pypsa.Network") -> Network:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # PyPSA's, on its own use of pandas
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # PyPSA's own use of pandas
         network = _network(live.export_to_netcdf())
     for name in ("line_types", "transformer_types"):  # an export leaves out standard types, even edited ones
         frame = live.components[name].static

@@ -1,5 +1,7 @@
 """PyPSA's ramp limits, outputs before the first snapshot, and solved schedules."""
 
+from typing import Any
+
 import numpy as np
 
 from diffopf.grid.formats.pypsa.table import Network, share_of
@@ -9,14 +11,12 @@ from diffopf.grid.notices import listed
 _STATUS_ROUNDING = 1e-5  # of a mixed-integer solver
 
 
-def read_ramps(
-    network: Network, hours: Floats, notes: list[str]
-) -> tuple[dict[str, Floats | None], dict[str, Floats]]:
+def read_ramps(network: Network, hours: Floats, notes: list[str]) -> tuple[dict[str, Any], dict[str, Floats]]:
     """The generators' ``ramp_up`` and ``ramp_down``, and the arguments for all that those cannot say."""
     sign = network["generators"].number("sign")
     rise, fall, initial = _steps(network, "generators", sign, len(hours), notes)
     held = slice(0 if len(hours) == 1 or np.isfinite(initial).any() else 1, None)
-    rates: dict[str, Floats | None] = {}
+    rates: dict[str, Any] = {}
     arguments = {"initial_generation": initial}
     for per_hour, per_period, step in (("ramp_up", "max_rise", rise), ("ramp_down", "max_fall", fall)):
         rate = (step / hours[:, None])[held]

@@ -20,7 +20,7 @@ from diffopf.grid.formats.pypsa.stores import read_storage
 from diffopf.grid.formats.pypsa.table import Network, share_of
 from diffopf.grid.formats.pypsa.totals import read_totals
 from diffopf.grid.formats.pypsa.unmodelled import note_unmodelled, refuse_unmodelled
-from diffopf.grid.model import Floats, Grid, Ints, Timeline, Totals
+from diffopf.grid.model import Floats, Grid, Ints, Timeline
 from diffopf.grid.notices import OnePeriodNote, listed
 from diffopf.grid.tables import REFERENCE, build_grid
 
@@ -50,7 +50,7 @@ def read(source: "Path | pypsa.Network", dc_model: str, costs: GivenCosts | None
     generators = _operation(network, "generators", network["generators"].number("sign"))
     load = _drawn(network, "loads", network["loads"].over_time("p_set"))
     limit, angle = flow_limits(network, notes), angle_limits(network)
-    on, series = read_schedule(network, len(hours), notes), _usable(generators, network, costs is None)
+    on = read_schedule(network, len(hours), notes)
     own = {key: values[0] for key, values in generators.items()}
     own |= {key: np.where(on[0], own[key], 0.0) for key in ("p_min", "p_max")}
     grid = build_grid(_case(network, numbers, load[0], own, notes), name, dc_model, costs, notes)
@@ -60,6 +60,9 @@ def read(source: "Path | pypsa.Network", dc_model: str, costs: GivenCosts | None
     rates, steps = read_ramps(network, hours, notes)
     stores = read_storage(network, numbers, hours, notes)
     totals, bounds = read_totals(network, stores, notes)
+    is_active = network["generators"].flag("active")  # the series of the others stand still
+    followed = generators if costs is None else ("p_min", "p_max")
+    series = {key: np.where(is_active, generators[key], generators[key][0]) for key in followed}
     series |= {"load": load, "line_limit": limit, "dc_efficiency": network["links"].over_time("efficiency")}
     arguments: dict[str, Any] = {
         key: np.tile(values, (len(hours) // len(values), 1))
@@ -68,13 +71,15 @@ def read(source: "Path | pypsa.Network", dc_model: str, costs: GivenCosts | None
     }
     arguments |= stores.arguments | steps | bounds | ({} if on.all() else {"on": on})
     timeline = _timeline(network, hours, cost_hours, arguments, bool(stores.storage), notes)
-    if timeline is not None:
-        _note_one_period(arguments, totals, notes)
+    left_out = [] if totals is None else [f"the limits on sums over all snapshots ({listed(totals.name)})"]
+    if steps.keys() & {"initial_generation", "initial_dc_flow"}:
+        left_out.append("the ramps from p_init")
+    if timeline is not None and left_out:
+        advice = f"one period leaves out {' and '.join(left_out)}; {_ALL_PERIODS} keeps them"
+        notes.append(OnePeriodNote(advice))
     return replace(
         grid,
-        generators=replace(
-            grid.generators, ramp_up=rates["ramp_up"], ramp_down=rates["ramp_down"], kind=kind
-        ),
+        generators=replace(grid.generators, kind=kind, **rates),
         # Not through the case, where a limit of 0 would be none.
         branches=replace(grid.branches, limit=limit[0].copy(), angle_min=-angle, angle_max=angle),
         storage=stores.storage,
@@ -92,8 +97,7 @@ def _bus_numbers(names: list[str]) -> Ints:
 def _drawn(network: Network, component: str, power: Floats) -> Floats:
     """[snapshots or 1, buses] MW, from the power [snapshots or 1, rows] of loads or shunts."""
     table = network[component]
-    if names := table.named(~np.isfinite(power).all(axis=0)):
-        raise InputError(f"the power of {component} must be finite ({listed(names)})")
+    table.refuse(~np.isfinite(power).all(axis=0), f"the power of {component} must be finite")
     total = np.zeros((len(network["buses"]), len(power)))
     drawn = np.where(table.flag("active"), -table.number("sign") * power, 0.0)
     np.add.at(total, network.bus_rows(component), drawn.T)
@@ -111,16 +115,6 @@ def _operation(network: Network, component: str, sign: Floats) -> dict[str, Floa
         "p_max": np.where(sign > 0, high, low),
         "linear_cost": table.over_time("marginal_cost") / sign,
         "quadratic_cost": table.over_time("marginal_cost_quadratic") / sign / sign,
-    }
-
-
-def _usable(generators: dict[str, Floats], network: Network, keeps_costs: bool) -> dict[str, Floats]:
-    """The generators' series for the layer, in which those of inactive rows stand still."""
-    is_active = network["generators"].flag("active")
-    return {
-        name: np.where(is_active, values, values[0])
-        for name, values in generators.items()
-        if keeps_costs or not name.endswith("_cost")
     }
 
 
@@ -204,13 +198,3 @@ def _timeline(
     elif labels[0] in ("now", "0") and hours[0] == 1 and not (has_storage or arguments):
         return None  # PyPSA's stand-in snapshot, in a network that was given no snapshots
     return Timeline(labels, hours, cost_hours, arguments)
-
-
-def _note_one_period(arguments: dict[str, Floats], totals: Totals | None, notes: list[str]) -> None:
-    left_out = [] if totals is None else [f"the limits on sums over all snapshots ({listed(totals.name)})"]
-    if arguments.keys() & {"initial_generation", "initial_dc_flow"}:
-        left_out.append("the ramps from p_init")
-    if left_out:
-        notes.append(
-            OnePeriodNote(f"one period leaves out {' and '.join(left_out)}; {_ALL_PERIODS} keeps them")
-        )

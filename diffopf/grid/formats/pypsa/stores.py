@@ -34,7 +34,8 @@ def read_storage(network: Network, bus_numbers: Ints, hours: Floats, notes: list
             "sign": table.number("sign"),
         }
         sign, is_kept = part["sign"], table.flag("active")
-        for fault, is_faulty in _faults(part, sign).items():
+        for fault, where in _faults(part).items():
+            is_faulty = where.any(axis=0)
             if found := table.named(is_faulty & is_kept):
                 notes.append(f"storage with {fault} is left out ({listed(found)})")
             is_kept &= ~is_faulty
@@ -120,19 +121,16 @@ def _stores(network: Network) -> dict[str, np.ndarray]:
     }
 
 
-def _faults(part: dict[str, Floats], sign: Floats) -> dict[str, Bools | np.bool_]:
-    """The rows that ``Storage`` cannot describe, by cause."""
+def _faults(part: dict[str, Floats]) -> dict[str, Bools]:
+    """Where [snapshots or 1, rows] a store is one that ``Storage`` cannot describe, by cause."""
     charging, discharging, loss = (part[key] for key in _SHARES)
     low, high, pinned = part["energy_min"], part["energy_max"], part["pinned"]
     is_empty = (low > high) | np.isposinf(low) | np.isneginf(high)
+    is_outside = (charging < 0) | (charging > 1) | (discharging <= 0) | (discharging > 1)
     return {
-        "a sign that is not positive": ~(sign > 0),
-        "an efficiency outside (0, 1]": (
-            (charging < 0) | (charging > 1) | (discharging <= 0) | (discharging > 1)
-        ).any(axis=0),
-        "a standing_loss outside [0, 1)": ((loss < 0) | (loss >= 1)).any(axis=0),
-        "p_min_pu above 0 or p_max_pu below 0": (np.minimum(part["power"], part["charge_power"]) < 0).any(
-            axis=0
-        ),
-        "no level within its limits": (is_empty | (pinned < low) | (pinned > high)).any(axis=0),
+        "a sign that is not positive": ~(part["sign"][None] > 0),
+        "an efficiency outside (0, 1]": is_outside,
+        "a standing_loss outside [0, 1)": (loss < 0) | (loss >= 1),
+        "p_min_pu above 0 or p_max_pu below 0": np.minimum(part["power"], part["charge_power"]) < 0,
+        "no level within its limits": is_empty | (pinned < low) | (pinned > high),
     }

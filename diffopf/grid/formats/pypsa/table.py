@@ -187,6 +187,10 @@ class Table:
         is_active = self.flag("active") if "active" in DEFAULTS[self.component] else True
         return [self.names[row] for row in np.flatnonzero(np.logical_and(rows, is_active))]
 
+    def refuse(self, rows: ArrayLike, problem: str) -> None:
+        if names := self.named(rows):
+            raise InputError(f"{problem} ({listed(names)})")
+
 
 class Network(dict[str, Table]):
     """Tables by PyPSA's list name; one that is not stored is empty."""

@@ -28,10 +28,7 @@ def read_totals(
     """The sums, and their bounds as arguments of the layer's call."""
     table = network["generators"]
     limits = _global_constraints(network, stores, notes)
-    least, most = (
-        np.where(np.isnan(values), none, values)
-        for values, none in ((table.number("e_sum_min"), -np.inf), (table.number("e_sum_max"), np.inf))
-    )
+    least, most = np.fmax(table.number("e_sum_min"), -np.inf), np.fmin(table.number("e_sum_max"), np.inf)
     for row in np.flatnonzero(((least > -np.inf) | (most < np.inf)) & table.flag("active")):
         terms = np.array([row]), np.ones((1, 1)), 0 * stores.sign
         limits.append(_Limit(f"energy of {table.names[row]}", least[row], most[row], *terms))
@@ -82,9 +79,8 @@ def _global_constraints(network: Network, stores: Stores, notes: list[str]) -> l
         content = _contents(network, attribute, notes) if is_primary else {attribute: 1.0}
         burnt = np.array([content.get(carrier, 0.0) for carrier in generators.text("carrier")])
         counted = np.flatnonzero((burnt != 0) & generators.flag("active"))
-        efficiency = (
-            generators.over_time("efficiency")[:, counted] if is_primary else np.ones((1, len(counted)))
-        )
+        efficiency = generators.over_time("efficiency") if is_primary else np.ones((1, len(generators)))
+        efficiency = efficiency[:, counted]
         if (unfit := (efficiency == 0).any(axis=0)).any():
             names = listed(generators.names[row] for row in counted[unfit])
             raise InputError(f"{name} divides by the efficiency of {names}, which is 0; correct it")
@@ -102,8 +98,7 @@ def _contents(network: Network, attribute: str, notes: list[str]) -> dict[str, f
     carriers = network["carriers"]
     cells = carriers.columns.get(attribute) or carriers.columns.get(as_key(attribute), [""] * len(carriers))
     values = replace(carriers, columns={attribute: [cell or "0" for cell in cells]}).number(attribute)
-    if names := carriers.named(~np.isfinite(values)):
-        raise InputError(f"the {attribute} of carriers must be finite ({listed(names)})")
+    carriers.refuse(~np.isfinite(values), f"the {attribute} of carriers must be finite")
     if unknown := sorted(set(network["generators"].text("carrier")) - {"", *carriers.names}):
         notes.append(f"the carrier {listed(unknown)} is not among the carriers, so it has no {attribute}")
     return dict(zip(carriers.names, values, strict=True))

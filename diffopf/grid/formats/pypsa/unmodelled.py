@@ -80,16 +80,10 @@ def note_unmodelled(network: Network, notes: list[str]) -> None:
         fields = [(name, key) for name in components.split() for key in attributes.split()]
         note(message, [(name, key) for name, key in fields if key in DEFAULTS[name]], Table.is_set)
     series = [(name, key) for name in COMPONENTS for key in network[name].series]
-    note(
-        "these vary in time, but keep their first value in every period",
-        [(name, key) for name, key in series if key not in _FOLLOWED.get(name, "").split()],
-        _varies,
-    )
-    note(
-        "gaps in a series are filled with the static value",
-        [(name, key) for name, key in series if str(DEFAULTS[name][key]) != "nan"],
-        _has_gaps,
-    )
+    unfollowed = [(name, key) for name, key in series if key not in _FOLLOWED.get(name, "").split()]
+    note("these vary in time, but keep their first value in every period", unfollowed, _varies)
+    filled = [(name, key) for name, key in series if str(DEFAULTS[name][key]) != "nan"]
+    note("gaps in a series are filled with the static value", filled, _has_gaps)
     notes.extend(f"{name} is not used" for name in network.unread)
     for name, key in series:
         known = set(network[name].names)
