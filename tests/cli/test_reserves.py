@@ -4,6 +4,8 @@ The line brings 60 MW for 600 $/h. The other 40 MW come from the wind, of 10, 20
 dear generator of 50 MW at 30 $/MWh. To hold 25 MW it stays at 25 MW, so 15 MW of wind are committed.
 """
 
+import json
+
 import pytest
 from support.commands import Page, squeezed
 from support.stored import assert_same_csv, assert_same_json
@@ -98,7 +100,8 @@ def test_tune_prints_requirements_and_evaluate_saves_the_hours(run, result, fold
     write(folder, HEAD + FARM + SERIES + "[scenarios]\ncovariance = [[0.0]]\n" + REQUIRED, **tables)
     flags = "--redispatch reserves --hours 2"
     found = result(f"tune study.toml {flags} --parameters requirements --count 1 --steps 3 --out held.pt")
-    assert found["version"] == 2
+    (folder / "tuned.json").write_text(json.dumps(found))
+    assert_same_json(folder / "tuned.json", "tune-v2.json")
     assert 6 < found["up_requirement"][0] < 25
     text = squeezed(run(f"evaluate study.toml held.pt {flags} --table hours.csv").out)
     assert f"requirements of {found['up_requirement'][0]:.0f} MW up" in text
