@@ -66,33 +66,25 @@ def finite(text: str) -> float:
     raise argparse.ArgumentTypeError(f"expected a number such as 0.95, not {text!r}")
 
 
-def add_operation_arguments(group: argparse._ActionsContainer) -> list[argparse.Action]:
-    """Add the flags that ``with_operation`` applies to a study, and --two-stage."""
-    return [
-        group.add_argument(
-            "--outages",
-            type=_branch_rows,
-            metavar="all|ROWS",
-            help="stay within limits after the loss of any one of these branches: rows from 1, such as 3,17",
-        ),
-        group.add_argument(
-            "--redispatch",
-            type=_minutes,
-            metavar="MINUTES",
-            help="settle by redispatch, in which each generator moves as far as it can ramp in this time; "
-            "the word reserves holds it to the reserve bought from it",
-        ),
-        group.add_argument("--reserves", action="store_true", help="buy the case file's own reserves"),
-        group.add_argument(
-            "--two-stage", action="store_true", help="plan for the cost after redispatch in each scenario"
-        ),
-    ]
-
-
-def add_device_argument(group: argparse._ActionsContainer) -> argparse.Action:
-    return group.add_argument(
-        "--device", help="where to compute: cpu (the default), cuda, or one such as cuda:1"
+def add_operation_arguments(group: argparse._ArgumentGroup) -> None:
+    """Add the flags that ``with_operation`` applies to a study, --two-stage and --device."""
+    add = group.add_argument
+    add(
+        "--outages",
+        type=_branch_rows,
+        metavar="all|ROWS",
+        help="stay within limits after the loss of any one of these branches: rows from 1, such as 3,17",
     )
+    add(
+        "--redispatch",
+        type=_minutes,
+        metavar="MINUTES",
+        help="settle by redispatch, in which each generator moves as far as it can ramp in this time; "
+        "the word reserves holds it to the reserve bought from it",
+    )
+    add("--reserves", action="store_true", help="buy the case file's own reserves")
+    add("--two-stage", action="store_true", help="plan for the cost after redispatch in each scenario")
+    add("--device", help="where to compute: cpu (the default), cuda, or one such as cuda:1")
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -182,22 +174,20 @@ def add_problem_arguments(parser: argparse.ArgumentParser, setting: Callable[[st
     )
     group = parser.add_argument_group("changes to the study")
     add = group.add_argument
-    actions = [
-        *(add(flag(name), type=setting, metavar="X", help=text) for name, text in SETTINGS.items()),
-        add("--time", help="the hour to dispatch, or the first of --periods, such as '2020-07-09 19:00'"),
-        add("--periods", type=_periods, metavar="N|all", help="dispatch this many periods together"),
-        add("--day", metavar="DATE", help="dispatch this day's periods together"),
-        *add_operation_arguments(group),
-        add("--count", type=int, metavar="S", help="the number of scenarios to draw"),
-        add("--seed", type=int, metavar="N", help="the seed of that draw"),
-        add("--capacity", type=finite, metavar="MW", help="let no farm commit more than this"),
-        add("--shed-price", type=finite, metavar="X", help="allow load shedding at this many $/MWh"),
-        add("--costs", metavar="PRICES", help="$/MWh for each generator, such as 10,50, or a file of them"),
-        add("--dc-model", choices=("matpower", "powermodels"), help="how reactances and taps give flows"),
-        add("--backend", choices=("auto", "torch", "cvxpy"), help="the solver (default auto)"),
-        add_device_argument(group),
-    ]
-    return [action.dest for action in actions]
+    for name, text in SETTINGS.items():
+        add(flag(name), type=setting, metavar="X", help=text)
+    add("--time", help="the hour to dispatch, or the first of --periods, such as '2020-07-09 19:00'")
+    add("--periods", type=_periods, metavar="N|all", help="dispatch this many periods together")
+    add("--day", metavar="DATE", help="dispatch this day's periods together")
+    add("--count", type=int, metavar="S", help="the number of scenarios to draw")
+    add("--seed", type=int, metavar="N", help="the seed of that draw")
+    add("--capacity", type=finite, metavar="MW", help="let no farm commit more than this")
+    add("--shed-price", type=finite, metavar="X", help="allow load shedding at this many $/MWh")
+    add("--costs", metavar="PRICES", help="$/MWh for each generator, such as 10,50, or a file of them")
+    add("--dc-model", choices=("matpower", "powermodels"), help="how reactances and taps give flows")
+    add("--backend", choices=("auto", "torch", "cvxpy"), help="the solver (default auto)")
+    add_operation_arguments(group)
+    return [action.dest for action in group._group_actions]
 
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Iterable
 from typing import Any
 
-from diffopf.cli.flags import add_device_argument, add_operation_arguments, finite, flag, given
+from diffopf.cli.flags import add_operation_arguments, finite, flag, given
 from diffopf.layer.parameters import RISK
 
 
@@ -30,7 +30,6 @@ def add_history_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--days", action="store_true", help="dispatch whole days, with ramps and storage")
     group.add_argument("--hours", type=int, metavar="N", help="use only N hours of each part of the split")
     add_operation_arguments(parser.add_argument_group("changes to the study"))
-    add_device_argument(parser)
     parser.add_argument("--json", action="store_true", help="print JSON instead of text")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 

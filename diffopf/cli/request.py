@@ -12,7 +12,7 @@ import torch
 from diffopf.checks.devices import checked_device
 from diffopf.checks.warning import warn
 from diffopf.cli.costs import read_costs
-from diffopf.cli.flags import given, heeding_periods, refuse_flags, with_operation
+from diffopf.cli.flags import flag, given, heeding_periods, refuse_flags, with_operation
 from diffopf.cli.output import check_outputs
 from diffopf.errors import InfeasibleError, InputError, SolverError
 from diffopf.grid.loading import load_grid
@@ -49,12 +49,9 @@ class Request:
     span: Span
     call: dict[str, Any]  # the layer's arguments
     settings: dict[str, Any]  # plain values that say what was solved
+    two_stage: bool
     backend: str
     device: torch.device  # of the solves; the call and the results are on the CPU
-
-    @property
-    def two_stage(self) -> bool:
-        return "two_stage" in self.settings
 
     def solve(self, on_failure: str = "raise", **changes: Any) -> Dispatch:
         layer = self.setup.layer(self.span, self.two_stage, backend=self.backend, on_failure=on_failure)
@@ -83,9 +80,8 @@ class Request:
             ("store", "stores"): len(grid.storage or ()) if self.span.is_joined else 0,
         }
         parts = [f"{count:,} {one if count == 1 else more}" for (one, more), count in counts.items() if count]
-        settings = ", ".join(
-            self._in_words(name) for name in self.settings if name not in (without, "tier_error", "two_stage")
-        )
+        unsaid = (without, "tier_error", "two_stage")
+        settings = ", ".join(self._in_words(name) for name in self.settings if name not in unsaid)
         return ", ".join(parts) + (f"; {settings}." if settings else ".") + tier_note(self.study)
 
     def _in_words(self, name: str) -> str:
@@ -113,7 +109,7 @@ def read_request(args: argparse.Namespace, kind: str | None = None, hint: str = 
         )
     for name in ("load_scale", "capacity"):
         if (value := getattr(args, name) or 0) < 0:
-            raise InputError(f"--{name.replace('_', '-')} must be >= 0, but is {value:g}.")
+            raise InputError(f"{flag(name)} must be >= 0, but is {value:g}.")
     if args.two_stage:
         refuse_in_two_stages(given(args, "mu", "budget", "shed_price", "day", "periods"))
         refuse_flags(args, ["dispatch"] if kind not in (None, "cvar") else [], "with --two-stage")
@@ -125,8 +121,7 @@ def read_request(args: argparse.Namespace, kind: str | None = None, hint: str = 
         refuse_flags(args, [] if is_joined else ["time"], "to a case file without --periods")
         span = Calendar(name, setup.grid).span(args.time, args.day, args.periods)
         if span.length > len(setup.grid.timeline.label if setup.grid.timeline else [0]):
-            message = f"{name} has no series over time, so each of the {span.length:,} periods is the same."
-            warn(message)
+            warn(f"{name} has no series over time, so each of the {span.length:,} periods is the same.")
         quantities = {"load": span.for_layer(np.tile(setup.grid.load, (span.length, 1))), **span.arguments}
     else:
         span = calendar_of(study).span(args.time, args.day, args.periods)
@@ -138,18 +133,19 @@ def read_request(args: argparse.Namespace, kind: str | None = None, hint: str = 
         study, setup = None, replace(setup, farms=None, redispatch=None)
     else:
         warn_of_unused_features(study)
-        study = _with_capacity(study, args.capacity)
-        setup = replace(setup, farms=study.farms)
+        if args.capacity is not None:
+            farms = copy.copy(study.farms)
+            farms.capacity = np.minimum(farms.capacity, args.capacity)
+            study, setup = replace(study, farms=farms), replace(setup, farms=farms)
         call |= _no_risk_call(args, study, span) if kind == "no-risk" else _cvar_call(args, study, span)
-        if args.two_stage:
-            if call.get("mu") != 1:
-                unused = "mu" if "mu" in call else "budget"
-                warn(f"A two-stage plan has no {unused}, so the study's is not used.")
-            call, setup = for_two_stages(call), replace(setup, shed_price=None)
+    if args.two_stage:
+        if call.get("mu") != 1:
+            warn(f"A two-stage plan has no {'mu' if 'mu' in call else 'budget'}, so the study's is not used.")
+        call, setup = for_two_stages(call), replace(setup, shed_price=None)
     if args.load_scale is not None:
         call["load"] = call["load"] * args.load_scale
     settings = _settings(args, setup, study, span, call)
-    return Request(name, setup, study, span, call, settings, args.backend or "auto", device)
+    return Request(name, setup, study, span, call, settings, args.two_stage, args.backend or "auto", device)
 
 
 def _open(args: argparse.Namespace, is_joined: bool) -> tuple[str, Setup, Study | None]:
@@ -165,20 +161,11 @@ def _open(args: argparse.Namespace, is_joined: bool) -> tuple[str, Setup, Study 
         grid = read_grid(top, args.dc_model, costs)
     if set(top.values) <= {"version", "name", "grid", "storage", "reserves"}:
         read_requirements(top, grid, None)  # refuses those that are no constants
-        setup = Setup(
-            grid, None, read_shed_price(top), read_outages(top, grid), None, read_reserves(top, grid)
-        )
+        outages, reserves = read_outages(top, grid), read_reserves(top, grid)
+        setup = Setup(grid, shed_price=read_shed_price(top), outages=outages, reserves=reserves)
         return top.text("name") or path.stem, setup, None
     study = build_study(top, grid)
     return study.name, Setup.of(study), study
-
-
-def _with_capacity(study: Study, capacity: float | None) -> Study:
-    if capacity is None:
-        return study
-    farms = copy.copy(study.farms)
-    farms.capacity = np.minimum(farms.capacity, capacity)
-    return replace(study, farms=farms)
 
 
 def _cvar_call(args: argparse.Namespace, study: Study, span: Span) -> dict[str, Any]:
@@ -194,9 +181,8 @@ def _no_risk_call(args: argparse.Namespace, study: Study, span: Span) -> dict[st
     if sources_of(study).scenarios.method is None:
         refuse_flags(args, ("beta", "count", "seed", "redispatch"), "to a study without scenarios")
         return fixed
-    return {
-        name: value for name, value in _cvar_call(args, study, span).items() if name not in unused
-    } | fixed
+    call = _cvar_call(args, study, span)
+    return {name: call[name] for name in call if name not in unused} | fixed
 
 
 def _settings(

@@ -43,7 +43,7 @@ _HEADINGS = {
 def sweep(args: argparse.Namespace, name: str, values: list[float]) -> None:
     request = read_request(args, hint=" Without them only --load-scale can be swept.")
     dispatch = _solve(request, name, values)
-    results, trial = _results(request, dispatch, name, values)
+    results, trial = _results(request, dispatch, pd.Index(values, name=name))
     times = request.span.labels if request.span.is_joined else None
     pairs = labelled.outage_pairs(dispatch, results.index, times)
     moments = [""] if times is None else [f" at {time}" for time in times]
@@ -52,7 +52,8 @@ def sweep(args: argparse.Namespace, name: str, values: list[float]) -> None:
     # It is written in the first version that can hold it.
     version = 2 if request.settings.keys() & {"periods", "outages", "redispatch"} else 1
     version = 3 if request.two_stage or dispatch.reserves is not None else version
-    table, description = _table(request, results, trial, at_risk(dispatch)), request.describe(without=name)
+    title, description = f"Sweep of {name} on {request.name}", request.describe(without=name)
+    tables = [_table(request, results, trial, at_risk(dispatch)), outages]
     settings = {key: value for key, value in request.settings.items() if key != name}
     content = {
         "format": FORMAT,
@@ -71,13 +72,13 @@ def sweep(args: argparse.Namespace, name: str, values: list[float]) -> None:
         from diffopf.report.dispatch_page import sweep_page
 
         write_atomically(
-            args.report, sweep_page(description, dispatch, results, table, outages, args.warnings)
+            args.report, sweep_page(title, description, dispatch, results, tables, args.warnings)
         )
     if args.json:
         print(as_json, end="")
-        return
-    print(printable(table.title), printable(description), sep="\n")
-    output.print_tables(args, [table._replace(title=f"Results by {name}"), outages])
+    else:
+        print(printable(title), printable(description), sep="\n")
+        output.print_tables(args, tables)
 
 
 def _solve(request: Request, name: str, values: list[float]) -> Dispatch:
@@ -101,15 +102,13 @@ def _solve(request: Request, name: str, values: list[float]) -> Dispatch:
     return dispatch
 
 
-def _results(
-    request: Request, dispatch: Dispatch, name: str, values: list[float]
-) -> tuple[pd.DataFrame, str]:
+def _results(request: Request, dispatch: Dispatch, values: pd.Index) -> tuple[pd.DataFrame, str]:
     """A row per value, and in words the scenarios behind its total costs."""
     costs = ["objective", "generation_cost", "shed_cost", *["reserve_cost"] * (dispatch.reserves is not None)]
     columns: dict[str, Any] = {key: labelled.result(dispatch, key) for key in costs}
     columns["shed"], words = energy(dispatch, dispatch.shed).numpy(), ""
     if request.study is not None:
-        trial = try_out(request, dispatch, values if name == "beta" else request.call["beta"])
+        trial = try_out(request, dispatch, values.tolist() if values.name == "beta" else request.call["beta"])
         words = trial.words
         columns["wind"] = energy(dispatch, dispatch.wind).numpy()
         columns |= {key: labelled.result(dispatch, key) for key in ("var", "cvar", "multiplier")}
@@ -127,7 +126,7 @@ def _results(
             named[pair.member].append(f"{pair.lost}>{pair.branch}@{pair.price:.6g}")
         columns["binding_outages"] = pd.array(list(map(len, named)), "Int64")
         columns["pairs"] = list(map(" ".join, named))
-    results = pd.DataFrame(columns, pd.Index(values, name=name))
+    results = pd.DataFrame(columns, values)
     results.loc[~dispatch.ok.numpy()] = None
     results.insert(0, "status", labelled.status_words(dispatch))
     return results, words
@@ -149,4 +148,4 @@ def _table(request: Request, results: pd.DataFrame, trial: str, risked: str) -> 
     note += " They are after redispatch, which moves and sheds these means." if "moved_up" in results else ""
     name = str(results.index.name)
     header = [name, *(_HEADINGS[column].format(power) for column in shown)]
-    return Table(f"Sweep of {name} on {request.name}", header, rows, note)
+    return Table(f"Results by {name}", header, rows, note)

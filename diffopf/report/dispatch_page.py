@@ -78,11 +78,11 @@ def _of_day(day: Findings) -> dict[str, str]:
 
 
 def sweep_page(
+    title: str,
     description: str,
     dispatch: Dispatch,
     results: pd.DataFrame,
-    table: Table,
-    outages: Table | None,
+    tables: Sequence[Table | None],
     warnings: Sequence[str],
 ) -> str:
     """``results`` has a row per member, indexed by the swept value."""
@@ -106,8 +106,7 @@ def sweep_page(
         parts += [page.heading("Cost against risk")]
         parts += [page.picture(lambda ax: plots.plot_frontier(dispatch, labels, ax), caption, height=4.2)]
     costs = page.picture(draw_costs, f"Costs against {name}.")
-    parts += [*section(table._replace(title=f"Results by {name}"), costs), *section(outages)]
-    return page.page(table.title, parts)
+    return page.page(title, [*parts, *section(tables[0], costs), *section(tables[1])])
 
 
 def _key_figures(found: Findings) -> str:

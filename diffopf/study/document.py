@@ -5,7 +5,7 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -25,15 +25,9 @@ VERSION = 3
 MAX_BYTES = 20_000_000
 
 TABLE_OPTIONS = ("decimal", "missing", "encoding", "sheet")
-SERIES_OPTIONS = (
-    "time_column",
-    "series_column",
-    "timezone",
-    "stamps",
-    "dayfirst",
-    "period_minutes",
-    *TABLE_OPTIONS,
-)
+_TIME_OPTIONS = ("time_column", "series_column", "timezone", "stamps", "dayfirst", "period_minutes")
+SERIES_OPTIONS = (*_TIME_OPTIONS, *TABLE_OPTIONS)
+TIER_SPAN = ("tier_count", "max_shortfall")  # of a quadratic cost
 GENERATOR_SERIES = ("p_max", "p_min", "linear_cost", "on")
 QUANTITIES = ("load", *GENERATOR_SERIES)  # each is the layers' argument of that name
 SERIES = ("forecast", "actual", "load", "features", *GENERATOR_SERIES)
@@ -51,17 +45,7 @@ _TABLES = ("grid", "risk", "scenarios", "redispatch", "reserves", *SERIES)
 KEYS: dict[str, tuple[str, ...]] = {
     "": ("version", "name", "time", "farm", "storage", *_TABLES),
     "grid": ("file", "dc_model", "costs", "shed_price", "outages", *RAMPS),
-    "farm": (
-        "name",
-        "bus",
-        "price",
-        "capacity",
-        "forecast",
-        "tiers",
-        "quadratic",
-        "tier_count",
-        "max_shortfall",
-    ),
+    "farm": ("name", "bus", "price", "capacity", "forecast", "tiers", "quadratic", *TIER_SPAN),
     "tiers": ("start", "price"),
     "storage": tuple(signature(Storage).parameters),
     "redispatch": ("minutes", "reach", *PREMIUMS, "shed_price"),
@@ -127,14 +111,9 @@ class Section:
                 self.refuse(f"the key {key!r} is missing.")
 
     def number(self, key: str, interval: Interval = NOT_NEGATIVE, remedy: str = "") -> Any:
-        value = self.values.get(key)
-        if value is None:
-            return None
-        if not (is_number(value) or value == math.inf):
-            self._refuse_value(key, "a number")
-        if not interval.holds(value):
-            self._refuse_value(key, str(interval), f" {remedy}".rstrip())
-        return float(value)
+        self._get(key, "a number", lambda value: is_number(value) or value == math.inf)
+        value = self._get(key, str(interval), interval.holds, f" {remedy}".rstrip())
+        return None if value is None else float(value)
 
     def for_each(
         self, key: str, count: int, interval: Interval, word: str = "generator"
@@ -162,31 +141,19 @@ class Section:
         return word, rule.number(word)
 
     def whole(self, key: str, least: int, most: int = 2**53) -> Any:
-        value = self.values.get(key)
-        if value is not None and not (is_number(value) and value % 1 == 0 and least <= value <= most):
-            self._refuse_value(
-                key, f"a whole number from {least}" + (f" to {most:,}" if most < 2**53 else "")
-            )
+        wanted = f"a whole number from {least}" + (f" to {most:,}" if most < 2**53 else "")
+        value = self._get(key, wanted, lambda n: is_number(n) and n % 1 == 0 and least <= n <= most)
         return None if value is None else int(value)
 
     def text(self, key: str) -> Any:
-        value = self.values.get(key)
-        if value is not None and not (isinstance(value, str) and value.strip()):
-            self._refuse_value(key, "text in quotes")
-        return value
+        return self._get(key, "text in quotes", lambda value: isinstance(value, str) and value.strip())
 
     def flag(self, key: str) -> bool:
-        if not isinstance(self.values.get(key, False), bool):
-            self._refuse_value(key, "true or false")
-        return bool(self.values.get(key))
+        return bool(self._get(key, "true or false", lambda value: isinstance(value, bool)))
 
     def choice(self, key: str, choices: Collection[str]) -> Any:
-        value = self.text(key)
-        if value is not None and value not in choices:
-            self._refuse_value(
-                key, " or ".join(map(repr, choices)), f" Did you mean {nearest(value, choices)!r}?"
-            )
-        return value
+        hint = f" Did you mean {nearest(self.text(key) or '', choices)!r}?"
+        return self._get(key, " or ".join(map(repr, choices)), choices.__contains__, hint)
 
     def names(self, key: str) -> list[str] | None:
         """Column names. Whole numbers pass, since columns are often headed by bus numbers."""
@@ -228,10 +195,8 @@ class Section:
 
     def table(self, key: str) -> "Section":
         """The table of this name, empty if it is left out."""
-        value = self.values.get(key, {})
-        if not isinstance(value, dict):
-            self._refuse_value(key, f"one table, begun by the line [{key}]")
-        return Section(self.source, key, f"[{key}]", value)
+        value = self._get(key, f"one table, begun by the line [{key}]", lambda value: isinstance(value, dict))
+        return Section(self.source, key, f"[{key}]", value or {})
 
     def requirements(self) -> dict[str, "Section"]:
         """Of the file's top: the requirements in [reserves] that are tables of their own."""
@@ -252,6 +217,11 @@ class Section:
         label = f"{self.label}, {key}" if self.label else f"[[{key}]]"
         return [Section(self.source, key, f"{label} number {at}", row) for at, row in enumerate(rows, 1)]
 
+    def _get(self, key: str, wanted: str, is_valid: Callable[[Any], Any], hint: str = "") -> Any:
+        if key in self and not is_valid(self.values[key]):
+            self._refuse_value(key, wanted, hint)
+        return self.values.get(key)
+
     def _refuse_value(self, key: str, wanted: str, hint: str = "") -> NoReturn:
         value = self.values[key]
         if isinstance(value, str) and "number" in wanted:
@@ -260,12 +230,11 @@ class Section:
 
     def _refuse_unknown(self, key: str) -> NoReturn:
         valid = KEYS[self.kind]
-        homes = [f"[{kind}]" if kind else "the top of the file" for kind in KEYS if key in KEYS[kind]]
-        homes = [home.replace("[up_", "[reserves.up_").replace("[down_", "[reserves.down_") for home in homes]
         if key in KEYS["rule"] and self.kind in ("grid", "redispatch", "reserves"):
             example = "up_premium" if key == "times_marginal_cost" else "up_limit"
             self.refuse(f"{key} belongs within a premium or a limit, as in {example} = {{ {key} = 0.5 }}.")
-        homes = [home for home in homes if home != "[rule]"]
+        places = {"": "the top of the file"} | {kind: f"[reserves.{kind}]" for kind in REQUIREMENTS}
+        homes = [places.get(kind, f"[{kind}]") for kind in KEYS if key in KEYS[kind] and kind != "rule"]
         if homes and not nearest(key, valid, 0.8):
             self.refuse(f"the key {key!r} does not belong here. Move it to {' or '.join(homes)}.")
         self.refuse(

@@ -9,7 +9,7 @@ from diffopf.checks.intervals import Interval
 from diffopf.grid.model import Bools, Floats, Grid, Timeline
 from diffopf.grid.outages import choose_outages
 from diffopf.grid.storage import Storage
-from diffopf.layer.parameters import DAY
+from diffopf.layer.parameters import PARAMETERS
 from diffopf.study.document import KEYS, RAMPS, Section
 from diffopf.study.farms import read_bus
 from diffopf.study.spread import Elements
@@ -30,22 +30,28 @@ def read_outages(top: Section, grid: Grid) -> str | Bools | None:
 
 
 def with_ramps(top: Section, grid: Grid) -> Grid:
-    section, count = top.table("grid"), len(grid.generators.bus)
-    ramps: dict[str, Any] = {}
-    for key in filter(section.__contains__, RAMPS):
-        if (rule := section.rule(key, "share_of_capacity", "minutes")) is None:
-            ramps[key] = np.full(count, section.for_each(key, count, DAY[key].range))
-        elif rule[0] == "share_of_capacity":
-            ramps[key] = share_of_capacity(grid, rule[1])
-        else:  # the time that it takes to ramp through the whole capacity
-            ramps[key] = share_of_capacity(grid, 60 / rule[1]) if rule[1] else np.full(count, np.inf)
+    section = top.table("grid")
+    ramps: dict[str, Any] = {key: read_megawatts(section, key, grid) for key in RAMPS if key in section}
     return replace(grid, generators=replace(grid.generators, **ramps))
 
 
-def share_of_capacity(grid: Grid, share: float) -> Floats:
-    """In MW [generators]. A dispatchable load's capacity is the most that it draws."""
-    capacity = np.maximum(grid.generators.p_max, -grid.generators.p_min)
-    return share * capacity if share else np.zeros(len(capacity))
+def read_megawatts(section: Section, key: str, grid: Grid) -> Floats:
+    """A ramp rate or a limit on reserve [generators], given by number or by rule."""
+    units, count = grid.generators, len(grid.generators.bus)
+    if (rule := section.rule(key, "share_of_capacity", "minutes")) is None:
+        return np.full(count, section.for_each(key, count, PARAMETERS[key].range))
+    word, value = rule
+    capacity = np.maximum(units.p_max, -units.p_min)  # a dispatchable load's is the most that it draws
+    if word == "share_of_capacity":
+        return value * capacity if value else np.zeros(count)
+    if key in RAMPS:  # the time that it takes to ramp through the whole capacity
+        return 60 / value * capacity if value else np.full(count, np.inf)
+    ramp_name = f"ramp_{key.removesuffix('_limit')}"
+    if (ramp := getattr(units, ramp_name)) is None:
+        section.refuse(
+            f"{key} is in minutes of ramping, but {grid.name!r} has no {ramp_name}. Add it to [grid]."
+        )
+    return ramp * value / 60 if value else np.zeros(count)
 
 
 def with_storage(top: Section, grid: Grid) -> Grid:
@@ -81,10 +87,9 @@ def _widened(timeline: Timeline, storage: Storage) -> Timeline:
     """The grid file's series for its stores, with constant columns for the added ones."""
     constant = {
         **dict.fromkeys(("inflow", "spill_cost"), np.zeros(len(storage))),
-        **{
-            key: getattr(storage, key)
-            for key in ("charge_efficiency", "discharge_efficiency", "standing_loss")
-        },
+        "charge_efficiency": storage.charge_efficiency,
+        "discharge_efficiency": storage.discharge_efficiency,
+        "standing_loss": storage.standing_loss,
         "charge_max": storage.charge_power,
         "discharge_max": storage.power,
         "energy_min": storage.min_energy,

@@ -6,7 +6,7 @@ import pandas as pd
 
 from diffopf.checks.intervals import POSITIVE, Interval
 from diffopf.grid.model import Grid
-from diffopf.study.document import Section
+from diffopf.study.document import TIER_SPAN, Section
 from diffopf.wind.farms import WindFarms
 from diffopf.wind.tiers import MAX_TIERS, Tiers
 
@@ -58,7 +58,7 @@ def _price(farm: Section, capacity: float | None) -> Tiers:
     price = farm.number("price")
     if "quadratic" in farm:
         return _quadratic_tiers(farm, price, capacity)
-    for key in ("tier_count", "max_shortfall"):
+    for key in TIER_SPAN:
         if key in farm:
             farm.refuse(f"{key} only applies to a quadratic cost. Add quadratic, or remove {key}.")
     starts, prices = [0.0], [price]

@@ -55,20 +55,13 @@ def grid_file(top: Section) -> Path:
     return BUILT_IN[name] / "case.m" if name in BUILT_IN else section.file()
 
 
-def input_files(top: Section) -> list[Path]:
-    """The study file and every file that it names."""
-    sections = [top.table("scenarios"), *top.series().values()]
-    return [
-        top.source,
-        grid_file(top),
-        *(path for section in sections if "file" in section for path in section.files()),
-    ]
-
-
-def files_behind(source: str) -> list[Path]:
-    """The same for a study's name or path, or else the case file alone."""
-    path = locate(source)
-    return input_files(read_document(path)) if path.suffix.lower() == ".toml" else [path]
+def files_behind(source: str | os.PathLike[str]) -> list[Path]:
+    """A case file alone, or a study's file and every file that it names."""
+    if (path := locate(source)).suffix.lower() != ".toml":
+        return [path]
+    top = read_document(path)
+    sections = [section for section in (top.table("scenarios"), *top.series().values()) if "file" in section]
+    return [path, grid_file(top), *(file for section in sections for file in section.files())]
 
 
 def read_grid(top: Section, dc_model: str | None = None, costs: list | None = None) -> Grid:
@@ -81,9 +74,8 @@ def read_grid(top: Section, dc_model: str | None = None, costs: list | None = No
     built_in = [name for name, folder in BUILT_IN.items() if folder == path.parent]
     grid = with_storage(top, with_ramps(top, replace(grid, name=built_in[0]) if built_in else grid))
     # A built-in study's battery is no oversight of the user who dispatches one of its hours.
-    return (
-        replace(grid, quiet_storage=True) if grid.storage and top.source.parent in BUILT_IN.values() else grid
-    )
+    is_quiet = grid.storage and top.source.parent in BUILT_IN.values()
+    return replace(grid, quiet_storage=True) if is_quiet else grid
 
 
 def read_shed_price(top: Section) -> float | None:

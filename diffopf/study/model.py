@@ -143,9 +143,7 @@ class Study:
         units, times = self.grid.generators, listed(times)
         own = {"p_max": units.p_max, "p_min": units.p_min, "linear_cost": units.cost.linear}
         own["on"] = np.ones(len(units.bus))
-        given = {
-            kind: self._spread(kind, times, own[kind]) for kind in own if getattr(self, kind) is not None
-        }
+        given = {kind: self._spread(kind, times, own[kind]) for kind in dated_series(self, *own)}
         require_ordered_limits(units, given, times)
         load = self.load_at(times)
         for kind, rule in (self._sources.requirements or {}).items():

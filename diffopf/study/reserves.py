@@ -12,7 +12,7 @@ from diffopf.grid.model import Bools, Floats, Grid
 from diffopf.grid.reserves import Reserves
 from diffopf.layer.parameters import RESERVE
 from diffopf.study.document import REQUIREMENT_TERMS, REQUIREMENTS, Section
-from diffopf.study.equipment import share_of_capacity
+from diffopf.study.equipment import read_megawatts
 from diffopf.study.history import History
 from diffopf.study.redispatch import in_dollars, read_premium
 from diffopf.study.spread import Elements
@@ -64,7 +64,7 @@ def read_reserves(top: Section, grid: Grid) -> Reserves | None:
         if key.endswith("cost"):
             given[key] = in_dollars(read_premium(top, section, key, grid), units)
         elif key.endswith("limit"):
-            given[key] = _limit(section, key, grid)
+            given[key] = read_megawatts(section, key, grid)
         elif not isinstance(section.values[key], dict):
             given[key] = section.for_each(key, len(zones), NOT_NEGATIVE, "zone")
     return Reserves(zones, **given, shortage_price=section.number("shortage_price", POSITIVE))
@@ -101,18 +101,3 @@ def _zones(section: Section, grid: Grid) -> Bools:
         section.refuse('zones must list the buses of each zone, as in zones = ["1-15", [16, "20-30"]].')
     buses = Elements.buses(grid)
     return np.array([buses.named(section, f"zone {number}", zone) for number, zone in enumerate(zones, 1)])
-
-
-def _limit(section: Section, key: str, grid: Grid) -> Floats:
-    count = len(grid.generators.bus)
-    if (rule := section.rule(key, "share_of_capacity", "minutes")) is None:
-        return np.full(count, section.for_each(key, count, RESERVE[key].range))
-    word, value = rule
-    if word == "share_of_capacity":
-        return share_of_capacity(grid, value)
-    ramp_name = f"ramp_{key.removesuffix('_limit')}"
-    if (ramp := getattr(grid.generators, ramp_name)) is None:
-        section.refuse(
-            f"{key} is in minutes of ramping, but {grid.name!r} has no {ramp_name}. Add it to [grid]."
-        )
-    return ramp * value / 60 if value else np.zeros(count)

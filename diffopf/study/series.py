@@ -1,7 +1,7 @@
 """The tables that name data files: which columns they take, and in which unit."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -87,7 +87,9 @@ class SeriesReader:
             if is_new or "scale" not in section:
                 _warn_of_odd_load(section, frame, float(base.sum()))
         elif section.kind in ("p_min", "p_max"):
-            frame = _generator_limits(section, frame, self.spread(section.kind, frame).base)
+            capacity = self.spread(section.kind, frame).base
+            frame = frame * read_scale(section, frame.shape[1], capacity=capacity)
+            _warn_of_odd_unit(section, frame, capacity)
         elif section.kind in ("features", "linear_cost", "on", *REQUIREMENTS):
             frame = frame * read_scale(section, frame.shape[1])
             if section.kind == "on":
@@ -127,21 +129,23 @@ class SeriesReader:
                 break
         frame = frame.set_axis(list(farms.name), axis=1)
         frame = frame * read_scale(section, len(farms), capacity=farms.capacity)
-        _warn_of_odd_wind(section, frame, farms)
+        if negative := int((frame < 0).to_numpy().sum()):
+            section.warn(
+                f"{negative:,} values are negative, down to {frame.min().min():g} MW, and count as 0. "
+                "If such a number marks a missing value, name it with missing."
+            )
+        _warn_of_odd_unit(section, frame, farms.capacity)
         return frame.clip(lower=0)
 
 
 def read_file(
-    section: Section,
-    reader: Callable[..., pd.DataFrame],
-    path: Path | list[Path],
-    columns: Sequence[str] | None,
+    section: Section, reader: Callable[..., pd.DataFrame], path: Path | list[Path], columns: list[str] | None
 ) -> pd.DataFrame:
     """The named columns, which may repeat, read with the section's reader options."""
     options: dict[str, Any] = {key: section.values[key] for key in SERIES_OPTIONS if key in section}
     with section.blamed():
         frame = reader(path, columns=None if columns is None else list(dict.fromkeys(columns)), **options)
-    return frame if columns is None else frame[list(columns)]
+    return frame if columns is None else frame[columns]
 
 
 def read_scale(section: Section, count: int, **named: Floats) -> Floats:
@@ -226,42 +230,17 @@ def _warn_of_odd_load(section: Section, load: pd.DataFrame, base: float) -> None
         )
 
 
-def _generator_limits(section: Section, frame: pd.DataFrame, capacity: Floats) -> pd.DataFrame:
-    """Outputs in MW, from columns whose generators have ``capacity`` together."""
-    frame = frame * read_scale(section, frame.shape[1], capacity=capacity)
-    most = frame.max().to_numpy()
-    if (over := (most > _OVER_CAPACITY * capacity) & (capacity > 0)).any():
-        column = over.argmax()
+def _warn_of_odd_unit(section: Section, frame: pd.DataFrame, capacity: Floats) -> None:
+    """``capacity`` is that of each column's farm, or of its generators together."""
+    most, is_wind = frame.max().to_numpy(), section.kind not in QUANTITIES
+    if (over := (most > _OVER_CAPACITY * capacity) & (is_wind | (capacity > 0))).any():
+        column, check = over.argmax(), "the columns' order" if is_wind else "its generators' rows"
         section.warn(
-            f"{frame.columns[column]!r} reaches {most[column]:,g} MW, above the {capacity[column]:,g} MW "
-            "that the case file gives its generators. Check their rows, and set scale if it is not in MW."
+            f"{frame.columns[column]!r} reaches {most[column]:,g} MW, above its capacity of "
+            f"{capacity[column]:,g} MW. Check {check}, and set scale if the file is not in MW."
         )
-    else:
-        _warn_of_shares(section, most, capacity)
-    return frame
-
-
-def _warn_of_shares(section: Section, most: Floats, capacity: Floats) -> None:
-    if "scale" not in section and 0 < most.max() <= 1 and 5 < capacity.max() < np.inf:
+    elif "scale" not in section and 0 < most.max() <= 1 and 5 < capacity.max() < np.inf:
         section.warn(
             'no value is above 1 MW. Set scale = "capacity" if the file holds shares of capacity, '
             "or scale = 1 if it is in MW."
         )
-
-
-def _warn_of_odd_wind(section: Section, wind: pd.DataFrame, farms: WindFarms) -> None:
-    if negative := int((wind < 0).to_numpy().sum()):
-        section.warn(
-            f"{negative:,} values are negative, down to {wind.min().min():g} MW, and count as 0. "
-            "If such a number marks a missing value, name it with missing."
-        )
-    most = wind.max().to_numpy()
-    over = most > _OVER_CAPACITY * farms.capacity
-    if over.any():
-        farm = over.argmax()
-        section.warn(
-            f"{farms.name[farm]} reaches {most[farm]:,g} MW, above its capacity of "
-            f"{farms.capacity[farm]:,g} MW. Check the columns' order, and set scale if the file is not in MW."
-        )
-    else:
-        _warn_of_shares(section, most, farms.capacity)

@@ -119,7 +119,9 @@ def test_mistakes(tmp_path, text, message):
         load(tmp_path, text, units=hours(2, sun=20, tide=10))
 
 
-@pytest.mark.parametrize(("value", "message"), [(0.5, "no value is above 1 MW"), (50_000, "above the 50 MW")])
+@pytest.mark.parametrize(
+    ("value", "message"), [(0.5, "no value is above 1 MW"), (50_000, "capacity of 50 MW")]
+)
 def test_availability_in_another_unit_is_warned_of(tmp_path, value, message):
     with pytest.warns(DiffopfWarning, match=message):
         load(tmp_path, LIMITS + "generators = { sun = 2 }", units=hours(2, sun=value))

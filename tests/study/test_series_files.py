@@ -8,8 +8,7 @@ from support.study_files import PAIR, SERIES, hours, load, write
 
 from diffopf import DiffopfWarning, InputError
 from diffopf.cli.main import main
-from diffopf.study.document import read_document
-from diffopf.study.loading import input_files
+from diffopf.study.loading import files_behind
 from diffopf.study.model import why_unpaired
 from diffopf.study.new_series import with_new_series
 
@@ -70,7 +69,7 @@ def test_a_file_for_each_farm(tmp_path, farms):
         tmp_path, farms + '[forecast]\nfile = ["a.csv", "b.csv"]', a=power(WIND, "a"), b=power(WIND, "b")
     )
     np.testing.assert_array_equal(study.forecast, WIND)
-    assert input_files(read_document(tmp_path / "study.toml"))[2:] == [tmp_path / "a.csv", tmp_path / "b.csv"]
+    assert files_behind(tmp_path / "study.toml")[2:] == [tmp_path / "a.csv", tmp_path / "b.csv"]
     swapped = {f"next_{name}": power(TOMORROW, name) for name in "ba"}
     np.testing.assert_array_equal(new_rows(study, tmp_path, "forecast", **swapped), TOMORROW)
     with pytest.raises(InputError, match="has a column 'a' or is named for it"):

@@ -4,7 +4,7 @@
 ``periods`` likewise labels the periods of a ``MultiPeriodLayer``, which otherwise count from 1.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from diffopf.grid.model import Floats
 from diffopf.layer.parameters import PARAMETERS
 from diffopf.layer.results.solved import Solved
 
-Labels = pd.Index | None
+Labels: TypeAlias = pd.Index | None
 _SUMMARY = ("objective", "generation_cost", "shed_cost", "var", "cvar", "multiplier")
 _EVIDENCE = ("primal_residual", "dual_residual", "gap")
 _LIMITS = ("p_min", "p_max", "capacity", "line_limit")

@@ -88,12 +88,9 @@ def evaluate(
     total = len(runs) * len(held_out.time)
     with tqdm(desc="Backtest", total=total, unit="hour", delay=2, mininterval=1, disable=not progress) as bar:
         for key, policy in runs.items():
-            settled, policy = [], policy and policy.on(device)
+            policy = policy and policy.on(device)
             dispatcher = foresight(study) if policy is None else dispatchers[policy.origin.two_stage]
-            for frame in _settled(dispatcher, policy, held_out):
-                settled.append(frame)
-                bar.update(len(frame))
-            frames[key] = pd.concat(settled)
+            frames[key] = pd.concat(_settled(dispatcher, policy, held_out, bar))
     least = frames[PERFECT, 0]["cost"]
     for frame in frames.values():
         frame.insert(1, "regret", frame["cost"] - least)
@@ -113,7 +110,9 @@ def evaluate(
 
 
 @torch.no_grad()
-def _settled(dispatcher: Dispatcher, policy: Parts | None, held_out: Hours) -> Iterator[pd.DataFrame]:
+def _settled(
+    dispatcher: Dispatcher, policy: Parts | None, held_out: Hours, bar: tqdm
+) -> Iterator[pd.DataFrame]:
     """The rows of ``hourly``, piece by piece. Without a policy, the dispatcher has foresight."""
     study, storage = dispatcher.study, None if held_out.lengths is None else dispatcher.study.grid.storage
     first = last = None  # the stores' levels after the first day, and after the latest
@@ -128,6 +127,7 @@ def _settled(dispatcher: Dispatcher, policy: Parts | None, held_out: Hours) -> I
         realized = dispatcher.run(hours, scenarios, settings)
         last = realized.energy[-1]
         first = last if first is None else first
+        bar.update(len(hours.time))
         yield _rows(study, hours, scenarios, realized)
 
 

@@ -181,9 +181,8 @@ def _skeleton(content: dict[str, Any], model: nn.Module | None) -> Parts:
 
 
 def _ranges(content: dict[str, Any]) -> Ranges:
-    ranges = (
-        tuple((float(low), float(high)) for low, high in content["ranges"]) if content["version"] > 2 else ()
-    )
+    saved = content["ranges"] if content["version"] > 2 else ()
+    ranges = tuple((float(low), float(high)) for low, high in saved)
     if len(ranges) not in (0, len(content["inputs"])):
         raise ValueError("its inputs and their ranges differ in number")
     return ranges

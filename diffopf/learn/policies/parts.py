@@ -141,25 +141,18 @@ class Parts:
         return replace(self, origin=origin, risk=risk, prices=None, headroom=None)
 
     def check_farms(self, study: Study) -> None:
-        origin = self.origin
-        if origin.farms != study.farms.name:
-            raise InputError(
-                f"The policy was made for the farms {list(origin.farms)}, but the study {study.name!r} has "
-                f"{list(study.farms.name)}. Use the study that it was made with."
-            )
-        count = len(study.grid.generators.p_max)
-        if self.headroom is not None and len(self.headroom.reach) != count:
-            raise InputError(
-                f"The policy has headroom for {len(self.headroom.reach):,} generators, but the study "
-                f"{study.name!r} has {count:,}. Use the study that it was made with."
-            )
-        if self.requirements is not None and (zones := len(self.requirements.start) // 2) != len(
-            reserves_of(study)
-        ):
-            raise InputError(
-                f"The policy has reserve requirements for {zones} zones, but the study {study.name!r} has "
-                f"{len(reserves_of(study))}. Use the study that it was made with."
-            )
+        """Refuse a study with other farms, or with other generators or zones than it holds power back for."""
+        pairs: dict[str, tuple] = {"the farms {}": (list(self.origin.farms), list(study.farms.name))}
+        if self.headroom is not None:
+            pairs["{:,} generators"] = len(self.headroom.reach), len(study.grid.generators.p_max)
+        if self.requirements is not None:
+            pairs["{} zones"] = len(self.requirements.start) // 2, len(reserves_of(study))
+        for what, (own, given) in pairs.items():
+            if own != given:
+                raise InputError(
+                    f"The policy was made for {what.format(own)}, but the study {study.name!r} has {given}. "
+                    "Use the study that it was made with."
+                )
 
     def check_settlement(self, study: Study, name: str = "The policy") -> None:
         """Warn if the study's realized cost is not the one that the policy was fitted to."""

@@ -94,9 +94,7 @@ class RiskSettings(Levels):
 
 def _unbounded(name: str, value: float) -> float:
     number = torch.tensor(value, dtype=torch.float64, device=HOST)
-    return (
-        number.log() if name == "mu" else number.logit().clamp(-_LOGIT_START_LIMIT, _LOGIT_START_LIMIT)
-    ).item()
+    return (number.log() if name == "mu" else clipped(number.logit(), _LOGIT_START_LIMIT)).item()
 
 
 def _bounded(name: str, level: Tensor) -> Tensor:
