@@ -196,8 +196,9 @@ class Cells:
             for j, name in enumerate(names)
             if name or kind[:, j].any()
         ]
-        rest = np.delete(np.arange(len(self.kind)), rows)
-        rest = rest[self.kind[rest].any(axis=1)][:_MOST_REMARKS]
+        rest = np.setdiff1d(np.flatnonzero(self.kind.any(axis=1)), rows, assume_unique=True)[
+            :_MOST_REMARKS
+        ].tolist()
         remarks = [Remark(self.cite(row), [cell[:500] for cell in self.row(row) if cell]) for row in rest]
         return Table(columns, self.dialect, remarks)
 

@@ -12,7 +12,6 @@ import pandas as pd
 from diffopf.errors import InputError
 from diffopf.io.series.cells import Column, Kind, Table, first
 from diffopf.io.series.options import Options
-from diffopf.io.series.time_columns import TimeColumns
 from diffopf.io.series.times import Times, combine_times
 from diffopf.io.series.words import says_local, zones_named
 
@@ -74,12 +73,7 @@ def _unless_local(zones: list[tzinfo], is_local: bool) -> list[tzinfo]:
 
 
 def on_the_clock(
-    times: Times,
-    columns: TimeColumns,
-    stated: StatedZone,
-    has_values: np.ndarray,
-    options: Options,
-    notes: list[str],
+    times: Times, stated: StatedZone, has_values: np.ndarray, options: Options, notes: list[str]
 ) -> tuple[pd.DatetimeIndex, tzinfo | None]:
     """Each row's time, in the zone of `timezone`; and the zone on whose clock the file was read."""
     given = options.zone
@@ -90,7 +84,7 @@ def on_the_clock(
         own: list[str] = []
         try:
             # Numbered hours are counted on the clock, so they are combined anew.
-            anew = times if zone is given else combine_times(columns, replace(options, zone=zone), [])
+            anew = times if zone is given else combine_times(times.columns, replace(options, zone=zone), [])
             index = localize(anew, zone, has_values, own).tz_convert(given)
         except InputError as error:
             return _Reading(zone, error, own, math.inf)

@@ -14,7 +14,6 @@ from diffopf.io.series.clock import localize
 from diffopf.io.series.numbers import label_numbers
 from diffopf.io.series.options import Options
 from diffopf.io.series.stamps import Stamps, is_clock, is_near_clock_change, parse_clocks, parse_stamps
-from diffopf.io.series.time_columns import TimeColumns
 from diffopf.io.series.times import Times
 from diffopf.io.series.words import says_local, zones_named
 
@@ -112,17 +111,12 @@ def _count(number: int, noun: str) -> str:
 
 
 def report_contradictions(
-    index: pd.DatetimeIndex,
-    clock: tzinfo | None,
-    times: Times,
-    columns: TimeColumns,
-    options: Options,
-    notes: list[str],
+    index: pd.DatetimeIndex, clock: tzinfo | None, times: Times, options: Options, notes: list[str]
 ) -> None:
     """Check `index`, which was read on the clock of the zone `clock`, against the other columns of times."""
-    used, wall = [column.position for column in times.sources], times.stamps.wall - times.lateness
+    columns, wall = times.columns, times.stamps.wall - times.lateness
     for other in [*columns.others, *filter(None, [columns.parts.get("hour")])]:
-        if other.position in used:
+        if other.position in [column.position for column in times.sources]:
             continue
         with suppress(InputError):  # a column that is not read need not be readable
             is_end = other.position in columns.ends
@@ -130,8 +124,8 @@ def report_contradictions(
             if is_hour or is_clock(other):
                 wrong = _other_time_of_day(other, is_end, wall, times.stamps, options)
             else:
-                stamps = parse_stamps(other, options, columns.table.dialect)
-                wrong = _other_stamps(Times(stamps, 0 * _HOUR, [other]), is_end, index, clock, times, options)
+                own = Times(parse_stamps(other, options, columns.table.dialect), 0 * _HOUR, [other], columns)
+                wrong = _other_stamps(own, is_end, index, clock, times, options)
             rows = np.flatnonzero(wrong).tolist()
             if is_end or is_hour:  # these are written in many ways on such a night
                 rows = [row for row in rows if not is_near_clock_change(pd.Timestamp(wall[row]))]

@@ -99,11 +99,11 @@ class SeriesFile:
         times = self._first if part == next(iter(self._parts)) else combine_times(columns, options, notes)
         values = np.column_stack([numbers[column][own] for column in series.values()])
         has_values, remedy = ~np.isnan(values).all(axis=1), zone_remedy(self._stated.zone)
-        index, clock = on_the_clock(times, columns, self._stated, has_values, options, notes)
+        index, clock = on_the_clock(times, self._stated, has_values, options, notes)
         if options.zone is None and (stored_zone := columns.table.dialect.zones.get(columns.main.name)):
             index = index.tz_convert(stored_zone)
         rows = gaps.order_rows(index, values, columns.main, remedy, notes)
-        gaps.report_contradictions(index, clock, times, columns, options, notes)
+        gaps.report_contradictions(index, clock, times, options, notes)
         gaps.report_missing_times(index[rows], rows, columns.main, remedy, notes)
         gaps.report_missing_values(values[rows], rows, [c.take(own) for c in series.values()], notes)
         return pd.DataFrame(values[rows], index=index[rows].rename("time"), columns=list(series))

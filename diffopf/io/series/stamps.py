@@ -152,7 +152,7 @@ def _offsets(column: Column, zones: pa.Array, given: tzinfo | None) -> np.ndarra
     offsets = _each(partial(fixed_offset, given=given), zones, _MICROSECONDS)
     problem = 'has no known time zone; name the file\'s, as in timezone="America/Chicago"'
     column.refuse(np.isnat(offsets) & _each(is_unknown, zones, bool), problem)
-    column.refuse(abs(offsets) > np.timedelta64(14, "h"), "has an impossible offset from UTC; correct it")
+    column.refuse(np.abs(offsets) > np.timedelta64(14, "h"), "has an impossible offset from UTC; correct it")
     return offsets
 
 

@@ -39,6 +39,7 @@ class Times:
     stamps: Stamps
     lateness: np.timedelta64  # of a stamp after the start of its interval
     sources: list[Column]  # the columns that gave the stamps
+    columns: TimeColumns  # all that were found
 
 
 def combine_times(columns: TimeColumns, options: Options, notes: list[str]) -> Times:
@@ -57,7 +58,7 @@ def combine_times(columns: TimeColumns, options: Options, notes: list[str]) -> T
     if "zone" in parts and (offset := parse_zones(parts["zone"], options.zone)) is not None:
         stamps = replace(stamps, offset=np.where(np.isnat(stamps.offset), offset, stamps.offset))
         sources.append(parts["zone"])
-    return Times(stamps, _lateness(stamps, sources, options, notes), sources)
+    return Times(stamps, _lateness(stamps, sources, options, notes), sources, columns)
 
 
 def _lateness(stamps: Stamps, sources: list[Column], options: Options, notes: list[str]) -> np.timedelta64:
