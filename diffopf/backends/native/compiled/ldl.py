@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from diffopf.backends.native.compiled.algebra import add_scaled
 from diffopf.backends.native.compiled.jit import inlined, larger, loop
 from diffopf.backends.native.settings import PIVOT_LIFT, REFINED, REFINEMENTS
 from diffopf.grid.model import Floats
@@ -21,6 +22,7 @@ Positions = NDArray[np.uint32]
 _LEAST_ROW_PIVOT = 1e-8
 # A 2 x 2 pivot with a weaker link than this gets that much on its diagonal.
 _LEAST_LINK = 1e-6
+_LONG_COLUMN = 16
 
 
 class Compressed(NamedTuple):
@@ -43,6 +45,7 @@ class Pattern(NamedTuple):
     of_costs: Positions  # where in ``entries`` the costs in rows lie
     columns: Compressed  # L
     rows: Compressed  # L again
+    run_end: Positions  # for each entry of ``columns``, the next whose row does not follow on
 
 
 class SparseRows(NamedTuple):
@@ -89,8 +92,11 @@ def factorize(
         for at in range(rows.start[k], rows.start[k + 1]):
             j = rows.indices[at]
             value = row[j]
-            for entry in range(columns.start[j], filled[j]):
-                row[columns.indices[entry]] -= lower[entry] * value
+            if filled[j] < columns.start[j] + _LONG_COLUMN:
+                for entry in range(columns.start[j], filled[j]):
+                    row[columns.indices[entry]] -= lower[entry] * value
+            else:
+                _subtract_runs(row, value, pattern, lower, columns.start[j], filled[j])
         pivot, size = diagonal[k], 0.0
         for at in range(rows.start[k], rows.start[k + 1]):
             j = rows.indices[at]
@@ -125,6 +131,18 @@ def factorize(
             inverse[other], inverse[k] = pivot * scale, first * scale
             across[other] = across[k] = -link * scale
     return math.isfinite(total)
+
+
+@loop
+def _subtract_runs(row: Floats, value: float, pattern: Pattern, lower: Floats, first: int, last: int) -> None:
+    """A long column consists of a few runs of consecutive rows, which take vector instructions."""
+    while first < last:
+        end, top = min(pattern.run_end[first], last), pattern.columns.indices[first]
+        if end == first + 1:
+            row[top] -= lower[first] * value
+        else:
+            add_scaled(row[top : top + (end - first)], -value, lower[first:end])
+        first = end
 
 
 @loop

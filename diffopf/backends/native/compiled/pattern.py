@@ -81,7 +81,11 @@ def _analyse(rows: Rows, matrix: sparse.csr_array, farms: int, scenarios: int) -
     columns, by_rows = _find_structure(below, partner)
     sign = np.where(order < variables, 1.0, -1.0)
     changing, of_costs = place[len(row) :], place[matrix.nnz : len(row)]
-    return Pattern(node, partner, sign, meets_states, below, entries, changing, of_costs, columns, by_rows)
+    ends = np.flatnonzero(np.diff(columns.indices, append=np.uint32(0)) != 1) + 1
+    run_end = ends.astype(np.uint32).repeat(np.diff(ends, prepend=0))
+    return Pattern(
+        node, partner, sign, meets_states, below, entries, changing, of_costs, columns, by_rows, run_end
+    )
 
 
 def _order(row: Ints, column: Ints, count: int, states: int, is_hub: Bools) -> Ints:
