@@ -140,6 +140,7 @@ def test_a_batch_above_the_limit_stays_on_the_device():
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # the compiler loads it
+@pytest.mark.slow
 def test_the_fused_step_is_one_graph_with_the_same_answers(monkeypatch):
     # With pytest's handler on it, this log takes longer than the tracing.
     monkeypatch.setattr(logging.getLogger("torch.__trace"), "handlers", [])

@@ -76,6 +76,7 @@ def test_an_hour_is_the_same_alone_in_a_batch_and_from_any_start(kind, monkeypat
     check(layer, *members(64, 200), monkeypatch, **call)
 
 
+@pytest.mark.slow
 def test_torch_splits_the_same_way(monkeypatch):
     layer, given = diffopf.DispatchLayer(study().grid, study().farms), members(32, 200)
     expected = solved(layer, *given, budget=3000.0)

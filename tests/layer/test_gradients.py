@@ -104,6 +104,7 @@ def test_gradcheck_with_smoothing(backend):
 
 
 @pytest.mark.parametrize("seed", first_by_default(range(3)))
+@pytest.mark.slow
 def test_gradcheck_with_smoothing_on_the_papers_case(paper, seed):
     layer = diffopf.DispatchLayer(paper.grid, paper.farms, smoothing=0.3)
     actual = paper.sample(1, seed=99)
@@ -133,6 +134,7 @@ def test_the_closed_form_slope_in_mu(paper, backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.slow
 def test_the_papers_case_with_a_thousand_scenarios(paper, backend):
     inputs = {
         "scenarios": paper.sample(2000, seed=2).reshape(2, 1000, 7),
@@ -147,6 +149,7 @@ def test_the_papers_case_with_a_thousand_scenarios(paper, backend):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.slow
 def test_rts_gmlc(backend):
     study = diffopf.load_study("rts-gmlc")
     times = study.forecast.index[[1554, 4980]]

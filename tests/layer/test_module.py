@@ -224,6 +224,7 @@ def run_python(code):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.slow
 def test_forked_dataloader_workers_can_dispatch():
     done = run_python("""
 import torch, diffopf

@@ -266,6 +266,7 @@ def test_a_stored_layer_opens_and_a_newer_one_is_refused():
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # torch's own transforms load it
 @pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor")  # the compiler reads it at each break
+@pytest.mark.slow
 def test_transforms_give_ordinary_autograds_derivatives():
     planner, layer = DispatchLayer(GRID, FARMS), RedispatchLayer(GRID, FARMS, reach=5, up_premium=2)
 

@@ -161,6 +161,7 @@ class Model(torch.nn.Module):
 # The compiler reads .grad of every tensor at a graph break, and hides that warning unless it is an error.
 @pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
 @pytest.mark.parametrize("backend", [pytest.param("auto", marks=pytest.mark.slow), "torch", "cvxpy"])
+@pytest.mark.slow
 def test_a_compiled_model_equals_the_plain_one_from_its_first_call(backend):
     def step(model):
         with torch.no_grad():

@@ -276,6 +276,7 @@ def test_a_plan_stays_on_its_inputs_device():
     assert_allclose(found.detach(), layer(**case.call).objective)
 
 
+@pytest.mark.slow
 def test_jacrev_and_compile_give_the_same():
     case = random_case("cvar", count=6)
     layer, wind = case.layer(), torch.tensor(case.call["scenarios"]) * torch.tensor([1.0, 0.5])[:, None, None]

@@ -113,6 +113,7 @@ def test_two_processes_give_the_gradient_of_one(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forking is safe only on Linux")
+@pytest.mark.slow
 def test_forked_processes_hand_back_the_policy_of_one(study, tmp_path):
     code = (
         "import sys, diffopf; from diffopf import learn\n"

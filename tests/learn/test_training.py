@@ -48,6 +48,7 @@ def test_each_tail_objective_wins_on_its_own_measure(long_study):
     assert table.cvar_cost["cost"] < table.cvar_cost["regret"]
 
 
+@pytest.mark.slow
 def test_scenarios_learn_the_spread_and_the_correlation(long_study):
     study = long_study
     policy = learn.train(study, score_epochs=20, cost_epochs=0, learning_rate=0.02, progress=False)
@@ -57,6 +58,7 @@ def test_scenarios_learn_the_spread_and_the_correlation(long_study):
     assert torch.corrcoef(errors.T)[0, 1] == pytest.approx(0.9, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_quantile_forecast_covers_its_level(study):
     policy = learn.train(study, "point", quantile=0.2, cost_epochs=0, batch_size=32, progress=False)
     forecast = policy.scenarios(study, study.forecast.index)[:, 0].numpy()
@@ -182,6 +184,7 @@ def test_without_lightning_the_error_names_the_extra(study, monkeypatch):
         learn.train(study)
 
 
+@pytest.mark.slow
 def test_only_training_imports_lightning():
     code = "import sys, diffopf.learn; sys.exit(bool({'lightning', 'matplotlib'} & set(sys.modules)))"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -42,6 +42,7 @@ def test_tuning_matches_a_grid_search(study):
 
 
 @pytest.mark.parametrize("start", [1.0, 0.3])
+@pytest.mark.slow
 def test_mu_does_not_fall_over_the_cliff_of_piecewise_linear_costs(start):
     """Below mu = 0.5 the farms of rts-gmlc commit all their capacity, and the gradient there is zero."""
     study, settings = diffopf.load_study("rts-gmlc"), {"hours": 48, "progress": False}
@@ -59,6 +60,7 @@ def test_mu_does_not_fall_over_the_cliff_of_piecewise_linear_costs(start):
     assert table.regret["tuned"] < 1.1 * table.regret["neutral"]
 
 
+@pytest.mark.slow
 def test_the_tail_objective_buys_a_lower_tail_with_a_higher_mean(study):
     steady = replace(study, load=0 * study.load + 170, forecast=0 * study.forecast + 18)
     settings = {"scenario_count": 30, "period": "validation", "steps": 40, "progress": False}
@@ -77,6 +79,7 @@ def test_the_objective_is_the_backtests_cvar(study, measure, capsys, tmp_path):
     assert reported == pytest.approx(table[f"cvar_{measure}"]["policy"], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_hourly_settings_beat_constants_and_survive_saving(study, tmp_path):
     """The sampler ignores that a high forecast is further too high, which an hourly mu can make up for."""
     study = replace(study, actual=study.actual.clip(upper=12))
