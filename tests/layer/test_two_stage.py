@@ -286,3 +286,9 @@ def test_jacrev_and_compile_give_the_same():
 
     assert_allclose(torch.func.jacrev(cost)(wind), torch.autograd.functional.jacobian(cost, wind), atol=1e-7)
     assert_allclose(torch.compile(cost, backend="eager")(wind), cost(wind))
+
+
+def test_a_grid_of_one_bus():
+    case = pypower_case([100], [(10, 0, 200), (10, 0, 200)], [], [quadratic(0, 10), quadratic(0, 40)])
+    layer = diffopf.TwoStageLayer(diffopf.load_grid(case), diffopf.WindFarms(10, 1.0, 80.0), reach=[0, 200])
+    assert_allclose(layer([[10.0], [50.0]], beta=0.5).objective, 900)

@@ -65,7 +65,7 @@ class Program:
         parts = {way: self._moves(way) for way in WAYS} | {"planned": self._planned(reference)}
         parts |= self._reserves | self._tail(mean_weight)
         horizon = call.horizon.widened(tuple((name, terms.lower.shape[1]) for name, terms in parts.items()))
-        nothing = torch.zeros_like(near_limit[..., 0], dtype=torch.float64)  # the derived grid has no farms
+        nothing = mean_weight.new_zeros(near_limit.shape[:2])  # the derived grid has no farms
         everything = zip(units, *parts.values(), [nothing] * 4, strict=True)
         lower, upper, linear, curvature = (torch.cat(terms, 1) for terms in everything)
 
