@@ -16,6 +16,7 @@ from support.two_stage_oracle import solve_two_stages
 
 import diffopf
 from diffopf import InputError
+from diffopf.layer.two_stage import resting
 
 KINDS = [
     "cvar",
@@ -292,3 +293,16 @@ def test_a_grid_of_one_bus():
     case = pypower_case([100], [(10, 0, 200), (10, 0, 200)], [], [quadratic(0, 10), quadratic(0, 40)])
     layer = diffopf.TwoStageLayer(diffopf.load_grid(case), diffopf.WindFarms(10, 1.0, 80.0), reach=[0, 200])
     assert_allclose(layer([[10.0], [50.0]], beta=0.5).objective, 900)
+
+
+@pytest.mark.parametrize("kind", ["cvar", "blend", "piecewise"])
+def test_a_wrong_guess_at_the_resting_generators_is_corrected(kind, monkeypatch):
+    case, proved, sides = random_case(kind), resting.Resting.proved, []
+    case.options["shed_price"] = 60.0
+    expected = case.layer()(**case.call)
+    monkeypatch.setattr(resting, "_MARGIN", -1e3)  # every generator at a bound is taken to rest
+    monkeypatch.setattr(resting.Resting, "proved", lambda *given: sides.append(given[1]) or proved(*given))
+    out = case.layer()(**case.call)
+    assert sides[0].count_nonzero() > sides[-1].count_nonzero()
+    assert_allclose(out.objective, case.expected.objective, rtol=1e-6)
+    assert_allclose(out.generation, expected.generation, atol=1e-4)

@@ -7,6 +7,7 @@ Under pure CVaR, leaving a scenario out relaxes the problem. So a plan is optima
 scenarios is no higher than over those that it was solved for.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,12 +28,16 @@ from diffopf.layer.call.solving import Solver, index_in_batch
 from diffopf.layer.call.system import System
 from diffopf.layer.failures import accuracy, search
 from diffopf.layer.real_time.moves import Situation
+from diffopf.layer.real_time.recourse import CLEARLY_BELOW
 from diffopf.layer.results.readout import Results
 from diffopf.layer.two_stage.foreseen import Foreseen
 from diffopf.layer.two_stage.program import Program, Scenarios
+from diffopf.layer.two_stage.resting import Resting
 from diffopf.wind.risk import tail_measures
 
 _BY_SCENARIO = ("scenarios", "scenario_load", "scenario_p_max", "probability")
+_PRICE_NOISE = 1e-7  # of a typical price
+_MOST_GUESSES = 2  # of which generators rest
 _ROUNDING_SHARE = 1e-6
 # Costs that differ by less than this share of a typical cost are equal.
 _EQUAL_COSTS = 1e-8
@@ -47,6 +52,7 @@ class Outcome(NamedTuple):
 
     cost: Tensor  # [B, S] $/h, without the reserves'
     near_limit: Tensor  # [B, S, branches] bool
+    lmp: Tensor  # [B, S, buses]
     is_penalized: Tensor  # [B, S] bool: whether it sheds or dumps
     status: Tensor  # [B, S]
 
@@ -131,7 +137,7 @@ class Planner(Solver):
     ) -> Solution:
         """On the ``kept`` scenarios, in which the ``last`` plan had this ``outcome``.
 
-        If that plan needed no shedding or surplus, the first try does without them.
+        The first try does without what that plan had no use for: shedding, and moves of resting generators.
         """
         mean_weight, problem = _mean_weight(posed), posed.problem
         if mean_weight.requires_grad:
@@ -141,14 +147,21 @@ class Planner(Solver):
             torch.cat([_near_limit(posed, flow[:, None]), outcome.near_limit], 1),
             last.iterations,
         )
-        for has_penalties in (True,) if outcome.is_penalized.any() else (False, True):
+        resting, has_penalties = Resting(posed, self.real_time.recourse), bool(outcome.is_penalized.any())
+        side = resting.guess(reference["generation"], kept.p_min, kept.p_max, outcome.lmp)
+        for tries in itertools.count(1):
             recourse = replace(self.real_time.recourse, has_penalties=has_penalties)
-            program = Program(self.derived(has_penalties), recourse, posed, kept)
+            program = Program(self.derived(has_penalties), recourse, posed, kept, side)
             stated = program.problem(reference, mean_weight, near_limit)
             solution = self.backend.solve(stated)
-            steps = steps + solution.iterations
-            if has_penalties or not program.needs_penalties(stated, solution):
+            steps, is_solved = steps + solution.iterations, not solution.status.any()
+            prices, weight = program.prices(stated, solution)
+            dearest = CLEARLY_BELOW * recourse.shed_price * weight + _PRICE_NOISE * stated.scales.price
+            needs_penalties = not is_solved or bool((prices[:, 1:].abs() > dearest).any())
+            proved = resting.proved(side, prices, weight) * is_solved
+            if torch.equal(proved, side) and (has_penalties or not needs_penalties):
                 break
+            side, has_penalties = proved * (tries < _MOST_GUESSES), has_penalties or needs_penalties
         accuracy.warn_if_reduced(stated, solution, solution.status)
         return program.of_plan(stated, replace(solution, iterations=steps))
 
@@ -180,7 +193,9 @@ class Planner(Solver):
         found, costs, status = settler.settle(network, now)
         cost = torch.stack(list(costs.values())).sum(0)
         is_penalized = costs["shed_cost"] > _tie(posed)
-        return Outcome(cost, _near_limit(posed, found["flow"].detach()), is_penalized, status)
+        return Outcome(
+            cost, _near_limit(posed, found["flow"].detach()), found["lmp"].detach(), is_penalized, status
+        )
 
 
 def _scenarios_of(posed: Posed) -> Scenarios:

@@ -25,12 +25,11 @@ from diffopf.grid.offers import Terms
 from diffopf.layer.call.offers import offers_of
 from diffopf.layer.call.posing import Posed
 from diffopf.layer.call.system import System
-from diffopf.layer.real_time.recourse import CLEARLY_BELOW, Recourse, joined, summed
+from diffopf.layer.real_time.recourse import Recourse, joined, summed
 
 # Among equally good plans, the one nearest the reference wins. This is the slope of that pull, in typical
 # prices at a distance of one typical power. The scenarios' own tie-breaks together are far weaker.
 PLAN_TIE_BREAK, _SCENARIO_TIE_BREAK = 1e-6, 1e-10
-_PRICE_NOISE = 1e-7  # of a typical price
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +45,20 @@ class Scenarios:
 
 
 class Program:
-    """``plan`` is the one-period problem with the plan's own rules. ``system`` has the derived grid."""
+    """``plan`` is the one-period problem with the plan's own rules. ``system`` has the derived grid.
 
-    def __init__(self, system: System, recourse: Recourse, plan: Posed, scenarios: Scenarios) -> None:
+    Generators with a ``side`` are held at a bound, as ``resting.py`` says.
+    """
+
+    def __init__(
+        self, system: System, recourse: Recourse, plan: Posed, scenarios: Scenarios, side: Tensor
+    ) -> None:
         self._recourse, self._plan, self._scenarios = recourse, plan, scenarios
         self._own = {family.name: family for family in plan.families}
         self._count = scenarios.probability.shape[1]
-        self._call = self._as_periods(system.horizon(plan.call.horizon.network.device, self._count + 1))
+        self._call = self._as_periods(
+            system.horizon(plan.call.horizon.network.device, self._count + 1), side[:, None]
+        )
         p_min, p_max = (bound[..., : len(recourse.reach)] for bound in self._call.output_limits)
         self._movers = np.flatnonzero((p_min.amin(1) < p_max.amax(1)).any(0).cpu().numpy())
         reserves = self._own.get(ReserveRequirements.name)
@@ -109,9 +115,9 @@ class Program:
         generators, wind, dc_lines = (variables[:, part] for part in self._units_of_plan())
         held = [variables[:, horizon.place_of(name)] for name in self._reserves]
 
-        prices, dearest = self._prices(problem, solution)
+        prices, weight = self.prices(problem, solution)
         # More load can always be shed in a scenario, however dear an injection at its bus is.
-        capped = at_most(prices[:, 1:], dearest)
+        capped = at_most(prices[:, 1:], self._recourse.shed_price * weight)
         bus_price = prices[:, 0] + capped.where(self._scenarios.load >= 0, prices[:, 1:]).sum(1)
 
         branches = hour.network.host.branch_count
@@ -127,20 +133,14 @@ class Program:
             duals={name: solution.duals[name] for name in self._own},
         )
 
-    def needs_penalties(self, problem: Problem, solution: Solution) -> bool:
-        """Whether a solution without shedding and surplus would gain by them, or was not found."""
-        prices, dearest = self._prices(problem, solution)
-        gains = prices[:, 1:].abs() > CLEARLY_BELOW * dearest + _PRICE_NOISE * problem.scales.price
-        return bool(gains.any() or solution.status.any())
-
-    def _prices(self, problem: Problem, solution: Solution) -> tuple[Tensor, Tensor]:
-        """Of the buses [B, S + 1, buses], and of shedding [B, S, 1], times each scenario's weight."""
+    def prices(self, problem: Problem, solution: Solution) -> tuple[Tensor, Tensor]:
+        """Those of the buses [B, S + 1, buses], and each scenario's weight [B, S, 1], which they include."""
         weight = self._weight
         if Tail.name in solution.duals:
             weight = weight + solution.duals[Tail.name] / problem.scales.price
-        return problem.horizon.by_period(solution.bus_price), self._recourse.shed_price * weight[..., None]
+        return problem.horizon.by_period(solution.bus_price), weight[..., None]
 
-    def _as_periods(self, horizon: Horizon) -> Call:
+    def _as_periods(self, horizon: Horizon, side: Tensor) -> Call:
         """The call on the derived grid. The plan may commit any wind, and can neither shed nor dump."""
         call, scenarios, recourse = self._plan.call, self._scenarios, self._recourse
         network, generators = call.horizon.network, call.horizon.network.host.grid.generators
@@ -151,6 +151,10 @@ class Program:
         nothing, problem = network.load.new_zeros(2 * len(recourse.penalized)), self._plan.problem
         own = (call.flat(part[..., : len(generators.bus)])[:, None] for part in call.offers)
         p_min, p_max, linear, quadratic = own
+        held = torch.where(side > 0, p_min, p_max)
+        p_min, p_max, least, most = (
+            bound.where(side == 0, held) for bound in (p_min, p_max, scenarios.p_min, scenarios.p_max)
+        )
 
         def after_plan(plan: Tensor, others: Tensor) -> Tensor:
             return torch.cat([plan, others.expand(call.batch, horizon.periods - 1, -1)], 1)
@@ -161,8 +165,8 @@ class Program:
         given = {name: value for name, value in call.given.items() if name in ("beta", "line_limit")}
         given |= {
             "load": after_plan(problem.load[:, None], scenarios.load),
-            "p_min": after_plan(joined(p_min, least_wind, nothing), joined(scenarios.p_min, added.p_min)),
-            "p_max": after_plan(joined(p_max, most_wind, nothing), joined(scenarios.p_max, added.p_max)),
+            "p_min": after_plan(joined(p_min, least_wind, nothing), joined(least, added.p_min)),
+            "p_max": after_plan(joined(p_max, most_wind, nothing), joined(most, added.p_max)),
             "linear_cost": joined(linear, added.linear),
             "quadratic_cost": joined(quadratic, added.quadratic),
         }
