@@ -38,7 +38,7 @@ from diffopf.wind.risk import tail_measures
 _BY_SCENARIO = ("scenarios", "scenario_load", "scenario_p_max", "probability")
 _PRICE_NOISE = 1e-7  # of a typical price
 _MOST_GUESSES = 2  # of which generators rest
-_ROUNDING_SHARE = 1e-6
+_ROUNDING_SHARE = 1e-6  # of a p_max, above that of a float32
 # Costs that differ by less than this share of a typical cost are equal.
 _EQUAL_COSTS = 1e-8
 # A line is watched from the start where a redispatch of the last plan comes within this share of its limit.
@@ -94,7 +94,8 @@ class Planner(Solver):
 
         results = super()._results(posed, plan, arguments, offset)
         var, cvar = _tail_of(posed, cost, scenarios.probability, arguments.rounding)
-        risk = torch.lerp(cvar, (cost * scenarios.probability).sum(1), _mean_weight(posed))
+        mean = (cost * scenarios.probability).sum(1)
+        risk = cvar + posed.call.given.get("mean_weight", 0.0) * (mean - cvar)
         objective = risk + results.get("reserve_cost", 0.0)
         return results | {"scenario_cost": cost, "var": var, "cvar": cvar, "objective": objective}
 
@@ -143,10 +144,8 @@ class Planner(Solver):
         if mean_weight.requires_grad:
             mean_weight = mean_weight + (_LEAST_LEARNED_MEAN - mean_weight.detach()).clamp(min=0)
         flow = Operation(problem.horizon, last.variables.detach(), problem.load.detach())["reading"]
-        near_limit, steps = (
-            torch.cat([_near_limit(posed, flow[:, None]), outcome.near_limit], 1),
-            last.iterations,
-        )
+        near_limit = torch.cat([_near_limit(posed, flow[:, None]), outcome.near_limit], 1)
+        steps = last.iterations
         resting, has_penalties = Resting(posed, self.real_time.recourse), bool(outcome.is_penalized.any())
         side = resting.guess(reference["generation"], kept.p_min, kept.p_max, outcome.lmp)
         for tries in itertools.count(1):
@@ -171,7 +170,7 @@ class Planner(Solver):
         count = network.host.generator_count
         planned = Operation(problem.horizon, plan.variables, problem.load)
         held = [
-            planned[f"{way}_reserve"][:, None] if call.options.get("reserves") else None
+            planned[f"{way}_reserve"][:, None] if call.options["reserves"] is not None else None
             for way in ("up", "down")
         ]
         up_reach, down_reach = self.real_time.recourse.reaches(network, (held[0], held[1]))
