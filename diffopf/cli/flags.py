@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -158,9 +158,10 @@ def _periods(text: str) -> Literal["all"] | int:
 def _minutes(text: str) -> float | str:
     if text == "reserves":
         return text
-    if (minutes := finite(text)) < 0:
-        raise argparse.ArgumentTypeError(f"expected minutes >= 0, not {text!r}")
-    return minutes
+    with suppress(argparse.ArgumentTypeError):
+        if (minutes := finite(text)) >= 0:
+            return minutes
+    raise argparse.ArgumentTypeError(f"expected minutes >= 0, or the word reserves, not {text!r:.60}")
 
 
 def add_problem_arguments(parser: argparse.ArgumentParser, setting: Callable[[str], Any]) -> list[str]:

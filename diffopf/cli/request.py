@@ -113,6 +113,8 @@ def read_request(args: argparse.Namespace, kind: str | None = None, hint: str = 
     if args.two_stage:
         refuse_in_two_stages(given(args, "mu", "budget", "shed_price", "day", "periods"))
         refuse_flags(args, ["dispatch"] if kind not in (None, "cvar") else [], "with --two-stage")
+        if args.backend == "cvxpy":
+            raise InputError("--backend cvxpy does not apply with --two-stage. Use auto or torch.")
     is_joined, device = args.day is not None or args.periods is not None, checked_device(args.device)
     name, setup, study = _open(args, is_joined)
     if study is None:

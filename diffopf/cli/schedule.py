@@ -10,7 +10,7 @@ from diffopf.checks.devices import checked_device
 from diffopf.cli import output
 from diffopf.cli.flags import study_of
 from diffopf.cli.request import tier_note
-from diffopf.cli.trial import hindsight, warn_of_few_paths
+from diffopf.cli.trial import hindsight, warn_of_few_paths, warn_of_spent_reserve
 from diffopf.errors import DiffopfError, InfeasibleError, InputError, SolverError
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.standalone import warn_of_idle_storage, warn_of_low_ratings, warn_of_odd_wind
@@ -21,6 +21,7 @@ from diffopf.report.dispatch_tables import outage_table, period_table, reserve_t
 from diffopf.report.findings import Findings, Wind
 from diffopf.report.tables import hindsight_table
 from diffopf.study import Study
+from diffopf.study.document import matching
 from diffopf.study.model import dated_forecast, dated_series
 from diffopf.study.new_series import with_new_series
 from diffopf.study.setup import Setup, refuse_in_two_stages
@@ -31,6 +32,7 @@ _CAUSES_NAMED = 5
 
 def solve_by_policy(args: argparse.Namespace, files: dict[str, list[str]]) -> None:
     """``files`` hold further rows for the study's series."""
+    files = {kind: _expanded(kind, names) for kind, names in files.items()}
     policy = Policy.load(args.checkpoint).to(checked_device(args.device))
     parts = parts_of(policy)
     if args.two_stage:
@@ -54,6 +56,16 @@ def solve_by_policy(args: argparse.Namespace, files: dict[str, list[str]]) -> No
         output.print_tables(args, [table, *others])
     if failure is not None:
         raise failure
+
+
+def _expanded(kind: str, names: list[str]) -> list[str]:
+    """A pattern such as "Zone*.csv" stands for its files, as it does in a study."""
+    files = []
+    for name in names:
+        if not (found := matching(name, Path())):
+            raise InputError(f"--{kind}: no file matches {name!r}.")
+        files += found
+    return files
 
 
 def _hours(policy: Policy, study: Study, times: pd.DatetimeIndex) -> tuple[Dispatch, DiffopfError | None]:
@@ -100,7 +112,9 @@ def _findings(
     """What is shown of the dispatch, after the warnings that solve gives without a policy too."""
     joined, options = out.period_hours is not None, policy.options
     scenarios = policy.scenarios(study, times, joined=joined).cpu()
-    if not (two_stage := parts_of(policy).origin.two_stage):
+    if two_stage := parts_of(policy).origin.two_stage:
+        warn_of_spent_reserve(out, scenarios)
+    else:
         warn_of_odd_wind(out, scenarios, times)
     warn_of_low_ratings(out)
     warn_of_unused_prices(study)
@@ -130,10 +144,13 @@ def _times(study: Study, new: dict[str, pd.DataFrame], day: str | None) -> pd.Da
         if chosen not in days:
             raise InputError(f"There is no hour on {day}: the series run from {times[0]} to {times[-1]}.")
         times = times[days == chosen]
-    for kind, frame in dated.items():
+    # No flag brings new rows of these.
+    others = dated_series(study, "p_max", "p_min", "linear_cost", "on", "up_requirement", "down_requirement")
+    for kind, frame in (dated | others).items():
         try:
             rows_at(frame, times, kind)
         except InputError as error:
             where = f"in the --{kind} file" if kind in new else f"with --{kind} FILE"
+            where = "in the study's own file of that series" if kind in others else where
             raise InputError(f"{error} Give the missing hours {where}.") from None
     return times

@@ -43,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     if args.checkpoint is not None:
+        refuse_flags(args, ("time", "periods"), "with --checkpoint, which dispatches whole days. Use --day")
         refuse_flags(args, args.own_flags, "with --checkpoint, which brings its own scenarios and settings")
         from diffopf.cli.schedule import solve_by_policy
 
@@ -50,7 +51,8 @@ def run(args: argparse.Namespace) -> None:
         return
     refuse_flags(args, _SERIES, "without --checkpoint")
     if args.periods is None and args.day is None:
-        refuse_flags(args, ["table"], "to a single hour. Add --day or --periods")
+        remedy = "Use --out" if args.two_stage else "Add --day or --periods"
+        refuse_flags(args, ["table"], f"to a single hour. {remedy}")
     from diffopf.cli.solving import solve
 
     solve(args)

@@ -11,6 +11,7 @@ from diffopf.cli.request import Request
 from diffopf.errors import InfeasibleError, SolverError
 from diffopf.layer.results.dispatch import Dispatch
 from diffopf.layer.results.export import money_unit
+from diffopf.layer.results.labelled import used
 from diffopf.layer.transforms import moved
 from diffopf.layer.two_stage.result import TwoStageDispatch
 from diffopf.report import measures
@@ -27,6 +28,7 @@ _NUMBERS_SAMPLED, _NUMBERS_AT_ONCE = 2**24, 2**21
 # The fresh CVaR may be this share above the fitted one, and a cent, before a warning says so.
 _OPTIMISM = 0.1
 _FEW_IN_TAIL = 30
+_LEAST_SPENT = 0.01  # MW
 
 
 def try_out(request: Request, dispatch: Dispatch, beta: ArrayLike) -> Trial:
@@ -56,6 +58,7 @@ def try_out(request: Request, dispatch: Dispatch, beta: ArrayLike) -> Trial:
     fresh_cvar = measures.spread_of(risked, beta, probability).cvar
     trial = Trial(words, is_fresh, beta, probability, costs, fitted_mean, fresh_cvar, real_time, tail)
     if request.two_stage:
+        warn_of_spent_reserve(dispatch, own)
         _warn_of_optimism(dispatch, trial, len(own))
     elif request.span.is_joined and "fixed_wind" not in call and call.get("mean_weight") != 1:
         _warn_of_optimism(dispatch, trial, len(own))
@@ -126,10 +129,26 @@ def _warn_of_optimism(dispatch: Dispatch, trial: Trial, count: int) -> None:
     excess = fresh - (1 + _OPTIMISM) * fitted - 0.01
     if excess[worst := excess.argmax()] > 0:
         unit, risked = money_unit(dispatch), measures.at_risk(dispatch)
+        if isinstance(dispatch, TwoStageDispatch) and dispatch.reserve_cost is not None:
+            risked += ", without reserves,"
         warn(
             f"The CVaR of the {risked} is {fresh[worst]:,.2f} {unit} on {trial.words}, but "
             f"{fitted[worst]:,.2f} {unit} on the {count:,} that the dispatch was made for, of which "
             f"{(1 - beta[worst]) * count:,.4g} are in the tail. Go by the former, or raise --count."
+        )
+
+
+def warn_of_spent_reserve(plan: Dispatch, scenarios: Tensor) -> None:
+    """A two-stage plan can meet a requirement with reserve that every one of its scenarios calls on."""
+    if plan.reserves is None:
+        return
+    is_required = used(plan, "up_requirement").any(-1)
+    gap = (plan.wind.sum(-1) - scenarios.sum(-1).amax(-1)).numpy()
+    if (most := np.max(gap * is_required)) >= _LEAST_SPENT:
+        warn(
+            f"The two-stage plan commits up to {most:,.2f} MW more wind than its windiest scenario has, and "
+            "makes that up from the required upward reserve. That much of the reserve is spent in every "
+            "scenario, and cannot cover an error of the forecast. Plan for more scenarios that differ widely."
         )
 
 

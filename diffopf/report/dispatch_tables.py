@@ -118,6 +118,8 @@ def balance_table(hour: Findings) -> Table:
 
 def generation_table(day: Findings) -> Table:
     output, available = day.result("generation"), day.used("p_max")
+    if "on" in day.dispatch.inputs:
+        available = np.where(day.used("on"), available, 0.0)
     most = output.shape[1] if day.whole else _KINDS
     groups = measures.generator_groups(day.dispatch.grid, day.energy(np.abs(output)), most)
     cells = []
@@ -168,7 +170,7 @@ def price_table(day: Findings) -> Table:
     mean, live = day.mean(day.result("lmp")), day.lmp[day.ok]
     if np.ptp(live, axis=1).max() < measures.PRICE_NOISE and not day.whole:
         low, high = number(live.min(), 3), number(live.max(), 3)
-        price = low if day.is_hour else f"From {low} to {high}"
+        price = low if day.is_hour or low == high else f"From {low} to {high}"
         return Table("Prices", [], [], f"{price} $/MWh at every bus.")
     median = np.median(mean[buses.in_service])
     what = f"buses, farthest from the median of {number(median, 3)} $/MWh"

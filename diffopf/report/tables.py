@@ -72,7 +72,10 @@ def cost_table(found: Findings) -> Table | None:
             costs[f"Shortfall, {level} CVaR on fresh scenarios"] = trial.fresh_cvar
     if found.risk_role or dispatch.farms is None or has_two_stages(dispatch):
         costs["Objective"] = dispatch.objective
-    note = "These are of the plan's own scenarios, and include generation." * has_two_stages(dispatch)
+    note = ""
+    if has_two_stages(dispatch):
+        but = "" if dispatch.reserve_cost is None else " but not reserves"
+        note = f"The cost after redispatch is that of the plan's own scenarios. It includes generation{but}."
     if found.risk_role == "budget":
         multiplier = float(dispatch.multiplier)
         note = f"The budget's multiplier is {multiplier:.4f}: the mu that gives the same dispatch."

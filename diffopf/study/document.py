@@ -60,6 +60,7 @@ KEYS: dict[str, tuple[str, ...]] = {
     "features": _SERIES_KEYS,
     **dict.fromkeys(GENERATOR_SERIES, (*_SERIES_KEYS, "generators")),
 }
+_CONTROL = r"[\x00-\x1f]"  # what TOML makes of a backslash in a Windows path
 
 
 def nearest(word: str, choices: Collection[str], cutoff: float = 0.0) -> str | None:
@@ -152,8 +153,10 @@ class Section:
         return bool(self._get(key, "true or false", lambda value: isinstance(value, bool)))
 
     def choice(self, key: str, choices: Collection[str]) -> Any:
-        hint = f" Did you mean {nearest(self.text(key) or '', choices)!r}?"
-        return self._get(key, " or ".join(map(repr, choices)), choices.__contains__, hint)
+        wanted = " or ".join(map(repr, choices))
+        text = self._get(key, wanted, lambda value: isinstance(value, str))
+        hint = f" Did you mean {nearest(text or '', choices)!r}?"
+        return self._get(key, wanted, choices.__contains__, hint)
 
     def names(self, key: str) -> list[str] | None:
         """Column names. Whole numbers pass, since columns are often headed by bus numbers."""
@@ -179,17 +182,12 @@ class Section:
         return [path for name in names for path in self._matches(name)]
 
     def _matches(self, name: str) -> list[Path]:
-        """In the order of their numbers, so that Zone10 comes after Zone9."""
-        if "*" not in name or os.path.exists(self._path(name)):
-            return [self._path(name)]
-        pattern = glob.escape(os.path.expanduser(name.replace("\\", "/"))).replace("[*]", "*")
-        if not (found := glob.glob(pattern, root_dir=self.source.parent)):
+        if not (found := matching(name, self.source.parent)):
             self.refuse(f"no file matches {name!r}. Paths start at the study file's folder.")
-        found.sort(key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path))
-        return [self.source.parent / path for path in found]
+        return [self._path(path) for path in found]
 
     def _path(self, name: str) -> Path:
-        if re.search(r"[\x00-\x1f]", name):
+        if re.search(_CONTROL, name):
             self.refuse(f"file is {name!r}: a backslash began an escape. Write the path with / instead.")
         return self.source.parent / os.path.expanduser(name.replace("\\", "/"))
 
@@ -302,3 +300,12 @@ def _syntax_hint(text: str, message: str) -> str:
     }
     hint = next((hint for pattern, hint in hints.items() if re.search(pattern, line)), "")
     return f" The line is {line!r:.100}. {hint}".rstrip() if line else ""
+
+
+def matching(name: str, folder: Path) -> list[str]:
+    """The files from ``folder`` that ``name`` stands for, where * is any text. Zone10 comes after Zone9."""
+    path = os.path.expanduser(name.replace("\\", "/"))
+    if "*" not in name or re.search(_CONTROL, name) or os.path.exists(folder / path):
+        return [name]
+    found = glob.glob(glob.escape(path).replace("[*]", "*"), root_dir=folder)
+    return sorted(found, key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file))

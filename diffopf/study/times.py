@@ -92,6 +92,7 @@ def rows_at(series: pd.DataFrame, times: Time | Times, what: str) -> Floats:
     lacking = (rows < 0) | np.isnan(values).any(1)
     if lacking.any():
         time, complete = times[lacking.argmax()], series.dropna().index
+        what = "schedule [on]" if what == "on" else what
         if complete.empty:
             raise InputError(f"The study's {what} has no row without a missing value.")
         raise InputError(

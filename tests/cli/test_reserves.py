@@ -9,7 +9,7 @@ import json
 import pytest
 from support.commands import Page, squeezed
 from support.stored import assert_same_csv, assert_same_json
-from support.study_files import FARM, HEAD, SERIES, TABLE, TWO_BUSES, hours, write
+from support.study_files import FARM, HEAD, SERIES, TABLE, TWO_BUSES, WIND, hours, write
 
 from diffopf.cli.flags import in_flags
 
@@ -48,6 +48,45 @@ def test_a_two_stage_plan_buys_what_its_scenarios_need(run, result, folder):
     assert swept["objective"] == pytest.approx([1500, 1119])
     for flag in ("--mu 2", "--budget 5", "--periods 2", "--shed-price 9", "--dispatch no-risk"):
         assert f"{flag.split()[0]} does not apply" in run(f"solve study.toml --two-stage {flag}", 2).err
+
+
+def test_a_two_stage_plan_that_spends_its_required_reserve_is_warned_of(run, folder):
+    # Holding 25 MW on the dear generator leaves it 25 MW, so 15 MW of wind are committed.
+    study = HEAD + FARM + TABLE + "[redispatch]\nreach = 'reserves'\n"
+    write(folder, study + REQUIRED, wind="north\n8.5\n10.0\n")
+    out, err = run("solve study.toml --two-stage")
+    assert "commits up to 5.00 MW more wind than its windiest scenario" in err
+    assert "It includes generation but not reserves." in squeezed(out)
+    assert "5.00 MW more wind" in run("sweep study.toml --two-stage --beta 0,0.5").err
+    write(folder, study + REQUIRED, wind=WIND)
+    assert run("solve study.toml --two-stage").err == ""
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--two-stage --backend cvxpy", "--backend cvxpy does not apply with --two-stage"),
+        ("--two-stage --table t.csv", "single hour. Use --out"),
+        ("--redispatch reserve", "or the word reserves, not 'reserve'"),
+        ("--checkpoint p.pt --time 2024-03-01", "whole days. Use --day"),
+    ],
+)
+def test_a_mistaken_flag_gets_a_remedy_that_works(run, flags, message):
+    assert message in run(f"solve study.toml {flags}", 2).err
+
+
+def test_a_reach_in_megawatts_is_told_the_choices(run, folder):
+    write(folder, HEAD + FARM + TABLE + "[redispatch]\nreach = 10")
+    assert "reach must be 'reserves', but is 10." in run("solve study.toml", 2).err
+
+
+def test_a_unit_that_is_off_is_not_available(run, folder):
+    series = "[load]\nfile = 'load.csv'\n[on]\nfile = 'on.csv'\ngenerators = { dear = [2] }\n"
+    tables = {"load": hours(3, total=50), "on": hours(3, dear=[1, 0, 0])}
+    write(folder, HEAD + FARM + TABLE + series, **tables)
+    text = squeezed(run("solve study.toml --periods 3 --dispatch opf").out)
+    assert "generator 2 at bus 2 1 0.0 50.0 0.0" in text
+    assert "Prices\n 10.000 $/MWh at every bus" in text
 
 
 def test_the_report_says_who_moves_and_what_binds_in_the_tail(run, folder):

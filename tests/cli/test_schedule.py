@@ -14,6 +14,7 @@ import diffopf
 from diffopf import learn
 
 FILES = "--out day.json --table day.csv --report day.html"
+SECOND = "--forecast new_forecast2.csv --load new_load2.csv"
 STORE = 'storage = [{ name = "cell", bus = 7, power = 10, energy = 20 }]\n'
 
 
@@ -49,6 +50,23 @@ def test_an_infeasible_hour_does_not_stop_the_others(run, result, folder):
     whole[5] = np.nan
     np.testing.assert_allclose(table[["farm north MW", "farm south MW"]], whole, atol=1e-4)
     assert table.loc[5, ["status", "load MW"]].tolist() == ["infeasible", 900]
+
+
+def test_tomorrows_files_may_be_a_pattern_and_a_schedule_must_cover_them(run, result, folder):
+    for kind in ("forecast", "load"):
+        last = pd.read_csv(f"{kind}.csv", index_col=0, parse_dates=True)[-24:].shift(freq="D")
+        last[:12].to_csv(f"new_{kind}1.csv")
+        last[12:].to_csv(f"new_{kind}2.csv")
+    command = "solve study.toml --checkpoint hours.pt --forecast 'new_forecast*.csv' --load 'new_load*.csv'"
+    assert result(command)["farms"] == result(command.replace("*.csv'", "1.csv'") + " " + SECOND)["farms"]
+    assert "--load: no file matches 'new_lod*.csv'" in run(command.replace("new_load", "new_lod"), 2).err
+
+    pd.read_csv("load.csv", index_col=0).assign(total=1).to_csv("on.csv")
+    study = folder / "study.toml"
+    study.write_text(study.read_text() + 'on = { file = "on.csv", generators = { total = [1] } }')
+    error = run(command, 2).err
+    assert "schedule [on] is missing at 2021-03-21 00:00" in error
+    assert "in the study's own file" in error
 
 
 def test_a_policy_of_days_dispatches_the_day_as_one(run, folder, of_days):
