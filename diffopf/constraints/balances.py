@@ -13,7 +13,16 @@ from torch import Tensor
 
 from diffopf.backends.family import Coefficients
 from diffopf.backends.problem import Problem
-from diffopf.constraints.base import TOLERANCE_MW, Call, Cause, Constraints, in_period, megawatts, of_one
+from diffopf.constraints.base import (
+    OR_SHED,
+    TOLERANCE_MW,
+    Call,
+    Cause,
+    Constraints,
+    in_period,
+    megawatts,
+    of_one,
+)
 from diffopf.grid.horizon import Horizon
 from diffopf.grid.model import Floats, Ints
 from diffopf.grid.power_flow import selection
@@ -79,7 +88,7 @@ def _in_words(horizon: Horizon, missing: Floats, islands: Ints) -> Cause:
     stores = "" if host.storage is None else " The levels that the stores must reach count too."
     text = (
         f"too little capacity{where}: demand exceeds it by {amount}. "
-        "Lower the load, add capacity or switch more units on, or allow load shedding with shed_price."
+        f"Lower the load, add capacity or switch more units on{OR_SHED}."
         if missing[period, island] > 0
         else f"too much minimum output{where}: it exceeds demand by {amount}. "
         "Raise the load, or lower the generators' minimum outputs or any fixed wind."

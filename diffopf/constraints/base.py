@@ -15,6 +15,7 @@ from diffopf.grid.offers import Offers, Scales, Terms
 
 # Violations below this many MW are rounding, and no cause of a failure.
 TOLERANCE_MW = 1e-7
+OR_SHED = ", or allow load shedding with shed_price"
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from torch import Tensor
 from diffopf.backends.family import Coefficients, Screening
 from diffopf.backends.problem import Problem
 from diffopf.checks.kinks import at_least, at_most
-from diffopf.constraints.base import Call, Cause, Constraints, in_period, megawatts, of_one
+from diffopf.constraints.base import OR_SHED, Call, Cause, Constraints, in_period, megawatts, of_one
 from diffopf.grid.horizon import Horizon, Operation
 from diffopf.grid.model import Floats, Ints
 from diffopf.grid.notices import rows
@@ -25,7 +25,6 @@ from diffopf.grid.outages import branch_label
 from diffopf.grid.power_flow import selection
 
 _LINES_NAMED = 5
-_SHEDDING = ", or allow load shedding with shed_price"
 # A bus is evidently cut off if it lacks this share of a typical power.
 _CLEAR_SHARE = 1e-4
 
@@ -106,7 +105,7 @@ class Lines(Constraints):
         period, bus = divmod(int(np.abs(shortage).argmax()), shortage.shape[1])
         branches, lacks = host.grid.branches, shortage[period, bus] > 0
         lines = host.flow.carries & ((branches.from_bus == bus) | (branches.to_bus == bus))
-        fault, shedding = ("lacks", _SHEDDING) if lacks else ("has a surplus of", "")
+        fault, shedding = ("lacks", OR_SHED) if lacks else ("has a surplus of", "")
         text = (
             f"the lines cannot carry the load. Bus {host.grid.buses.number[bus]} {fault} "
             f"{megawatts(abs(shortage[period, bus]))} with its own sources and "
@@ -153,4 +152,4 @@ def overloads(horizon: Horizon, excess: Floats, limits: dict[Any, str], remedy: 
         for row in worst[:_LINES_NAMED]
     )
     more = f", and {len(worst) - _LINES_NAMED} more" if len(worst) > _LINES_NAMED else ""
-    return f"At best {named}{more}. {remedy}{'' if host.shed_price else _SHEDDING}."
+    return f"At best {named}{more}. {remedy}{'' if host.shed_price else OR_SHED}."

@@ -195,7 +195,7 @@ def test_members_are_as_if_alone_and_a_failed_one_is_zero(backend):
     assert_allclose(gradient, out.lmp.detach(), atol=1e-2)
     alone = case.layer()(**case.call | {"beta": 0.7}, load=load[2].detach())
     assert_allclose(out.generation[2].detach(), alone.generation, atol=1e-3)
-    with pytest.raises(diffopf.InfeasibleError, match=r"member \[1\].*too little capacity"):
+    with pytest.raises(diffopf.InfeasibleError, match=r"member \[1\].*too little capacity.*units on\."):
         case.layer(backend)(**case.call, load=load)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from diffopf.errors import InputError
 from diffopf.io.series import words
-from diffopf.io.series.cells import Column, Kind, Table, first, listing
+from diffopf.io.series.cells import Column, Kind, Table, first, listing, matches
 from diffopf.io.series.numbers import label_numbers
 from diffopf.io.series.stamps import has_compact_times
 
@@ -61,6 +61,8 @@ def choose_series(table: Table, times: Sequence[Column] | None, notes: list[str]
     texts = [column for column in rest if column.main_kind in (Kind.TEXT, Kind.TIME)]
     example = f"{texts[0].cite(first(texts[0].kind == texts[0].main_kind))} is no number" if texts else ""
     if not any(column.filled.any() for column in series):
+        if texts and matches(texts[0].text, "(?i)^(true|false)$").any():
+            example += ". Write 1 and 0 for True and False, as table.astype(int) does"
         raise InputError("has no column of numbers" + (f"; {example}" if texts else " to read as a series"))
     if texts:
         notes.append(

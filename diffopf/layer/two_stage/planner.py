@@ -18,8 +18,9 @@ from torch import Tensor
 
 from diffopf.backends.problem import Batched, Solution, Status, in_member_order, over_batch, select
 from diffopf.checks.kinks import at_most
-from diffopf.constraints.base import Cause
+from diffopf.constraints.base import OR_SHED, Cause
 from diffopf.constraints.lines import Lines
+from diffopf.errors import InfeasibleError
 from diffopf.grid.horizon import Operation
 from diffopf.grid.offers import Offers
 from diffopf.layer.call.arguments import Arguments
@@ -75,7 +76,11 @@ class Planner(Solver):
             probability=None,
             mean_weight=None,
         )
-        return super()._solve(posed._replace(problem=reference), arguments, offset)
+        try:
+            return super()._solve(posed._replace(problem=reference), arguments, offset)
+        except InfeasibleError as error:  # only real time sheds, so that remedy does not apply
+            error.args, error.cause = (str(error).replace(OR_SHED, ""),), error.cause.replace(OR_SHED, "")
+            raise
 
     def _results(self, posed: Posed, solution: Solution, arguments: Arguments, offset: int) -> Results:
         scenarios, is_ok = _scenarios_of(posed), solution.status == Status.OPTIMAL

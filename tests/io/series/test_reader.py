@@ -286,3 +286,9 @@ def test_damaged_files_never_crash(tmp_path):
 def test_reading_loads_no_torch():
     code = "import sys, diffopf.io.series; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_table_of_booleans_is_told_how_to_write_them(tmp_path):
+    (path := tmp_path / "on.csv").write_text(one_column(["True", "False", "True"]))
+    with pytest.raises(InputError, match="Write 1 and 0"):
+        read_series(path)

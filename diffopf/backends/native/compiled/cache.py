@@ -100,4 +100,4 @@ def _digest(seal: Path) -> bytes:
 
 @cache
 def _announce() -> None:
-    print("diffopf: compiling the solver for this machine. This happens once.", file=sys.stderr)
+    print("diffopf: compiling the solver for this machine, once for each kind of work.", file=sys.stderr)
