@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
 
@@ -15,6 +16,7 @@ from support.secure_cases import assert_matches_oracle, random_day, random_hour
 
 import diffopf
 from diffopf import InfeasibleError, InputError, SolverError
+from diffopf.grid.offers import WEAR
 
 TONNES = np.array([0.9, 0.6, 0.4, 0.4, 0.3, 0.1, 0])
 HOUR = random_hour(0)
@@ -80,6 +82,17 @@ def assert_matches(out, case):
         assert_allclose(out.duals[position].detach(), dual, atol=size, err_msg=f"dual {position}")
 
 
+def with_wear(case):
+    """The layer charges a trifle for each MWh through a store. The dual of a rule on a store includes it."""
+    storage, wear = (
+        case.options["storage"],
+        WEAR * case.layer()._system.network.on(torch.device("cpu")).scales.price,
+    )
+    worn = copy.copy(storage)
+    vars(worn).update(charge_cost=storage.charge_cost + wear, discharge_cost=storage.discharge_cost + wear)
+    return replace(case, options=case.options | {"storage": worn})
+
+
 KINDS = ["plain", "budget", "outages", "uneven_hours", "piecewise", "reserves"]
 SWEEP = [pytest.param(kind, seed, marks=pytest.mark.slow) for kind in KINDS for seed in range(1, 8)]
 
@@ -90,8 +103,12 @@ def test_values_and_duals(kind, seed):
     if case.expected is None:
         with pytest.raises(InfeasibleError, match="constraint"):
             case.layer()(**case.call)
-    else:
-        assert_matches(case.layer()(**case.call), case)
+        return
+    # Some of these rules make wasting energy pay, of which the layer warns.
+    cycles = np.minimum(case.expected.charge, case.expected.discharge).sum() > 1e-3
+    with pytest.warns(diffopf.DiffopfWarning, match="at once") if cycles else nullcontext():
+        out = case.layer()(**case.call)
+    assert_matches(out, with_wear(case))
 
 
 @cache
