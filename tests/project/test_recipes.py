@@ -1,4 +1,4 @@
-"""The recipes' inputs are known in time, their kept fits are the right ones, and their yardstick is true."""
+"""The comparison's inputs are known in time, and its rivals and its verdict are what they claim."""
 
 import importlib
 from dataclasses import replace
@@ -9,12 +9,9 @@ import pandas as pd
 import pytest
 import torch
 from support.learn_studies import small_study
-from support.redispatch_oracle import redispatch
-from support.stored import FORMATS
 
 import diffopf
 from diffopf import learn
-from diffopf.study.redispatch import Redispatch, TimesMarginalCost
 
 
 @pytest.fixture
@@ -34,94 +31,54 @@ def test_the_gefcom_recipe_uses_weather_runs_issued_by_noon_of_the_day_before(re
     assert used.index[0] == pd.Timestamp("2010-01-02")
 
 
-@pytest.mark.parametrize("name", ["gefcom2012", "rts_gmlc"])
-def test_wind_from_noon_on_changes_no_input_of_the_next_day(recipe, name):
-    study, add = diffopf.load_study("rts-gmlc"), recipe(name).with_recent_wind
+def test_wind_from_noon_on_changes_no_input_of_the_next_day(recipe):
+    study, add = diffopf.load_study("rts-gmlc"), recipe("gefcom2012").with_recent_wind
 
     def inputs(calm_from):
         actual = study.actual.mul(study.actual.index < calm_from, axis=0)
-        if name == "gefcom2012":
-            changed = replace(study, actual=actual, features=add(study.forecast.add_suffix(" ws"), actual))
-        else:
-            changed = add(replace(study, actual=actual))
+        changed = replace(study, actual=actual, features=add(study.forecast.add_suffix(" ws"), actual))
         return learn.features(changed).loc[:"2020-03-10 23:00"]
 
     assert inputs("2020-03-09 12:00").equals(original := inputs("2021-01-01"))
     assert not inputs("2020-03-09 11:00").equals(original)
 
 
-def test_a_tuned_policy_is_reused_only_for_the_same_fit(recipe, tmp_path, monkeypatch):
-    study, start, tuned = small_study(tmp_path), learn.Policy.load(FORMATS / "policy-v2.pt"), []
-    monkeypatch.setattr(learn, "tune", lambda study, start, **options: tuned.append(options) or start)
-    fit = recipe("methods").Fitter(study, ("2021-03-13", "2021-03-17"), None, tmp_path / "fits")
-    branches = replace(study.grid.branches, susceptance=2 * study.grid.branches.susceptance)
-    fits = [
-        (fit, start, {}),
-        (fit, start, {"steps": 3}),
-        (fit, start.with_options(beta=0.123), {}),
-        (fit, learn.Policy.load(FORMATS / "policy-v3.pt"), {}),
-        (replace(fit, hours=24), start, {}),
-        (replace(fit, study=replace(study, actual=study.actual / 2)), start, {}),
-        (replace(fit, study=replace(study, grid=replace(study.grid, branches=branches))), start, {}),
-    ]
-    for fitter, policy, options in 2 * fits:
-        fitter.tune("tuned", policy, **options)
-    assert len(tuned) == len(fits)
-
-
 def test_the_recent_mean_spans_its_window(recipe):
     times = pd.date_range("2020-01-01", periods=96, freq="h")
-    means = recipe("recent_wind").recent_mean(pd.DataFrame({"hour": np.arange(96.0)}, times), "24h", times)
+    means = recipe("gefcom2012").recent_mean(pd.DataFrame({"hour": np.arange(96.0)}, times), "24h", times)
     assert means.loc["2020-01-01"].isna().all(axis=None)
     assert means["hour"]["2020-01-03"].tolist() == [np.arange(12, 36).mean()] * 24
 
 
-@pytest.mark.parametrize("premium", [0.0, TimesMarginalCost(2)])
-def test_the_two_stage_plan_costs_what_it_claims_and_no_other_plan_less(recipe, premium):
-    study, count = diffopf.load_study("rts-gmlc"), 3
-    grid, farms, options = study.grid, study.farms, Redispatch(2, premium).options(study.grid)
-    program = recipe("two_stage").TwoStage(grid, farms, count, **options)
-    planner, real_time = diffopf.DispatchLayer(grid, farms), diffopf.RedispatchLayer(grid, farms, **options)
-    rng = np.random.default_rng(0)
-    for time in ("2020-01-20 18:00", "2020-07-15 18:00", "2020-04-05 03:00"):  # each from the basis before
-        scenarios, load = rng.uniform(0, 1, (count, len(farms))) * farms.capacity, study.load_at(time)[0]
-        plan = program.solve(scenarios, load)
-        fresh = recipe("two_stage").TwoStage(grid, farms, count, **options).solve(scenarios, load)
-        assert plan.cost == pytest.approx(fresh.cost, rel=1e-7)
-        rivals = planner(scenarios[:, None], load=load, mu=1, beta=0)
-        costs = real_time(rivals, scenarios[:, None])
-        assert costs.line_price.max() > 1
-        assert plan.cost < costs.objective.mean(0).min()
-    settled = [redispatch(grid, farms, plan.generation, wind, load=load, **options) for wind in scenarios]
-    assert plan.cost == pytest.approx(np.mean([real.objective for real in settled]), rel=1e-7)
+def test_thinning_keeps_every_training_hour_and_nests_its_draws(recipe):
+    study = diffopf.load_study("rts-gmlc")
+    few, many = (recipe("compare").thinned(study, counts).actual for counts in ((5, 7), (50, 70)))
+    assert few[:"2020-08-06"].equals(study.actual[:"2020-08-06"])
+    assert (len(few["2020-08-07":"2020-10-18"]), len(few["2020-10-19":])) == (5, 7)
+    assert few.index.isin(many.index).all()
 
 
-def test_the_two_stage_program_refuses_what_it_does_not_state(recipe):
-    study = diffopf.load_study("ieee30")
-    with pytest.raises(ValueError, match="quadratic costs"):
-        recipe("two_stage").TwoStage(
-            study.grid, study.farms, 2, reach=1.0, up_premium=0, down_premium=0, shed_price=1e3
-        )
+@pytest.mark.parametrize("share", [-0.3, 0.6])
+def test_a_shifted_forecast_stays_within_capacity_and_is_kept_with_its_shift(recipe, tmp_path, share):
+    methods, study = recipe("methods"), small_study(tmp_path)
+    point, times = learn.train(study, "point", score_epochs=1, cost_epochs=0), study.actual.index[:24]
+    model = methods.Shifted(point.forecaster)
+    methods.kept(tmp_path / "shifted.pt", lambda: methods.shifted(point, share), model)
+    again = methods.kept(tmp_path / "shifted.pt", lambda: pytest.fail("fitted twice"), model)
+    top = point.forecaster.top
+    expected = (point.scenarios(study, times) + share * top).clamp(0 * top, top)
+    torch.testing.assert_close(again.scenarios(study, times), expected, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("level", [0.1, 0.5, 0.8])
-def test_the_quantile_of_the_total_adds_up_to_it(recipe, level):
-    scenarios = torch.tensor(np.random.default_rng(0).gamma(2, 50, (20, 64, 3)))
-    point = recipe("redispatch_methods").QuantileOfTotal(torch.nn.Identity(), level)(scenarios)
-    np.testing.assert_allclose(point.sum(-1)[:, 0], np.quantile(scenarios.sum(-1), level, axis=1))
-    assert ((scenarios < point).sum(1).diff() == 0).all()  # every farm is at the same rank
-
-
-def test_the_share_of_the_gap_is_taken_on_the_yardstick_s_own_hours(recipe):
-    times, mse = pd.date_range("2020-01-01", periods=40, freq="12h"), np.linspace(100, 500, 40)
-    half = np.where(np.arange(40) % 2, 9e9, 0.6 * mse)
-    runs = {("MSE forecast", 0): mse, ("ours", 0): half - 7, ("ours", 1): half + 7}
-    columns = ["cost", "regret", "squared_error", "crps"]
+def test_the_verdict_is_against_the_best_method_that_is_not_ours(recipe):
+    times, ours = pd.date_range("2020-01-01", periods=40, freq="12h"), recipe("methods").LEARNED
+    factors = {"weak": 4, "strong": 2, ours: 1, "perfect foresight": 0}
+    columns = ["cost", "regret", "shed_cost", "squared_error", "crps"]
     frames = {
-        key: pd.DataFrame(dict.fromkeys(columns, regret), times)
-        for key, regret in (runs | {("perfect foresight", 0): 0 * mse}).items()
+        (name, 0): pd.DataFrame(dict.fromkeys(columns, factor * np.linspace(100, 500, 40)), times)
+        for name, factor in factors.items()
     }
     backtest = learn.Backtest("made up", "test", 0.95, 12, pd.concat(frames, names=["method", "run", "time"]))
-    table = recipe("yardstick").share_of_gap(backtest, pd.Series(0.2 * mse, times)[::2])
-    for column in ("closed", "low", "high"):
-        assert table[column].tolist() == pytest.approx([0, 50, 100])
+    table = recipe("compare").against_best_rival(backtest)
+    for column in ("change", "low", "high"):
+        assert table[column].tolist() == pytest.approx([100, 0, -50])
