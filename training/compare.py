@@ -6,6 +6,7 @@ Policies are kept in the output folder, and a second run takes them from there. 
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import gefcom2012
 import methods
@@ -43,7 +44,9 @@ def thinned(study: Study, counts: tuple[int, int]) -> Study:
 def under(cost: str, study: Study) -> tuple[Study, Study]:
     """The study under this cost, and the same with reserves on offer. Only the cost "reserves" pays them."""
     reach, is_paid = Redispatch(10).options(study.grid)["reach"], cost == "reserves"
-    prices = {name: is_paid * in_dollars(rule, study.grid.generators) for name, rule in RESERVE_COSTS.items()}
+    prices: dict[str, Any] = {
+        name: is_paid * in_dollars(rule, study.grid.generators) for name, rule in RESERVE_COSTS.items()
+    }
     plain = replace(study, redispatch=COSTS[cost])
     reserved = replace(plain, reserves=diffopf.Reserves(up_limit=reach, down_limit=reach, **prices))
     return reserved if is_paid else plain, reserved
@@ -92,6 +95,8 @@ def main() -> None:
             result.save_hourly(folder / f"{name}.csv")
             table = against_best_rival(result).round(1).to_string()
             print(f"\n{study.name}, {cost}, {len(result.times):,} test hours\n{table}", flush=True)
+        change = result.compare(methods.MANY).filter(regex="^regret").loc[[methods.FEW, methods.LEARNED]]
+        print(f"\nChange against {methods.MANY}, %\n{change.round(1).to_string()}", flush=True)
 
 
 if __name__ == "__main__":
