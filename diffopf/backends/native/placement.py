@@ -4,7 +4,6 @@ Sparse rows always go to the compiled kernels. With backend "auto", so does all 
 subproblem on another device. If Numba fails, the torch kernels do everything from then on.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
@@ -22,8 +21,7 @@ from diffopf.backends.native.settings import Settings
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import Problem
 from diffopf.checks.devices import HOST
-from diffopf.checks.tracing import callers_level
-from diffopf.errors import DiffopfWarning
+from diffopf.checks.warning import warn
 
 # Inequalities, over all members of a solve. docs/gpu.md gives the reasoning.
 HOST_LIMIT = 1_000_000
@@ -54,12 +52,10 @@ class CompiledKernels:
         was_working, self.working = self.working, False
         if was_working:
             reason = " ".join(f"{type(error).__name__}: {error}".split())
-            warnings.warn(
+            warn(
                 f"The compiled solver is not available ({reason:.200}), so torch operations take its place. "
                 "The results are the same, but much slower. Install another version of Numba, or upgrade "
-                "diffopf.",
-                DiffopfWarning,
-                stacklevel=callers_level(),
+                "diffopf."
             )
 
 

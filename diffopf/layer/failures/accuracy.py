@@ -1,13 +1,10 @@
 """Saying so when a solver has accepted an answer below its usual accuracy."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from diffopf.backends.problem import Problem, Solution, Status
-from diffopf.checks.tracing import callers_level
-from diffopf.errors import DiffopfWarning
+from diffopf.checks.warning import warn
 
 # Of the residuals against a typical power and the dearest price, and of the gap against their product.
 USUAL_ACCURACY = 1e-8
@@ -27,10 +24,8 @@ def warn_if_reduced(problem: Problem, solution: Solution, status: Tensor) -> Non
         scale = torch.stack([load, dearest, load * dearest * problem.horizon.size], 1)
         error = (solution.residuals / scale).amax(1).masked_fill(status != Status.OPTIMAL, 0.0)
     if count := int((error > USUAL_ACCURACY).sum()):
-        warnings.warn(
+        warn(
             f"{count:,} of {len(status):,} solves stalled at a relative accuracy of {error.max():.0e}, where "
             f"{USUAL_ACCURACY:.0e} or better is usual. Gradients lose more digits than values do. "
-            "The result's residuals and gap show which they are. Look for extreme numbers in the input.",
-            DiffopfWarning,
-            stacklevel=callers_level(),
+            "The result's residuals and gap show which they are. Look for extreme numbers in the input."
         )
