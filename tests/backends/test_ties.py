@@ -12,6 +12,7 @@ import diffopf
 from diffopf.backends.native import working_sets
 
 WEIGHTS = torch.tensor([1.0, -0.7, 0.3, 2.0], dtype=torch.float64)
+ELSEWHERE = working_sets.ACCURATE._replace(wide_start=True, scenario_barrier=2.0)
 CALLS = {
     "budget": ({}, {"budget": 3000.0}),
     "mu": ({}, {"mu": 1.0}),
@@ -26,7 +27,7 @@ def study():
 
 
 @cache
-def members(batch, count, periods=None):
+def members(batch, count, periods=None, noise=1.0):
     """Seeded hours or days of four farms with one price. Noise keeps the scenarios from tying."""
     rng, over = np.random.default_rng(0), {"periods": periods} if periods else {}
     times = rng.choice(study().forecast.index[:-24], batch, replace=False)
@@ -36,7 +37,7 @@ def members(batch, count, periods=None):
         if periods
         else study().load_at(times)
     )
-    return scenarios + torch.tensor(rng.uniform(0.1, 1, scenarios.shape)), torch.tensor(load)
+    return scenarios + noise * torch.tensor(rng.uniform(0.1, 1, scenarios.shape)), torch.tensor(load)
 
 
 def solved(layer, scenarios, load, **call):
@@ -63,8 +64,7 @@ def check(layer, scenarios, load, monkeypatch, alone=3, **call):
     assert smooth.double().mean() >= 0.75
     assert_allclose((gradient * direction).flatten(1).sum(1)[smooth], (right + left)[smooth] / 2, atol=1e-2)
 
-    elsewhere = working_sets.ACCURATE._replace(wide_start=True, scenario_barrier=2.0)
-    monkeypatch.setattr(working_sets, "ACCURATE", elsewhere)
+    monkeypatch.setattr(working_sets, "ACCURATE", ELSEWHERE)
     assert_same(solved(layer, scenarios, load, **call))
     return wind, gradient
 
@@ -107,3 +107,35 @@ def test_copies_of_a_scenario_share_its_gradient_by_their_probabilities(seed):
     assert_allclose(uneven.reshape(3, count, -1), shares[:, None, None] * whole, atol=1e-4)
     many = gradient(np.tile(problem.scenarios, (20, 1)))
     assert_allclose(many, np.tile(whole / 20, (20, 1)), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "call", [{"budget": 30.0}, {"budget": 100.0}, {"budget": 3000.0}, {"mu": 0.6}], ids=str
+)
+def test_repeated_and_calm_scenarios_share_in_the_same_way_from_any_start(call, monkeypatch):
+    layer, given = diffopf.DispatchLayer(study().grid, study().farms), members(256, 200, noise=0.0)
+    _, gradient = solved(layer, *given, **call)
+    monkeypatch.setattr(working_sets, "ACCURATE", ELSEWHERE)
+    assert_allclose(solved(layer, *given, **call)[1], gradient, atol=1e-3)
+
+
+@pytest.mark.parametrize("call", [{"mu": 1.0}, {"budget": 16000.0}], ids=str)
+def test_copies_of_a_path_share_by_their_probabilities_too(call):
+    layer, (paths, load) = diffopf.MultiPeriodLayer(study().grid, study().farms), members(4, 30, 8, 0.0)
+    shares = torch.tensor([0.2, 0.3, 0.5], dtype=torch.float64)
+    _, whole = solved(layer, paths, load, beta=0.8, **call)
+    probability = shares.repeat_interleave(30) / 30
+    _, split = solved(layer, paths.repeat(1, 3, 1, 1), load, beta=0.8, probability=probability, **call)
+    assert_allclose(split, torch.cat([share * whole for share in shares], 1), atol=1e-4)
+
+
+@pytest.mark.parametrize("budget", [0.0, 1e-6, 1e-2])
+def test_under_a_tiny_budget_a_commitment_follows_the_calmest_scenario(budget):
+    layer, (scenarios, load) = (
+        diffopf.DispatchLayer(study().grid, study().farms),
+        members(256, 200, noise=0.0),
+    )
+    wind, gradient = solved(layer, scenarios, load, budget=budget)
+    follows = (wind > 1) & ((wind - scenarios.amin(1)).abs() < 1e-5)
+    assert follows.sum() > 20
+    assert_allclose(gradient.sum(1)[follows], WEIGHTS.expand_as(wind)[follows], atol=1e-3)

@@ -4,7 +4,6 @@ import json
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from support.learn_studies import REDISPATCH, small_study
@@ -226,4 +225,4 @@ def test_an_hour_without_availability_is_left_out(study):
         times = learn.evaluate(
             replace(study, p_max=study.p_max.drop(study.p_max.index[-9])), progress=False
         ).times
-    assert study.p_max.index[384:].difference(times).equals(pd.DatetimeIndex([study.p_max.index[-9]]))
+    assert list(study.p_max.index[384:].difference(times)) == [study.p_max.index[-9]]

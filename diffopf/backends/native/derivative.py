@@ -8,7 +8,6 @@ vanishes, and their Jacobian, the Newton matrix, is symmetric. So let ``step`` s
 gradients of x, y and mu. The gradient of any datum is then minus the change of dL/d(datum) along ``step``.
 """
 
-from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import cache
 from typing import Any
@@ -17,18 +16,13 @@ import torch
 from torch import Tensor
 
 from diffopf.backends.native.iterate import Blocks, Iterate, blocks, cost_places, imbalance, risk
-from diffopf.backends.native.settings import SETTLED
 from diffopf.backends.native.subproblem import Subproblem
+from diffopf.backends.native.ties import Adjoint, shared_step, with_even_ties
 from diffopf.backends.problem import Status, select
 from diffopf.checks.tracing import first_order
 from diffopf.errors import SolverError
 
-Adjoint = Callable[[Subproblem, Iterate], tuple[Iterate, Tensor]]
 _DATA = tuple(field.name for field in fields(Subproblem) if field.name not in ("shared", "row_on", "guess"))
-# An inequality is active below this share of its typical slack. Its ratio is then as good as zero.
-_ACTIVE, _ACTIVE_RATIO = SETTLED, 1e-13
-# Above this share it is inactive, and its barrier is weakened this many times, to stay below the tie-break.
-_INACTIVE, _RELEASE = 1e-5, 1e3
 
 
 def attach(
@@ -76,39 +70,6 @@ class _Implicit(torch.autograd.Function):
         return None, None, None, None, *(found.get(name) for name in _DATA)
 
 
-def _with_even_ties(problem: Subproblem, point: Iterate) -> Iterate:
-    """Give the active inequalities on the wind a slack / dual that depends on the data alone.
-
-    Those that tie, at a kink or at the tail's edge, share a gradient by the inverses of these ratios. As the
-    solve leaves them, that would depend on its path. Now a bound takes it all, or scenarios go by weight.
-    """
-    even, (power, price) = replace(point, slack=point.slack.clone()), problem.shared.scales[:2]
-    (batch, variables), hinges = problem.lower.shape, problem.threshold.shape[1:]
-    sizes = [2 * variables, 2 * hinges[2], 2 * hinges.numel()]
-    (box, tail, hinge), duals = (flat.split(sizes, 1) for flat in (even.slack, point.dual))
-
-    def even_out(slacks: Tensor, duals: Tensor, size: Tensor | float, weight: Tensor | float) -> None:
-        others = torch.where(slacks > _INACTIVE * size, _RELEASE * slacks, slacks)
-        slacks.copy_(torch.where(slacks < _ACTIVE * size, _ACTIVE_RATIO * size / weight * duals, others))
-
-    # Each pair of blocks goes at once: the two bounds, c and d, a and b.
-    slacks, of_wind = (part.unflatten(1, (2, variables))[..., problem.wind] for part in (box, duals[0]))
-    even_out(slacks, of_wind, power, price / _ACTIVE)
-    weight = (point.mu[:, None] * (problem.excess_cost + problem.mean_cost))[:, None]
-    hinge_cost, loss = power * problem.slope[:, None], weight.new_full((batch, 1, 1), power * price)
-    if problem.shared.has_budget:  # under a tiny one, all slacks are tiny
-        budget = problem.mu_or_budget[:, None, None]
-        hinge_cost, loss = hinge_cost.minimum(budget[..., None, None]), loss.minimum(budget)
-    even_out(tail.unflatten(1, (2, -1)), duals[1].unflatten(1, (2, -1)), loss, weight)
-    even_out(
-        hinge.unflatten(1, (2, *hinges)),
-        duals[2].unflatten(1, (2, *hinges)),
-        hinge_cost,
-        weight[:, None, None],
-    )
-    return even
-
-
 def _linearized(problem: Subproblem, point: Iterate) -> Subproblem:
     """Costs in rows become their tangents at ``point``, and their curvature, times its dual, the cost's."""
     if problem.row_linear is None or problem.row_curvature is None:
@@ -128,7 +89,7 @@ def _gradients(
     of_x, of_y, of_mu = incoming
     of_budget = of_mu if problem.shared.has_budget else torch.zeros_like(of_mu)
     seeded = replace(_linearized(problem, point), linear=-of_x, rhs=of_y, mu_or_budget=of_budget)
-    step, factorized = adjoint(seeded, _with_even_ties(problem, point))
+    step, factorized = shared_step(seeded, with_even_ties(problem, point), adjoint)
     if not factorized.all():
         raise SolverError(
             "The Newton matrix at a solution could not be factorized, so its gradient is unknown. "

@@ -47,6 +47,8 @@ _SCOUT_SCENARIOS, _THINNING = 100, 4
 # The first guess at the commitment is the mean of this many scenarios.
 _GUESS_SCENARIOS = 100
 _CLEAR_VIOLATION = 1e-4
+# Losses that only a tie-break holds together agree to within this many roundings.
+_TIED = 1e3
 
 _log = logging.getLogger("diffopf.solver")
 
@@ -288,8 +290,8 @@ def _review(
         _, worst = kernels.rank_scenarios(problem, members, wind, group.kept, size)
         eta, rounding = point.x[:, -1], ROUNDING * problem.scales.power * problem.scales.price
         # Scenarios that tie at the tail's edge share a gradient, so all of them must be in.
-        shares = solution.variables.requires_grad and eta > 2 * rounding
-        tail_missed = worst > (eta + rounding).sub_(shares * (2 * rounding))
+        shares = solution.variables.requires_grad and eta > _TIED * rounding
+        tail_missed = worst > (eta + rounding).sub_(shares * (_TIED * rounding))
     if folding is not None and group.edges is not None:
         mean_missed = folding.misses(members, group.edges, wind)
     misses = limit_missed, tail_missed, mean_missed
