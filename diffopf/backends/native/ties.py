@@ -100,9 +100,9 @@ def with_even_ties(problem: Subproblem, point: Iterate) -> Iterate:
         torch.mul(dual, _MOST_ACTIVE_RATIO * size / weight, out=evened).clamp_(min=_NO_SLACK * least).lt_(
             slack
         )
-        is_open = has_budget and (evened == 0) & (slack > _CLEAR_SLACK * least)
+        is_open = (evened == 0) & (slack > _CLEAR_SLACK * least) if has_budget else None
         evened.mul_(_INACTIVE_RATIO).add_(_ACTIVE_RATIO / firmness).mul_(least / weight).mul_(dual)
-        if has_budget:
+        if is_open is not None:
             torch.where(is_open, slack, evened, out=evened)
 
     weight = (point.mu[:, None] * (problem.excess_cost + problem.mean_cost))[:, None]

@@ -63,22 +63,17 @@ def solve(
         is_last = done or stalled or diverged or steps == settings.max_steps or control[STOP] != 0
         if is_last or not newton.factorize(member, sparse, point, work):
             return acceptable, steps
-        for i in range(len(work.change)):
-            work.change[i] = -point.slack[i]
         left = 1.0
         for is_predictor in (True, False):
             newton.solve(member, sparse, work, step, not is_predictor and sizes[3] < settings.refine_below)
-            second_order = dot(step.slack, step.dual)
+            primal, dual, by_slacks, second_order = _survey(point, step, work)
             if not math.isfinite(second_order):
                 return acceptable, steps
-            primal = _shrinkage(work.inverse_slack, step.slack)
-            dual = _shrinkage(work.inverse_dual, step.dual)
             if not two_lengths:
                 primal = dual = max(primal, dual)
             if is_predictor:
                 primal, dual = 1 / max(1.0, primal), 1 / max(1.0, dual)
-                by_slacks = dot(step.slack, point.dual) / gap
-                left = 1 + primal * by_slacks - dual * (1 + by_slacks) + primal * dual * second_order / gap
+                left = 1 - dual + ((primal - dual) * by_slacks + primal * dual * second_order) / gap
                 left = min(max(left, 0.0), 1.0)
                 _aim(point, step, work, left * left * left * gap / weight, math.sqrt(min(primal, dual)))
             else:
@@ -93,9 +88,10 @@ def solve(
 def adjoint(member: Member, sparse: SparseBlock | None, point: Point, total: Point, work: Scratch) -> bool:
     """Leaves the step in ``total``. Returns whether the matrix at ``point`` could be factorized."""
     step = step_from(point, work)
+    is_factorized = newton.factorize(member, sparse, point, work)
     for values in (total.x, total.y, total.slack, total.dual, work.change):
         fill(values, 0.0)
-    if not newton.factorize(member, sparse, point, work):
+    if not is_factorized:
         return False
     per_price, first_error = member.power_scale / member.price_scale, 0.0
     for refinement in range(REFINEMENTS + 1):
@@ -130,11 +126,15 @@ def _move(point: Point, step: Point, primal: float, dual: float) -> None:
 
 
 @loop
-def _shrinkage(inverse: Floats, change: Floats) -> float:
-    most = 0.0
-    for i in range(len(change)):
-        most = larger(most, -change[i] * inverse[i])
-    return most
+def _survey(point: Point, step: Point, work: Scratch) -> tuple[float, float, float, float]:
+    """The largest shares that a step takes off a slack and off a dual, and two terms of the gap after it."""
+    primal = dual = by_slacks = second_order = 0.0
+    for i in range(len(step.slack)):
+        primal = larger(primal, -step.slack[i] * work.inverse_slack[i])
+        dual = larger(dual, -step.dual[i] * work.inverse_dual[i])
+        by_slacks += step.slack[i] * point.dual[i]
+        second_order += step.slack[i] * step.dual[i]
+    return primal, dual, by_slacks, second_order
 
 
 @loop

@@ -9,15 +9,14 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from diffopf.backends.native.compiled import parallel
 from diffopf.backends.native.compiled.algebra import add_scaled
 from diffopf.backends.native.compiled.jit import inlined, larger, loop
+from diffopf.backends.native.compiled.parallel import Bundles, Positions
 from diffopf.backends.native.settings import PIVOT_LIFT, REFINED, REFINEMENTS
 from diffopf.grid.model import Floats
 
-# Unsigned, which spares Numba a test for negative indices.
-Positions = NDArray[np.uint32]
 # The least pivot of a row that meets angles, in typical powers over prices.
 _LEAST_ROW_PIVOT = 1e-8
 # A 2 x 2 pivot with a weaker link than this gets that much on its diagonal.
@@ -35,7 +34,9 @@ class Compressed(NamedTuple):
 class Pattern(NamedTuple):
     """What all members share. *Nodes* are the variables, rows, budget and scenarios, in the pivots' order."""
 
-    node: Positions  # of each variable, row, the budget and each scenario
+    alone: Positions  # the variables that are in no bundle
+    node: Positions  # of each of those, each row, the budget and each scenario
+    bundles: Bundles
     partner: Positions  # the other node of a 2 x 2 pivot, or the node itself
     sign: Floats  # of each node's diagonal
     meets_states: Floats  # 1 for a row of its own that has states or hubs in it, else 0
@@ -61,6 +62,7 @@ class Factor(NamedTuple):
 
     entries: Floats
     lower: Floats  # L, by columns
+    inverse: Floats  # [variables], of their diagonal entries
     vectors: Floats  # [3, nodes]: the matrix's diagonal, and the inverse pivots' diagonal and off-diagonal
 
 
@@ -85,7 +87,7 @@ def factorize(
     row, filled = space.vectors[0], space.filled
     for k in range(len(row)):
         row[k], filled[k] = 0.0, columns.start[k]
-    total, first_farm = 0.0, np.int64(pattern.node[len(reduced[0]) - len(wind)])
+    total, first_farm = 0.0, np.int64(pattern.node[len(pattern.alone) - len(wind)])
     for k in range(len(row)):
         for at in range(below.start[k], below.start[k + 1]):
             row[below.indices[at]] = entries[at]
@@ -150,8 +152,9 @@ def _fill_in(pattern: Pattern, factor: Factor, reduced: Any) -> None:
     diagonal, j, h, budget = reduced
     node, on_diagonal, count = pattern.node, factor.vectors[0], len(h)
     scenarios = len(node) - count
-    for i in range(scenarios):
-        on_diagonal[node[i]] = diagonal[i] if i < len(diagonal) else 0.0
+    for i in range(len(pattern.alone)):
+        on_diagonal[node[i]] = diagonal[pattern.alone[i]]
+    parallel.merge_diagonal(pattern.bundles, diagonal, factor.inverse, on_diagonal)
     on_diagonal[node[scenarios - 1]] = -budget[-1]
     for s in range(count):
         on_diagonal[node[scenarios + s]] = -1 / h[s]
@@ -167,11 +170,17 @@ def solve(
 ) -> None:
     """``step`` comes as the right sides of x and y, and gamma, and leaves as the answer."""
     x, y, tail_dual = step
-    node, rows, scenarios = pattern.node, len(x), len(x) + len(y)
+    node, rows, scenarios = pattern.node, len(pattern.alone), len(pattern.alone) + len(y)
     right_side, answer, error = space.vectors[0], space.vectors[1], space.vectors[2]
-    for i in range(len(node)):
-        value = x[i] if i < rows else -y[i - rows] if i < scenarios else -tail_dual[i - scenarios]
-        right_side[node[i]] = answer[node[i]] = value
+    for i in range(rows):
+        right_side[node[i]] = x[pattern.alone[i]]
+    parallel.merge_right_side(pattern.bundles, factor.inverse, factor.vectors[0], x, right_side)
+    for i in range(len(y)):
+        right_side[node[rows + i]] = -y[i]
+    for s in range(len(tail_dual)):
+        right_side[node[scenarios + s]] = -tail_dual[s]
+    for k in range(len(answer)):
+        answer[k] = right_side[k]
     _substitute(pattern, factor, answer)
     if refined:
         allowed = REFINED * _size(pattern, factor, right_side, ratio_unit)
@@ -186,7 +195,8 @@ def solve(
             for k in range(len(answer)):
                 answer[k] += error[k]
     for i in range(rows):
-        x[i] = answer[node[i]]
+        x[pattern.alone[i]] = answer[node[i]]
+    parallel.split_step(pattern.bundles, factor.inverse, factor.vectors[0], right_side, answer, x)
     for i in range(len(y)):
         y[i] = answer[node[rows + i]]
     for s in range(len(tail_dual)):

@@ -117,8 +117,13 @@ class Scratch(NamedTuple):
 def allocate(batch: Batch, sparse: SparseRows | None) -> tuple[Scratch, SparseBlock | None]:
     if sparse is None:
         return _scratch(batch, True), None
-    pattern, nodes = sparse.pattern, len(sparse.pattern.node)
-    factor = Factor(pattern.entries.copy(), np.zeros(len(pattern.columns.indices)), np.zeros((3, nodes)))
+    pattern, nodes = sparse.pattern, len(sparse.pattern.sign)
+    factor = Factor(
+        pattern.entries.copy(),
+        np.zeros(len(pattern.columns.indices)),
+        np.zeros(batch.lower.shape[1]),
+        np.zeros((3, nodes)),
+    )
     space = Workspace(np.zeros((3, nodes)), np.zeros(nodes, np.uint32))
     return _scratch(batch, False), SparseBlock(sparse, factor, space)
 

@@ -36,13 +36,13 @@ def _linearize(member: Member, rows: ldl.SparseRows, point: Point, entries: Floa
 
 @loop
 def _measure_bounds(member: Member, point: Point, work: Scratch) -> None:
-    """The ratios of all inequalities, and the diagonal that the box gives."""
+    """The ratios of all inequalities, the predictor's g, and the diagonal that the box gives."""
     variables = len(member.lower)
     for i in range(len(point.dual)):
         slack, dual = point.slack[i], point.dual[i]
         inverse = 1 / (slack * dual)  # divisions are slow, and this one serves the whole step
         work.inverse_slack[i], work.inverse_dual[i] = dual * inverse, slack * inverse
-        work.ratio[i] = slack * slack * inverse
+        work.ratio[i], work.change[i] = slack * slack * inverse, -slack
     for i in range(2 * variables):
         work.bound_hessian[i] = point.dual[i] * work.inverse_slack[i]
     k_lower, k_upper = box(work.bound_hessian, variables)

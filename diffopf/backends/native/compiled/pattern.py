@@ -10,7 +10,8 @@ from diffopf.backends.matrices import Sparse
 from diffopf.backends.native.compiled import ldl
 from diffopf.backends.native.compiled.cache import Cached
 from diffopf.backends.native.compiled.jit import OPTIONS
-from diffopf.backends.native.compiled.ldl import Compressed, Pattern, Positions, SparseRows
+from diffopf.backends.native.compiled.ldl import Compressed, Pattern, SparseRows
+from diffopf.backends.native.compiled.parallel import Bundles, Positions
 from diffopf.backends.once import once
 from diffopf.backends.rows import Rows
 from diffopf.grid.model import Bools, Ints
@@ -45,14 +46,22 @@ def _analysed(_: Rows) -> dict[int, SparseRows]:
     return {}
 
 
-def _analyse(rows: Rows, matrix: sparse.csr_array, farms: int, scenarios: int) -> Pattern:
+def _analyse(rows: Rows, whole: sparse.csr_array, farms: int, scenarios: int) -> Pattern:
+    is_hub = np.zeros(whole.shape[1], bool)
+    entries_of = np.bincount(np.r_[whole.indices, rows.cost_places[1]], minlength=len(is_hub))
+    is_hub[rows.added] = entries_of[rows.added] > _MOST_ROWS
+    stands_alone = is_hub.copy()
+    stands_alone[: rows.state_count] = stands_alone[-1 - farms :] = stands_alone[rows.cost_places[1]] = True
+    # From here on, a bundle's first variable stands for all of it.
+    first, matrix = _distinct_columns(whole, stands_alone)
+    end, is_hub = np.r_[first[1:], len(is_hub)], is_hub[first]
     (row_count, variables), states = matrix.shape, rows.state_count
     budget = variables + row_count
     wind, tail = np.arange(variables - farms - 1, variables), budget + 1 + np.arange(scenarios)
-    row = np.r_[np.repeat(np.arange(row_count), np.diff(matrix.indptr)), rows.cost_places[0]]
-    column = np.r_[matrix.indices, rows.cost_places[1]]
-    is_hub = np.zeros(variables, bool)
-    is_hub[rows.added] = np.bincount(column, minlength=variables)[rows.added] > _MOST_ROWS
+    row = np.r_[matrix.indices, rows.cost_places[0]]
+    column = np.r_[
+        np.repeat(np.arange(variables), np.diff(matrix.indptr)), first.searchsorted(rows.cost_places[1])
+    ]
     # Scenarios and (p, eta) are all joined with each other, so the smaller set comes later and fills in.
     few_farms = farms < scenarios
     ordered = _order(row, np.minimum(column, wind[0]) if few_farms else column, row_count, states, is_hub)
@@ -83,9 +92,38 @@ def _analyse(rows: Rows, matrix: sparse.csr_array, farms: int, scenarios: int) -
     changing, of_costs = place[len(row) :], place[matrix.nnz : len(row)]
     ends = np.flatnonzero(np.diff(columns.indices, append=np.uint32(0)) != 1) + 1
     run_end = ends.astype(np.uint32).repeat(np.diff(ends, prepend=0))
+    is_bundle = end > first + 1
+    bundles = Bundles(*(part[is_bundle].astype(np.uint32) for part in (first, end, node[:variables])))
+    alone, node = first[~is_bundle].astype(np.uint32), np.r_[node[:variables][~is_bundle], node[variables:]]
     return Pattern(
-        node, partner, sign, meets_states, below, entries, changing, of_costs, columns, by_rows, run_end
+        alone,
+        node,
+        bundles,
+        partner,
+        sign,
+        meets_states,
+        below,
+        entries,
+        changing,
+        of_costs,
+        columns,
+        by_rows,
+        run_end,
     )
+
+
+def _distinct_columns(matrix: sparse.csr_array, stands_alone: Bools) -> tuple[Ints, sparse.csc_array]:
+    """The columns that differ from the one before them, or must not join it: their positions, and entries."""
+    by_column = matrix.tocsc()
+    count = np.diff(by_column.indptr)
+    column = np.repeat(np.arange(len(count)), count)
+    before = np.arange(len(column)) - count[column]
+    is_new = stands_alone | np.r_[True, stands_alone[:-1] | (count[1:] != count[:-1])]
+    is_new[
+        column[(by_column.indices != by_column.indices[before]) | (by_column.data != by_column.data[before])]
+    ] = True
+    first = np.flatnonzero(is_new)
+    return first, by_column[:, first]
 
 
 def _order(row: Ints, column: Ints, count: int, states: int, is_hub: Bools) -> Ints:
