@@ -2,7 +2,7 @@
 
 An angle has almost no diagonal entry, and nor has the balance of a bus without a marginal unit. QDLDL would
 need both perturbed, at the cost of many digits. Here the two form one 2 x 2 pivot, whose off-diagonal entry
-is the bus's susceptance. Row k of L comes from a triangular solve with the rows before it.
+is the bus's susceptance. Column k of L comes from the earlier columns that have an entry in row k.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffopf.backends.native.compiled import parallel
-from diffopf.backends.native.compiled.algebra import add_scaled
+from diffopf.backends.native.compiled.algebra import add_scaled, fill
 from diffopf.backends.native.compiled.jit import inlined, larger, loop
 from diffopf.backends.native.compiled.parallel import Bundles, Positions
 from diffopf.backends.native.settings import PIVOT_LIFT, REFINED, REFINEMENTS
@@ -21,7 +21,7 @@ from diffopf.grid.model import Floats
 _LEAST_ROW_PIVOT = 1e-8
 # A 2 x 2 pivot with a weaker link than this gets that much on its diagonal.
 _LEAST_LINK = 1e-6
-_LONG_COLUMN = 16
+_LONG_COLUMN = 8
 
 
 class Compressed(NamedTuple):
@@ -40,12 +40,13 @@ class Pattern(NamedTuple):
     partner: Positions  # the other node of a 2 x 2 pivot, or the node itself
     sign: Floats  # of each node's diagonal
     meets_states: Floats  # 1 for a row of its own that has states or hubs in it, else 0
-    below: Compressed  # the matrix below its diagonal, by rows
+    below: Compressed  # the matrix below its diagonal, by columns
     entries: Floats  # its values; those of j and of the budget are placeholders
     changing: Positions  # where in ``entries`` j lies, then the budget's column
     of_costs: Positions  # where in ``entries`` the costs in rows lie
     columns: Compressed  # L
-    rows: Compressed  # L again
+    rows: Compressed  # L again, as positions in ``columns``
+    column_of: Positions  # each entry of ``columns``
     run_end: Positions  # for each entry of ``columns``, the next whose row does not follow on
 
 
@@ -62,18 +63,14 @@ class Factor(NamedTuple):
 
     entries: Floats
     lower: Floats  # L, by columns
+    unscaled: Floats  # L times the pivots
     inverse: Floats  # [variables], of their diagonal entries
     vectors: Floats  # [3, nodes]: the matrix's diagonal, and the inverse pivots' diagonal and off-diagonal
 
 
-class Workspace(NamedTuple):
-    vectors: Floats  # [3, nodes]
-    filled: Positions  # [nodes]
-
-
 @loop
 def factorize(
-    pattern: Pattern, factor: Factor, space: Workspace, reduced: Any, wind: Floats, ratio_unit: float
+    pattern: Pattern, factor: Factor, space: Floats, reduced: Any, wind: Floats, ratio_unit: float
 ) -> bool:
     """``reduced`` is the diagonal (infinite where fixed), j, h and the budget's row.
 
@@ -81,69 +78,76 @@ def factorize(
     accurate than the one found here, and replaces it.
     """
     _fill_in(pattern, factor, reduced)
-    below, columns, rows, partner = pattern.below, pattern.columns, pattern.rows, pattern.partner
-    lower, entries = factor.lower, factor.entries
+    below, (start, index), rows, partner = pattern.below, pattern.columns, pattern.rows, pattern.partner
+    lower, unscaled, column = factor.lower, factor.unscaled, space[0]
     diagonal, inverse, across = factor.vectors[0], factor.vectors[1], factor.vectors[2]
-    row, filled = space.vectors[0], space.filled
-    for k in range(len(row)):
-        row[k], filled[k] = 0.0, columns.start[k]
+    fill(column, 0.0)
     total, first_farm = 0.0, np.int64(pattern.node[len(pattern.alone) - len(wind)])
-    for k in range(len(row)):
+    for k in range(len(column)):
         for at in range(below.start[k], below.start[k + 1]):
-            row[below.indices[at]] = entries[at]
-        for at in range(rows.start[k], rows.start[k + 1]):
-            j = rows.indices[at]
-            value = row[j]
-            if filled[j] < columns.start[j] + _LONG_COLUMN:
-                for entry in range(columns.start[j], filled[j]):
-                    row[columns.indices[entry]] -= lower[entry] * value
-            else:
-                _subtract_runs(row, value, pattern, lower, columns.start[j], filled[j])
+            column[below.indices[at]] = factor.entries[at]
         pivot, size = diagonal[k], 0.0
         for at in range(rows.start[k], rows.start[k + 1]):
-            j = rows.indices[at]
-            value = inverse[j] * row[j] + across[j] * row[partner[j]]
-            lower[filled[j]] = value
-            filled[j] += 1
-            pivot -= value * row[j]
-            size += abs(value * row[j])
-        for at in range(rows.start[k], rows.start[k + 1]):
-            row[rows.indices[at]] = 0.0
+            own = rows.indices[at]
+            value, after, end = unscaled[own], np.uint32(own + 1), start[pattern.column_of[own] + 1]
+            pivot -= value * lower[own]
+            size += abs(value * lower[own])
+            if end < after + _LONG_COLUMN:
+                for entry in range(after, end):
+                    column[index[entry]] -= lower[entry] * value
+            else:
+                _subtract_runs(column, value, pattern, lower, after, end)
         total += size
         farm = k - first_farm
         if farm >= 0 and farm < len(wind):
-            for i in range(farm):
-                lower[filled[first_farm + i] - 1] = wind[farm, i] * wind[i, i]
             pivot, size = 1 / (wind[farm, farm] * wind[farm, farm]), 0.0
+            for i in range(farm + 1, len(wind)):
+                column[first_farm + i] = wind[i, farm] / wind[farm, farm]
 
         # Rounding must not turn a pivot's sign.
         pivot = larger(pattern.sign[k] * pivot, 0.0) + 2 * PIVOT_LIFT * size
         pivot = pattern.sign[k] * larger(pivot, pattern.meets_states[k] * _LEAST_ROW_PIVOT * ratio_unit)
-        other = partner[k]
+        scale, other = 1 / pivot if pivot != 0 else pattern.sign[k], partner[k]
+        for entry in range(start[k], start[k + 1]):
+            value, column[index[entry]] = column[index[entry]], 0.0
+            unscaled[entry], lower[entry] = value, value * scale
         if other == k:
-            inverse[k], across[k] = (1 / pivot if pivot != 0 else pattern.sign[k]), 0.0
-        elif other > k:
-            inverse[k] = pivot  # until the pivot's second row is known
+            inverse[k], across[k] = scale, 0.0
+        elif other > k:  # they wait for the pivot's second column
+            inverse[k], across[k], column[other] = pivot, column[other], 0.0
         else:
-            first, link, row[other] = inverse[other], row[other], 0.0
-            if abs(link) < _LEAST_LINK:  # as around a branch without reactance
-                first += _LEAST_LINK / ratio_unit
-                pivot -= _LEAST_LINK * ratio_unit
-            scale = 1 / (first * pivot - link * link)
-            inverse[other], inverse[k] = pivot * scale, first * scale
-            across[other] = across[k] = -link * scale
+            _scale_pair(start, factor, other, pivot, ratio_unit)
     return math.isfinite(total)
 
 
 @loop
-def _subtract_runs(row: Floats, value: float, pattern: Pattern, lower: Floats, first: int, last: int) -> None:
+def _scale_pair(start: Positions, factor: Factor, k: int, second: float, ratio_unit: float) -> None:
+    """Invert the 2 x 2 pivot of columns k and k + 1, and divide them by it."""
+    inverse, across, unscaled = factor.vectors[1], factor.vectors[2], factor.unscaled
+    first, link = inverse[k], across[k]
+    if abs(link) < _LEAST_LINK:  # as around a branch without reactance
+        first += _LEAST_LINK / ratio_unit
+        second -= _LEAST_LINK * ratio_unit
+    scale = 1 / (first * second - link * link)
+    inverse[k], inverse[k + 1] = second * scale, first * scale
+    across[k] = across[k + 1] = -link * scale
+    for left in range(start[k], start[k + 1]):
+        right = left + (start[k + 1] - start[k])
+        factor.lower[left] = inverse[k] * unscaled[left] + across[k] * unscaled[right]
+        factor.lower[right] = inverse[k + 1] * unscaled[right] + across[k] * unscaled[left]
+
+
+@loop
+def _subtract_runs(
+    column: Floats, value: float, pattern: Pattern, lower: Floats, first: int, last: int
+) -> None:
     """A long column consists of a few runs of consecutive rows, which take vector instructions."""
     while first < last:
         end, top = min(pattern.run_end[first], last), pattern.columns.indices[first]
         if end == first + 1:
-            row[top] -= lower[first] * value
+            column[top] -= lower[first] * value
         else:
-            add_scaled(row[top : top + (end - first)], -value, lower[first:end])
+            add_scaled(column[top : top + (end - first)], -value, lower[first:end])
         first = end
 
 
@@ -166,12 +170,12 @@ def _fill_in(pattern: Pattern, factor: Factor, reduced: Any) -> None:
 
 @loop
 def solve(
-    pattern: Pattern, factor: Factor, space: Workspace, step: Any, ratio_unit: float, refined: bool
+    pattern: Pattern, factor: Factor, space: Floats, step: Any, ratio_unit: float, refined: bool
 ) -> None:
     """``step`` comes as the right sides of x and y, and gamma, and leaves as the answer."""
     x, y, tail_dual = step
     node, rows, scenarios = pattern.node, len(pattern.alone), len(pattern.alone) + len(y)
-    right_side, answer, error = space.vectors[0], space.vectors[1], space.vectors[2]
+    right_side, answer, error = space[0], space[1], space[2]
     for i in range(rows):
         right_side[node[i]] = x[pattern.alone[i]]
     parallel.merge_right_side(pattern.bundles, factor.inverse, factor.vectors[0], x, right_side)
@@ -205,29 +209,30 @@ def solve(
 
 @loop
 def _substitute(pattern: Pattern, factor: Factor, values: Floats) -> None:
-    (start, index), lower, partner = pattern.columns, factor.lower, pattern.partner
+    """Most columns are so short that one loop over all entries is quicker than one for each."""
+    row, column, lower, partner = pattern.columns.indices, pattern.column_of, factor.lower, pattern.partner
     inverse, across = factor.vectors[1], factor.vectors[2]
+    for entry in range(len(lower)):
+        values[row[entry]] -= lower[entry] * values[column[entry]]
     for k in range(len(values)):
-        value = values[k]
-        for entry in range(start[k], start[k + 1]):
-            values[index[entry]] -= lower[entry] * value
         if partner[k] == k:
-            values[k] = inverse[k] * value
+            values[k] *= inverse[k]
         elif partner[k] < k:
-            first = values[partner[k]]
-            values[partner[k]] = inverse[partner[k]] * first + across[k] * value
-            values[k] = inverse[k] * value + across[k] * first
+            first, second = values[partner[k]], values[k]
+            values[partner[k]] = inverse[partner[k]] * first + across[k] * second
+            values[k] = inverse[k] * second + across[k] * first
+    start = pattern.columns.start
     for k in range(len(values) - 1, -1, -1):
         value = values[k]
         for entry in range(start[k], start[k + 1]):
-            value -= lower[entry] * values[index[entry]]
+            value -= lower[entry] * values[row[entry]]
         values[k] = value
 
 
 @loop
 def _residual(pattern: Pattern, factor: Factor, right_side: Floats, answer: Floats, error: Floats) -> None:
     (start, index), entries, diagonal = pattern.below, factor.entries, factor.vectors[0]
-    for k in range(len(answer)):
+    for k in range(len(answer) - 1, -1, -1):
         own = answer[k]
         left = right_side[k] - (diagonal[k] * own if own != 0 else 0.0)
         for at in range(start[k], start[k + 1]):
@@ -248,7 +253,7 @@ def _size(pattern: Pattern, factor: Factor, values: Floats, ratio_unit: float) -
 
 @inlined
 def find_structure(below: Compressed, partner: Positions) -> tuple[Compressed, Compressed]:
-    """L by columns and by rows. Both columns of a 2 x 2 pivot get the same rows."""
+    """L by columns and by rows, from the matrix by rows. Both columns of a 2 x 2 pivot get the same rows."""
     nodes = len(partner)
     parent, visited = np.full(nodes, -1), np.empty(nodes, np.int64)
     column_start, row_start = np.zeros(nodes + 1, np.uint32), np.zeros(nodes + 1, np.uint32)
@@ -282,6 +287,6 @@ def find_structure(below: Compressed, partner: Positions) -> tuple[Compressed, C
         filled[k] = row_start[k]
     for j in range(nodes):
         for at in range(column_start[j], column_start[j + 1]):
-            in_row[filled[in_column[at]]] = j
+            in_row[filled[in_column[at]]] = at
             filled[in_column[at]] += 1
     return Compressed(column_start, in_column), Compressed(row_start, in_row)

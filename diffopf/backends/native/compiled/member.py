@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffopf.backends.native.compiled.jit import inlined, loop
-from diffopf.backends.native.compiled.ldl import Factor, SparseRows, Workspace
+from diffopf.backends.native.compiled.ldl import Factor, SparseRows
 from diffopf.backends.native.compiled.reference import by_reference
 from diffopf.grid.model import Bools, Floats
 
@@ -67,7 +67,7 @@ class Batch(NamedTuple):
 class SparseBlock(NamedTuple):
     rows: SparseRows
     factor: Factor
-    space: Workspace
+    space: Floats  # [3, nodes]
 
 
 class Point(NamedTuple):
@@ -118,14 +118,11 @@ def allocate(batch: Batch, sparse: SparseRows | None) -> tuple[Scratch, SparseBl
     if sparse is None:
         return _scratch(batch, True), None
     pattern, nodes = sparse.pattern, len(sparse.pattern.sign)
+    lower, unscaled = np.zeros((2, len(pattern.column_of)))
     factor = Factor(
-        pattern.entries.copy(),
-        np.zeros(len(pattern.columns.indices)),
-        np.zeros(batch.lower.shape[1]),
-        np.zeros((3, nodes)),
+        pattern.entries.copy(), lower, unscaled, np.zeros(batch.lower.shape[1]), np.zeros((3, nodes))
     )
-    space = Workspace(np.zeros((3, nodes)), np.zeros(nodes, np.uint32))
-    return _scratch(batch, False), SparseBlock(sparse, factor, space)
+    return _scratch(batch, False), SparseBlock(sparse, factor, np.zeros((3, nodes)))
 
 
 def _scratch(batch: Batch, is_dense: bool) -> Scratch:

@@ -80,14 +80,13 @@ def _analyse(rows: Rows, whole: sparse.csr_array, farms: int, scenarios: int) ->
 
     one = node[np.r_[variables + row, np.repeat(wind, scenarios), wind]]
     other = node[np.r_[column, np.tile(tail, len(wind)), np.full(len(wind), budget)]]
-    later = np.maximum(one, other)
-    by_row = later.argsort(kind="stable")
-    place = np.empty(len(by_row), np.uint32)
-    place[by_row] = np.arange(len(by_row))
-    start = np.r_[0, np.bincount(later, minlength=len(order)).cumsum()].astype(np.uint32)
-    below = Compressed(start, np.minimum(one, other)[by_row])
-    entries = np.pad(matrix.data, (0, len(by_row) - matrix.nnz))[by_row]
-    columns, by_rows = _find_structure(below, partner)
+    earlier, later = np.minimum(one, other), np.maximum(one, other)
+    below, by_column = _compressed(earlier, later, len(order))
+    place = np.empty(len(by_column), np.uint32)
+    place[by_column] = np.arange(len(by_column))
+    entries = np.pad(matrix.data, (0, len(by_column) - matrix.nnz))[by_column]
+    columns, by_rows = _find_structure(_compressed(later, earlier, len(order))[0], partner)
+    column_of = np.arange(len(order), dtype=np.uint32).repeat(np.diff(columns.start))
     sign = np.where(order < variables, 1.0, -1.0)
     changing, of_costs = place[len(row) :], place[matrix.nnz : len(row)]
     ends = np.flatnonzero(np.diff(columns.indices, append=np.uint32(0)) != 1) + 1
@@ -108,8 +107,15 @@ def _analyse(rows: Rows, whole: sparse.csr_array, farms: int, scenarios: int) ->
         of_costs,
         columns,
         by_rows,
+        column_of,
         run_end,
     )
+
+
+def _compressed(major: Positions, minor: Positions, size: int) -> tuple[Compressed, Ints]:
+    """Also returns the order in which it holds the entries."""
+    order, start = major.argsort(kind="stable"), np.r_[0, np.bincount(major, minlength=size).cumsum()]
+    return Compressed(start.astype(np.uint32), minor[order]), order
 
 
 def _distinct_columns(matrix: sparse.csr_array, stands_alone: Bools) -> tuple[Ints, sparse.csc_array]:
