@@ -39,7 +39,7 @@ _DENSE_SHARE = 0.25
 LASTING_SHARE = 0.4
 # float64 numbers that a member's step needs, for each dense entry and for each sparse row or bus.
 _NUMBERS_PER_ENTRY, _NUMBERS_PER_ELEMENT = 4, 150
-_KEPT_ROWS = 4
+_KEPT_ROWS, _FEW_ROWS = 16, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,17 +125,18 @@ def rows_for(problem: Problem, watched: Watched, with_states: bool = False) -> t
     if not with_states and _needs_states(problem, flows):
         is_shared = not own or problem.horizon.periods > 1
         with_states = is_shared or _needs_states(problem, _most_flows(problem, watched))
-    if problem.soft is not None or (lazy and not with_states):
-        rows = _assembled(problem, lazy, with_states)
-    else:
-        rows = _recurring(problem, lazy, with_states)
+    rows = (_recurring if problem.soft is None else _assembled)(problem, lazy, with_states)
     return rows, own if isinstance(rows.matrix, Dense) else {}
 
 
 def _recurring(problem: Problem, lazy: dict[str, Ints], with_states: bool) -> Rows:
-    """Most calls start with no lazy row, and a congested grid ends with all lines. Those rows are kept."""
-    kept, kind = _kept(problem.horizon), (with_states, bool(lazy), *(f.structure for f in problem.families))
-    key = [(name, positions.tobytes()) for name, positions in lazy.items()]
+    """Most calls start with no lazy row, and end with the same few, or with all lines. Those rows are kept."""
+    key = tuple((name, positions.tobytes()) for name, positions in lazy.items())
+    are_few = sum(map(len, lazy.values())) <= _FEW_ROWS
+    if not (are_few or with_states):
+        return _assembled(problem, lazy, with_states)
+    kept, structures = _kept(problem.horizon), (family.structure for family in problem.families)
+    kind = with_states, key if are_few else None, *structures
     known_key, rows = kept.get(kind, (None, None))
     if rows is None or known_key != key:
         with torch.inference_mode(False):  # they may serve a later training step

@@ -27,7 +27,7 @@ def solved(problem, backend="auto", **changes):
 
 
 def without_guesses(monkeypatch):
-    monkeypatch.setattr(Subproblems, "_usable", lambda *_: None)
+    monkeypatch.setattr(Subproblems, "_completed", lambda *_: None)
 
 
 @pytest.mark.parametrize("backend", NATIVE)
@@ -40,6 +40,21 @@ def test_a_guess_saves_steps_and_changes_no_answer(kind, backend, monkeypatch):
     assert steps.sum() < steps_afresh.sum()
     for one, other in zip(found, expected, strict=True):
         assert_allclose(one, other, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("backend", NATIVE)
+def test_a_guess_that_breaks_a_line_saves_steps_too(backend, monkeypatch):
+    study = diffopf.load_study("rts-gmlc")
+    times = study.forecast.index[::300]
+    scenarios = torch.stack([study.sample(200, seed, time) for seed, time in enumerate(times)])
+    layer = diffopf.DispatchLayer(study.grid, study.farms, backend=backend)
+    found = layer(scenarios, load=study.load_at(times))
+    without_guesses(monkeypatch)
+    expected = layer(scenarios, load=study.load_at(times))
+    congested = expected.line_price.amax(1) > 0.1
+    assert congested.sum() >= 3
+    assert found.iterations[congested].sum() < 0.9 * expected.iterations[congested].sum()
+    assert_allclose(found.generation, expected.generation, atol=1e-3)
 
 
 @pytest.mark.parametrize("backend", NATIVE)

@@ -28,6 +28,9 @@ HINGE_BARRIER = 0.3
 STARTING_ROOM, LEAST_PRICE_SHARE = 0.1, 0.03
 # Near a guess: the share of the usual starting gap, and the scenarios' share of that.
 GUESS_GAP, GUESS_SCENARIO_SHARE = 1e-3, 0.2
+# The first share grows by this much for each typical power by which the guess breaks rows. Past the second
+# number, a fresh start is as quick.
+GAP_FOR_EXCESS, WIDEST_GUESS_GAP = 0.05, 0.5
 # Where mu times a hinge's slope exceeds this many typical prices, a guess can cost more steps than it saves.
 STEEPEST_FOR_GUESS = 4.0
 

@@ -6,11 +6,9 @@ third of its steps. Newton's direction does not depend on y, so y always starts 
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from diffopf.backends.native.iterate import Blocks, Iterate, blocks, flatten, widest_scales
 from diffopf.backends.native.settings import (
-    GUESS_GAP,
     GUESS_SCENARIO_SHARE,
     HINGE_BARRIER,
     IDLE_DUAL,
@@ -37,7 +35,7 @@ def barrier_weights(problem: Subproblem, settings: Settings) -> Tensor:
 
 
 def guess_from(problem: Subproblem, point: Iterate, converged: Tensor) -> Tensor:
-    """The ``Subproblem.guess`` of the next solve."""
+    """The part of the next solve's ``guess`` that does not depend on its lazy rows."""
     first, count = problem.shared.rows.violations.stop, problem.lower.shape[1]
     reduced_cost = point.dual[:, first : count - 1] - point.dual[:, count + first : 2 * count - 1]
     guess = torch.cat([point.x[:, first:], reduced_cost, point.mu.unsqueeze(1)], 1)
@@ -87,10 +85,9 @@ def _afresh(problem: Subproblem, weights: Blocks, power: Tensor, price: Tensor) 
 def _near_guess(problem: Subproblem, weights: Blocks, power: Tensor, price: Tensor) -> tuple[Iterate, Tensor]:
     """Also returns whose guess [B] helps."""
     assert problem.guess is not None
-    gap, (guessed, reduced_cost) = GUESS_GAP * power * price, problem.guess.chunk(2, 1)
-    front = (problem.lower.shape[1] - guessed.shape[1], 0)
+    gap, (guessed, reduced_cost) = problem.guess[:, -1:] * power * price, problem.guess[:, :-1].chunk(2, 1)
     margin = torch.cat([gap / (reduced_cost[:, :-1].abs() + price), gap], 1)
-    x = _inside(problem, pad(guessed, front), pad(margin, front))
+    x = _inside(problem, guessed, margin)
     mu = reduced_cost[:, -1] if problem.shared.has_budget else problem.mu_or_budget
 
     owed, share = _owed(problem, x), GUESS_SCENARIO_SHARE * gap

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from diffopf.backends.frame import Frame, Frames
 from diffopf.backends.native import folding
 from diffopf.backends.native.folding import Folding
+from diffopf.backends.native.settings import GAP_FOR_EXCESS, GUESS_GAP, WIDEST_GUESS_GAP
 from diffopf.backends.native.subproblem import Subproblem
 from diffopf.backends.problem import Problem, of_members, of_scenarios
 from diffopf.checks.kinks import at_most
@@ -111,18 +113,23 @@ class Subproblems:
             mean_cost=mean_cost,
             softness=None if self.softness is None else weights(self.softness, 1 / stands_for),
             mu_or_budget=of_members(self.mu_or_budget, members),
-            guess=None if guess is None else self._usable(guess, frame),
+            guess=None if guess is None else self._completed(guess, frame),
         )
 
-    def _usable(self, guess: Tensor, frame: Frame) -> Tensor | None:
-        """Not with a lazy row: the guess may break it, and would then cost more steps than it saves."""
+    def _completed(self, guess: Tensor, frame: Frame) -> Tensor | None:
+        """With the lazy rows' values, and a gap that leaves room to mend those that are broken."""
         rows = frame.shared.rows
         if self.softness is not None or rows.state_count or self.problem.soft is not None:
             return None
-        if rows.violations.stop == 0:
-            return guess
-        watches = torch.cat([frame.row_on[:, rows.place[family.name]] for family in self.problem.lazy], 1)
-        return guess.masked_fill(watches.any(1, keepdim=True), 0.0)
+        if (count := rows.violations.stop) == 0:
+            return pad(guess, (0, 1), value=GUESS_GAP)
+        x, reduced_cost = (pad(part, (count, 0)) for part in guess.chunk(2, 1))
+        value = (rows.matrix.times(x) - frame.rhs.detach()) * frame.row_on
+        value = torch.cat([value[:, rows.place[family.name]] for family in self.problem.lazy], 1)
+        x[:, :count] = value.clamp(frame.lower.detach()[:, :count], frame.upper.detach()[:, :count])
+        excess = (value - x[:, :count]).abs().sum(1, keepdim=True) / self.problem.scales.power
+        gap = GUESS_GAP + GAP_FOR_EXCESS * excess
+        return torch.cat([x, reduced_cost, gap], 1).masked_fill_(gap > WIDEST_GUESS_GAP, 0.0)
 
 
 def _at_least(value: Tensor, floor: float) -> Tensor:

@@ -33,8 +33,8 @@ class Subproblem(Frame):
     mean_cost: Tensor  # [B, S]
     softness: Tensor | None  # [B, S] MW
     mu_or_budget: Tensor  # [B]
-    # [B, 2 sources + 2] from an earlier solve: the sources, eta, the sources' reduced costs, and mu.
-    # A member whose mu is 0 has none. For the others, all that precedes the sources in x is fixed.
+    # [B, 2 V + 1] from an earlier solve: x, the reduced costs of all but eta, mu, and the share of the usual
+    # starting gap. A member whose mu is 0 has none.
     guess: Tensor | None = None
 
     @property

@@ -69,7 +69,7 @@ def _prepare(problem: Subproblem) -> tuple[Batch, Any, tuple[np.ndarray, ...], i
         mean_cost=as_array(problem.mean_cost),
         softness=_NO_SOFTNESS if problem.softness is None else as_array(problem.softness),
         mu_or_budget=as_array(problem.mu_or_budget),
-        guess=np.zeros((count, 1)) if problem.guess is None else as_array(problem.guess),
+        guess=np.zeros((count, 2)) if problem.guess is None else as_array(problem.guess),
         has_budget=shared.has_budget,
         state_count=shared.rows.state_count,
         farms=farms,

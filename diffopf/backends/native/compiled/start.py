@@ -6,7 +6,6 @@ from diffopf.backends.native.compiled.algebra import fill, total_of
 from diffopf.backends.native.compiled.jit import inlined, larger, loop
 from diffopf.backends.native.compiled.member import Member, Point, Scratch, hinge, tail
 from diffopf.backends.native.settings import (
-    GUESS_GAP,
     GUESS_SCENARIO_SHARE,
     HINGE_BARRIER,
     IDLE_DUAL,
@@ -23,8 +22,8 @@ def start(
     """Also fills the barrier weights, and returns their sum."""
     _weigh(member, work, settings)
     fill(point.y, 0.0)
-    gap = GUESS_GAP * power * price
-    if not (member.guess[-1] > 0 and _near_guess(member, point, work, gap, price)):
+    gap = member.guess[-1] * power * price
+    if not (member.guess[-2] > 0 and _near_guess(member, point, work, gap, price)):
         gap = power * price
         _afresh(member, point, work, gap, power)
     _fill_box(member, point, work, gap)
@@ -86,12 +85,11 @@ def _near_guess(member: Member, point: Point, work: Scratch, gap: float, price: 
     """Returns whether the guess helps. If not, the point is left unfinished."""
     variables, farms, x, guess = len(member.lower), member.farms, point.x, member.guess
     hinges, count = member.threshold.shape
-    wind, known = variables - farms - 1, len(guess) // 2
+    wind = variables - farms - 1
     for i in range(variables):
-        at = max(i - (variables - known), 0)
-        margin = gap / (abs(guess[known + at]) + price) if i < variables - 1 else gap
-        x[i] = _inside(member, i, guess[at], margin)
-    mu = point.y[-1] = guess[-1] if member.has_budget else member.mu_or_budget
+        margin = gap / (abs(guess[variables + i]) + price) if i < variables - 1 else gap
+        x[i] = _inside(member, i, guess[i], margin)
+    mu = point.y[-1] = guess[-2] if member.has_budget else member.mu_or_budget
 
     share, excess = GUESS_SCENARIO_SHARE * gap, work.total
     leaning = 1 + hinges * HINGE_BARRIER
