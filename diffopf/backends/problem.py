@@ -143,19 +143,6 @@ def of_members(values: Tensor, members: Tensor) -> Tensor:
     return values if values.shape[0] == 1 else values.index_select(0, members)
 
 
-def of_scenarios(values: Tensor, members: Tensor, kept: Tensor) -> Tensor:
-    """These members' ``kept`` [n, size] scenarios of ``values`` [B, S or 1, ...]. An axis of 1 stays so."""
-    batch, count = values.shape[:2]
-    if count == 1:
-        return of_members(values, members)
-    if batch == 1:
-        return values.index_select(1, kept[0])
-    if values.is_contiguous():  # whole rows are several times quicker, forward and backward
-        rows = (members[:, None] * count + kept).flatten()
-        return values.flatten(0, 1).index_select(0, rows).unflatten(0, kept.shape)
-    return values[members[:, None], kept]
-
-
 def over_batch(change: Callable[..., Tensor], *alike: Any) -> Any:
     """``change`` of each tensor in a record of tensors, or of the matching ones in several such records.
 

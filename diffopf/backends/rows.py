@@ -130,7 +130,7 @@ def rows_for(problem: Problem, watched: Watched, with_states: bool = False) -> t
 
 
 def _recurring(problem: Problem, lazy: dict[str, Ints], with_states: bool) -> Rows:
-    """Most calls start with no lazy row, and end with the same few, or with all lines. Those rows are kept."""
+    """Most calls start with no lazy row, and end with the same few or with all lines. Those are kept."""
     key = tuple((name, positions.tobytes()) for name, positions in lazy.items())
     are_few = sum(map(len, lazy.values())) <= _FEW_ROWS
     if not (are_few or with_states):

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from diffopf.backends.cvxpy.bounds import risk_of
 from diffopf.backends.native.kernels import rank_scenarios
-from diffopf.backends.problem import Problem, of_scenarios
+from diffopf.backends.picking import of_scenarios
+from diffopf.backends.problem import Problem
 
 
 def first_count(problem: Problem) -> int:

@@ -11,7 +11,8 @@ from diffopf.backends.native import folding
 from diffopf.backends.native.folding import Folding
 from diffopf.backends.native.settings import GAP_FOR_EXCESS, GUESS_GAP, WIDEST_GUESS_GAP
 from diffopf.backends.native.subproblem import Subproblem
-from diffopf.backends.problem import Problem, of_members, of_scenarios
+from diffopf.backends.picking import kept_scenarios, of_scenarios
+from diffopf.backends.problem import Problem, of_members
 from diffopf.checks.kinks import at_most
 
 # Zero weights would leave the duals of a scenario no interior.
@@ -88,7 +89,8 @@ class Subproblems:
         def weights(values: Tensor, factor: float) -> Tensor:
             return (picked(values) if factor == 1 else picked(values) * factor).expand(kept.shape)
 
-        threshold, slope = picked(problem.scenarios).mT.unsqueeze(1), picked(problem.price).mT.unsqueeze(1)
+        threshold = kept_scenarios(problem, members, kept).mT.unsqueeze(1)
+        slope = picked(problem.price).mT.unsqueeze(1)
         if problem.depth.shape[1]:
             threshold = torch.cat([threshold, threshold + problem.depth[:1, ..., None]], 1)
             surcharge = of_members(problem.surcharge, members)[..., None]

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from diffopf.backends.first_order import off_graph
-from diffopf.backends.problem import ROUNDING, Problem, of_scenarios
+from diffopf.backends.picking import kept_scenarios, of_scenarios
+from diffopf.backends.problem import ROUNDING, Problem
 from diffopf.wind.risk import tail_measures
 from diffopf.wind.shortfall import shortfall_cost
 
@@ -34,7 +35,7 @@ def measure_risk(
         members = torch.arange(batch, device=wind.device)
         with off_graph():
             worst, _ = rank(problem, members, wind, members.new_empty(batch, 0), needed)
-        kept = (of_scenarios(part, members, worst) for part in (problem.scenarios, problem.price))
+        kept = kept_scenarios(problem, members, worst), of_scenarios(problem.price, members, worst)
         ranked, order = losses(*kept).sort(descending=True, stable=True)
         if not ranked.requires_grad or not _ends_in_tie(ranked.detach(), edge, tie):
             break
