@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from diffopf.backends.native.compiled import dense, ldl
 from diffopf.backends.native.compiled.algebra import dot, fill
 from diffopf.backends.native.compiled.jit import inlined, larger, loop
@@ -34,17 +36,22 @@ def _linearize(member: Member, rows: ldl.SparseRows, point: Point, entries: Floa
         diagonal[i] += larger(point.y[rows.cost_row[k]], 0.0) * curvature
 
 
+@inlined
+def _invert(point: Point, work: Scratch, i: int) -> tuple[float, float]:
+    slack, dual = point.slack[i], point.dual[i]
+    inverse = 1 / (slack * dual)  # divisions are slow, and this one serves the whole step
+    work.inverse_slack[i], work.inverse_dual[i], work.change[i] = dual * inverse, slack * inverse, -slack
+    return dual * inverse, slack * inverse
+
+
 @loop
 def _measure_bounds(member: Member, point: Point, work: Scratch) -> None:
     """The ratios of all inequalities, the predictor's g, and the diagonal that the box gives."""
     variables = len(member.lower)
-    for i in range(len(point.dual)):
-        slack, dual = point.slack[i], point.dual[i]
-        inverse = 1 / (slack * dual)  # divisions are slow, and this one serves the whole step
-        work.inverse_slack[i], work.inverse_dual[i] = dual * inverse, slack * inverse
-        work.ratio[i], work.change[i] = slack * slack * inverse, -slack
     for i in range(2 * variables):
-        work.bound_hessian[i] = point.dual[i] * work.inverse_slack[i]
+        work.bound_hessian[i] = point.dual[i] * _invert(point, work, i)[0]
+    for i in range(np.uint64(2 * variables), np.uint64(len(point.dual))):
+        work.ratio[i] = point.slack[i] * _invert(point, work, i)[1]
     k_lower, k_upper = box(work.bound_hessian, variables)
     lift = LEAST_CURVATURE * member.price_scale / member.power_scale
     for i in range(variables):
