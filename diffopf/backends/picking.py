@@ -55,4 +55,4 @@ class _Pick(torch.autograd.Function):
         if of_picked is None:
             return of_all, None
         of_all = of_picked.new_zeros(ctx.shape) if of_all is None else of_all
-        return of_all.index_add_(0, *ctx.saved_tensors, of_picked), None
+        return of_all.index_add_(0, ctx.saved_tensors[0], of_picked), None

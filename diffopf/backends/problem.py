@@ -143,6 +143,11 @@ def of_members(values: Tensor, members: Tensor) -> Tensor:
     return values if values.shape[0] == 1 else values.index_select(0, members)
 
 
+def along(flags: Tensor, values: Tensor) -> Tensor:
+    """``flags`` [...] with an axis of length 1 for each further axis of ``values`` [..., n]."""
+    return flags.reshape(flags.shape + (1,) * (values.ndim - flags.ndim))
+
+
 def over_batch(change: Callable[..., Tensor], *alike: Any) -> Any:
     """``change`` of each tensor in a record of tensors, or of the matching ones in several such records.
 

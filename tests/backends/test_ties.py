@@ -139,3 +139,13 @@ def test_under_a_tiny_budget_a_commitment_follows_the_calmest_scenario(budget):
     follows = (wind > 1) & ((wind - scenarios.amin(1)).abs() < 1e-5)
     assert follows.sum() > 20
     assert_allclose(gradient.sum(1)[follows], WEIGHTS.expand_as(wind)[follows], atol=1e-3)
+
+
+def test_more_copies_than_a_working_set_holds_share_evenly_when_nothing_is_lost():
+    layer = diffopf.DispatchLayer(study().grid, study().farms)
+    calm, windy = [30.0, 40.0, 0.0, 60.0], [300.0, 400.0, 0.0, 600.0]
+    scenarios = torch.tensor([calm, windy] * 100, dtype=torch.float64)
+    wind, gradient = solved(layer, scenarios, members(64, 200)[1][0], mu=10.0)
+    assert_allclose(wind, calm, atol=1e-6)
+    assert_allclose(gradient[::2], (WEIGHTS * (wind > 1) / 100).expand(100, -1), atol=1e-6)
+    assert_allclose(gradient[1::2], 0, atol=1e-6)

@@ -12,19 +12,23 @@ import torch
 from torch import Tensor
 
 from diffopf.backends.matrices import Dense
-from diffopf.backends.native.iterate import Iterate, imbalance
+from diffopf.backends.native.iterate import Iterate
+from diffopf.backends.native.settings import SETTLED
 from diffopf.backends.native.subproblem import Subproblem
-from diffopf.backends.problem import ROUNDING, select
+from diffopf.backends.problem import ROUNDING, along, select
 
 # The step from the Newton matrix at a point, and whether [B] that matrix could be factorized.
 Adjoint = Callable[[Subproblem, Iterate], tuple[Iterate, Tensor]]
 
-# Ratios of slack to dual, in their typical sizes. One with neither slack nor dual ends near 1 / tie-break, so
-# it lies well above the first, and counts as inactive. The others are as good as zero and as infinity.
-_MOST_ACTIVE_RATIO, _ACTIVE_RATIO, _INACTIVE_RATIO = 1e5, 1e-13, 1e20
-# Below the first share of its typical size, a slack is active whatever its dual. One above the second that
-# its ratio calls active is beyond the solve's accuracy, and stays as it is.
-_NO_SLACK, _CLEAR_SLACK = 1e-8, 1e-4
+# Sizes are shares of typical ones. An inequality is active if its slack is below its dual, or below the first
+# of these. Up to the second, its dual need only be as large as a faint tie-break makes it: one that has
+# neither slack nor dual ends with a ratio near 1 / tie-break.
+_NO_SLACK, _SMALL_SLACK, _MOST_ACTIVE_RATIO = 1e-8, 2 * SETTLED, 1e5
+# A bound with this much slack is inactive, and its barrier is weakened this many times. Under a tiny budget,
+# a scenario's that seems active at such a share of it is beyond the solve's accuracy, and stays as it is.
+_CLEAR_SLACK, _RELEASE = 1e-4, 1e6
+# Ratios that are as good as zero, and as infinity.
+_ACTIVE_RATIO, _INACTIVE_RATIO = 1e-15, 1e20
 # A bound is this much stiffer than a scenario that ties with it.
 _BOUND_FIRMNESS = 1e7
 # A step of the wind this many times its cause is held by a tie-break alone.
@@ -62,18 +66,18 @@ def _blurred(problem: Subproblem, step: Iterate) -> Tensor:
 
 
 def _without_motion(problem: Subproblem, point: Iterate, step: Iterate) -> Subproblem:
-    """A problem whose step has the duals of ``step`` and a zero x: its cost is what active constraints bear.
+    """A problem whose step has the duals of ``step`` and a zero x: its cost is what rigid constraints bear.
 
     As nothing moves, the wind may have any curvature, and gets one that costs no digits.
     """
     (power, price, _), bounds = problem.shared.scales, slice(2 * step.x.shape[1])
-    dual, curvature = step.dual.clone(), problem.curvature.clone()
-    dual[:, bounds] *= point.slack[:, bounds] < _RIGID_RATIO * power / price * point.dual[:, bounds]
-    still = replace(step, x=torch.zeros_like(step.x), dual=dual)
+    yields = point.slack[:, bounds] > _RIGID_RATIO * power / price * point.dual[:, bounds]
+    of_lower, of_upper = (step.dual[:, bounds] * yields).chunk(2, 1)
+    curvature = problem.curvature.clone()
     curvature[:, problem.wind] += price / power
     return replace(
         problem,
-        linear=-imbalance(problem, still, still.x),
+        linear=problem.linear + problem.curvature * step.x + of_upper - of_lower,
         curvature=curvature,
         rhs=torch.zeros_like(problem.rhs),
         mu_or_budget=torch.zeros_like(step.mu),
@@ -96,10 +100,9 @@ def with_even_ties(problem: Subproblem, point: Iterate) -> Iterate:
         (evened, slack, dual), least, has_budget = parts, size, problem.shared.has_budget
         if has_budget:  # under a tiny one, all slacks are tiny
             share = (problem.mu_or_budget / (power * price)).clamp(max=1)
-            least = size * share.view(-1, *[1] * (slack.ndim - 1))
-        torch.mul(dual, _MOST_ACTIVE_RATIO * size / weight, out=evened).clamp_(min=_NO_SLACK * least).lt_(
-            slack
-        )
+            least = size * along(share, slack)
+        torch.mul(dual, _MOST_ACTIVE_RATIO * (unit := size / weight), out=evened)
+        evened.clamp_(_NO_SLACK * least, _SMALL_SLACK * size).addcmul_(dual, unit).lt_(slack)
         is_open = (evened == 0) & (slack > _CLEAR_SLACK * least) if has_budget else None
         evened.mul_(_INACTIVE_RATIO).add_(_ACTIVE_RATIO / firmness).mul_(least / weight).mul_(dual)
         if is_open is not None:
@@ -108,8 +111,9 @@ def with_even_ties(problem: Subproblem, point: Iterate) -> Iterate:
     weight = (point.mu[:, None] * (problem.excess_cost + problem.mean_cost))[:, None]
     hinge_cost = power * problem.slope[:, None].clamp(min=ROUNDING * price)
     loss = weight.new_tensor(power * price)
+    # Along a tie, even the barrier of a distant bound on a line or a unit would show in a gradient.
+    torch.gt(box[1], _CLEAR_SLACK * power, out=box[0]).mul_(_RELEASE).add_(1).mul_(box[1])
     # Each pair of blocks goes at once: the two bounds, c and d, a and b.
-    box[0].copy_(box[1])
     bounds = [part.unflatten(1, (2, variables)) for part in box]
     even_out((part[..., problem.wind] for part in bounds), loss / price, price, _BOUND_FIRMNESS)
     even_out((part[..., -1:] for part in bounds), loss, point.mu[:, None, None], _BOUND_FIRMNESS)

@@ -47,8 +47,8 @@ _SCOUT_SCENARIOS, _THINNING = 100, 4
 # The first guess at the commitment is the mean of this many scenarios.
 _GUESS_SCENARIOS = 100
 _CLEAR_VIOLATION = 1e-4
-# Losses that only a tie-break holds together agree to within this many roundings.
-_TIED = 1e3
+# Losses that only a tie-break holds together agree to within this share of a typical one.
+_TIED = 1e-6
 
 _log = logging.getLogger("diffopf.solver")
 
@@ -287,11 +287,13 @@ def _review(
     watched, limit_missed = _rows_to_watch(statement, group, subproblem, point)
     tail_missed = mean_missed = None
     if 0 < size < count:
-        _, worst = kernels.rank_scenarios(problem, members, wind, group.kept, size)
-        eta, rounding = point.x[:, -1], ROUNDING * problem.scales.power * problem.scales.price
-        # Scenarios that tie at the tail's edge share a gradient, so all of them must be in.
-        shares = solution.variables.requires_grad and eta > _TIED * rounding
-        tail_missed = worst > (eta + rounding).sub_(shares * (_TIED * rounding))
+        power, price, _ = problem.scales
+        # Scenarios that tie at the tail's edge or at a kink share a gradient, so all of them must be in.
+        # Those without wind do not tie with a commitment of 0, whose bound takes it.
+        ranked_by = wind.masked_fill(wind < ROUNDING * power, -power)
+        _, worst = kernels.rank_scenarios(problem, members, ranked_by, group.kept, size)
+        margin = -_TIED if solution.variables.requires_grad else ROUNDING
+        tail_missed = worst > point.x[:, -1] + margin * power * price
     if folding is not None and group.edges is not None:
         mean_missed = folding.misses(members, group.edges, wind)
     misses = limit_missed, tail_missed, mean_missed
@@ -315,7 +317,8 @@ def _review(
         )
         if grows_tail and 2 * size < 0.8 * count:
             part = replace(
-                part, kept=kernels.rank_scenarios(problem, part.members, wind[chosen], part.kept, 2 * size)[0]
+                part,
+                kept=kernels.rank_scenarios(problem, part.members, ranked_by[chosen], part.kept, 2 * size)[0],
             )
         elif grows_tail:
             part = _with_all(part, count)
