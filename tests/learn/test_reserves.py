@@ -104,6 +104,8 @@ def test_scenarios_are_trained_through_two_stages(study, tmp_path):
     for setting in ({"days": True}, {"headroom": True}, {"smoothing": 1.0}, {"options": {"mu": 2}}):
         with pytest.raises(InputError, match="does not apply to a two-stage plan"):
             learn.train(study, policy, **setting)
+    with pytest.raises(InputError, match="has no mu to tune"):
+        learn.tune(study, policy, parameters=["mu"], **QUIET)
 
 
 def test_tuning_two_stages_tries_levels_of_beta(study):

@@ -105,6 +105,10 @@ def tune(
             raise InputError("A policy brings its own scenarios. Leave the scenario count out.")
     if two_stage := two_stage or (policy is not None and parts_of(policy).origin.two_stage):
         free = ("beta",) if parameters is _RISK else free
+        if "mu" in free:
+            raise InputError(
+                "A two-stage plan has no mu to tune, since it minimizes the risk of the whole cost."
+            )
         refuse_in_two_stages([*free, *(options or ()), *["days"] * days, *["smoothing"] * bool(smoothing)])
         if hourly and "requirements" not in free:
             raise InputError("A two-stage plan has no gradient in beta, so only requirements can be hourly.")
