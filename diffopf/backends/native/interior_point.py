@@ -91,7 +91,7 @@ def _converge(
         if remaining <= (1 - _LEAVING_SHARE) * len(members):
             order = standing.running.to(torch.int8).argsort(descending=True, stable=True)
             stay, leave = order[:remaining], order[remaining:]
-            outcome = Termination(standing.acceptable, standing.steps, standing.sizes, standing.error)
+            outcome = Termination(standing.acceptable, standing.steps, standing.sizes)
             points.append((members[leave], select(point, leave)))
             outcomes.append((members[leave], select(outcome, leave)))
             if remaining == 0:

@@ -27,7 +27,6 @@ class Termination:
     converged: Tensor  # [B] bool
     steps: Tensor  # [B] int64
     residuals: Tensor  # [B, 3]: primal in MW, dual in $/MWh, duality gap in $/h
-    error: Tensor  # [B], the worst of them as a multiple of its tolerance; above 1, accuracy is reduced
 
 
 class Blocks(NamedTuple):

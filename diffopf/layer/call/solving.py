@@ -11,6 +11,7 @@ from diffopf.backends.problem import (
     Problem,
     Solution,
     Status,
+    along,
     concatenate,
     in_member_order,
     over_batch,
@@ -102,7 +103,7 @@ def _on_graph(solution: Solution, given: dict[str, Tensor]) -> Solution:
 
 def _blanked(value: Tensor, status: Tensor) -> Tensor:
     """Zeros for the members that failed, or -1 in a list of positions."""
-    failed = (status != Status.OPTIMAL).reshape(-1, *[1] * (value.ndim - 1))
+    failed = along(status != Status.OPTIMAL, value)
     return value.masked_fill(failed, 0 if value.is_floating_point() else -1)
 
 

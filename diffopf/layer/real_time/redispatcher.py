@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from diffopf.backends.problem import Status
+from diffopf.backends.problem import Status, along
 from diffopf.checks import numbers
 from diffopf.checks.labels import in_farm_order
 from diffopf.checks.numbers import Numbers
@@ -123,7 +123,7 @@ class Redispatcher:
             status != Status.OPTIMAL,
         )
         return RealTime(
-            **{name: value.masked_fill(_along(failed, value), 0).to(dtype) for name, value in found.items()},
+            **{name: value.masked_fill(along(failed, value), 0).to(dtype) for name, value in found.items()},
             status=status,
         )
 
@@ -228,7 +228,7 @@ class Redispatcher:
             stored=stored,
             actual=actual,
             # A failed plan's load may be what no solver can take.
-            load=torch.where(_along(plan.ok, plan.shed), given["load"], network.load),
+            load=torch.where(along(plan.ok, plan.shed), given["load"], network.load),
             offers=offers,
             on=on,
             up_reach=up_reach,
@@ -268,8 +268,3 @@ def _first_difference(one: Any, other: Any, place: str = "grid") -> str | None:
     names = (field.name for field in fields(one) if field.name not in _IMMATERIAL)
     found = (_first_difference(getattr(one, name), getattr(other, name), f"{place}.{name}") for name in names)
     return next(filter(None, found), None)
-
-
-def _along(flags: Tensor, values: Tensor) -> Tensor:
-    """``flags`` [...] with an axis of length 1 for each further axis of ``values`` [..., n]."""
-    return flags.reshape(flags.shape + (1,) * (values.ndim - flags.ndim))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from diffopf.backends.problem import Backend, Status, over_batch
+from diffopf.backends.problem import Backend, Status, along, over_batch
 from diffopf.checks.kinks import at_most
 from diffopf.grid.model import Bools
 from diffopf.grid.network import DeviceNetwork
@@ -108,4 +108,4 @@ def _where(values: Tensor, chosen: Tensor) -> Tensor:
 
 
 def _put(values: Tensor, chosen: Tensor, new: Tensor) -> Tensor:
-    return values.masked_scatter(chosen.reshape(chosen.shape + (1,) * (values.ndim - chosen.ndim)), new)
+    return values.masked_scatter(along(chosen, values), new)

@@ -30,7 +30,7 @@ def solve(problem: Subproblem, settings: Settings) -> tuple[Iterate, Termination
     outcome = np.empty(count, np.bool_), np.empty(count, np.int64), np.empty((count, 4))
     solve_members(count, 20 * work, batch, settings, point, outcome, scratch=scratch)
     converged, steps, sizes = map(torch.from_numpy, outcome)
-    return Iterate(*map(torch.from_numpy, point)), Termination(converged, steps, sizes[:, :3], sizes[:, 3])
+    return Iterate(*map(torch.from_numpy, point)), Termination(converged, steps, sizes[:, :3])
 
 
 def adjoint(problem: Subproblem, point: Iterate) -> tuple[Iterate, Tensor]:
