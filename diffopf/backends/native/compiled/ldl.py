@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from diffopf.backends.native.compiled import parallel
-from diffopf.backends.native.compiled.algebra import add_scaled, fill
+from diffopf.backends.native.compiled.algebra import fill
 from diffopf.backends.native.compiled.jit import inlined, larger, loop
 from diffopf.backends.native.compiled.parallel import Bundles, Positions
 from diffopf.backends.native.settings import PIVOT_LIFT, REFINED, REFINEMENTS
@@ -21,7 +21,7 @@ from diffopf.grid.model import Floats
 _LEAST_ROW_PIVOT = 1e-8
 # A 2 x 2 pivot with a weaker link than this gets that much on its diagonal.
 _LEAST_LINK = 1e-6
-_LONG_COLUMN = 8
+WIDEST_PANEL = 4
 
 
 class Compressed(NamedTuple):
@@ -29,6 +29,18 @@ class Compressed(NamedTuple):
 
     start: Positions
     indices: Positions
+
+
+class Panels(NamedTuple):
+    """Neighbouring columns often end in the same rows. Up to four then update a later column in one pass.
+
+    Those that update column k are ``start[k]`` to ``start[k + 1]``.
+    """
+
+    start: Positions
+    first: Positions  # column
+    width: Positions
+    height: Positions  # the entries of each column from row k down
 
 
 class Pattern(NamedTuple):
@@ -45,9 +57,8 @@ class Pattern(NamedTuple):
     changing: Positions  # where in ``entries`` j lies, then the budget's column
     of_costs: Positions  # where in ``entries`` the costs in rows lie
     columns: Compressed  # L
-    rows: Compressed  # L again, as positions in ``columns``
+    panels: Panels  # L again, by rows
     column_of: Positions  # each entry of ``columns``
-    run_end: Positions  # for each entry of ``columns``, the next whose row does not follow on
 
 
 class SparseRows(NamedTuple):
@@ -78,7 +89,7 @@ def factorize(
     accurate than the one found here, and replaces it.
     """
     _fill_in(pattern, factor, reduced)
-    below, (start, index), rows, partner = pattern.below, pattern.columns, pattern.rows, pattern.partner
+    below, (start, index), partner = pattern.below, pattern.columns, pattern.partner
     lower, unscaled, column = factor.lower, factor.unscaled, space[0]
     diagonal, inverse, across = factor.vectors[0], factor.vectors[1], factor.vectors[2]
     fill(column, 0.0)
@@ -86,17 +97,8 @@ def factorize(
     for k in range(len(column)):
         for at in range(below.start[k], below.start[k + 1]):
             column[below.indices[at]] = factor.entries[at]
-        pivot, size = diagonal[k], 0.0
-        for at in range(rows.start[k], rows.start[k + 1]):
-            own = rows.indices[at]
-            value, after, end = unscaled[own], np.uint32(own + 1), start[pattern.column_of[own] + 1]
-            pivot -= value * lower[own]
-            size += abs(value * lower[own])
-            if end < after + _LONG_COLUMN:
-                for entry in range(after, end):
-                    column[index[entry]] -= lower[entry] * value
-            else:
-                _subtract_runs(column, value, pattern, lower, after, end)
+        size = _subtract_earlier(pattern, factor, k, column)
+        pivot, column[k] = diagonal[k] + column[k], 0.0
         total += size
         farm = k - first_farm
         if farm >= 0 and farm < len(wind):
@@ -137,18 +139,29 @@ def _scale_pair(start: Positions, factor: Factor, k: int, second: float, ratio_u
         factor.lower[right] = inverse[k + 1] * unscaled[right] + across[k] * unscaled[left]
 
 
-@loop
-def _subtract_runs(
-    column: Floats, value: float, pattern: Pattern, lower: Floats, first: int, last: int
-) -> None:
-    """A long column consists of a few runs of consecutive rows, which take vector instructions."""
-    while first < last:
-        end, top = min(pattern.run_end[first], last), pattern.columns.indices[first]
-        if end == first + 1:
-            column[top] -= lower[first] * value
-        else:
-            add_scaled(column[top : top + (end - first)], -value, lower[first:end])
-        first = end
+@inlined
+def _subtract_earlier(pattern: Pattern, factor: Factor, k: int, column: Floats) -> float:
+    """Update ``column``, from row k down. Returns the sum of the sizes of the terms in its pivot."""
+    (start, index), panels, lower, unscaled = pattern.columns, pattern.panels, factor.lower, factor.unscaled
+    size = 0.0
+    for at in range(panels.start[k], panels.start[k + 1]):
+        j, width, height = panels.first[at], panels.width[at], np.uint64(panels.height[at])
+        a = start[j + np.uint32(1)] - height
+        of_a = unscaled[a]
+        size += abs(of_a * lower[a])
+        if width == 1:
+            for i in range(height):
+                column[index[a + i]] -= of_a * lower[a + i]
+            continue
+        # A narrower panel repeats its last column, with the factor 0.
+        b, c = start[j + np.uint32(2)] - height, start[j + min(width, np.uint32(3))] - height
+        d = start[j + width] - height
+        of_b, of_c, of_d = unscaled[b], unscaled[c] * (width > 2), unscaled[d] * (width > 3)
+        size += abs(of_b * lower[b]) + abs(of_c * lower[c]) + abs(of_d * lower[d])
+        for i in range(height):
+            first_two = of_a * lower[a + i] + of_b * lower[b + i]
+            column[index[a + i]] -= first_two + of_c * lower[c + i] + of_d * lower[d + i]
+    return size
 
 
 @loop
@@ -253,7 +266,10 @@ def _size(pattern: Pattern, factor: Factor, values: Floats, ratio_unit: float) -
 
 @inlined
 def find_structure(below: Compressed, partner: Positions) -> tuple[Compressed, Compressed]:
-    """L by columns and by rows, from the matrix by rows. Both columns of a 2 x 2 pivot get the same rows."""
+    """L by columns, and those entries' positions by rows. ``below`` is the matrix by rows.
+
+    Both columns of a 2 x 2 pivot get the same rows.
+    """
     nodes = len(partner)
     parent, visited = np.full(nodes, -1), np.empty(nodes, np.int64)
     column_start, row_start = np.zeros(nodes + 1, np.uint32), np.zeros(nodes + 1, np.uint32)

@@ -10,7 +10,7 @@ from diffopf.backends.matrices import Sparse
 from diffopf.backends.native.compiled import ldl
 from diffopf.backends.native.compiled.cache import Cached
 from diffopf.backends.native.compiled.jit import OPTIONS
-from diffopf.backends.native.compiled.ldl import Compressed, Pattern, SparseRows
+from diffopf.backends.native.compiled.ldl import WIDEST_PANEL, Compressed, Panels, Pattern, SparseRows
 from diffopf.backends.native.compiled.parallel import Bundles, Positions
 from diffopf.backends.once import once
 from diffopf.backends.rows import Rows
@@ -89,8 +89,6 @@ def _analyse(rows: Rows, whole: sparse.csr_array, farms: int, scenarios: int) ->
     column_of = np.arange(len(order), dtype=np.uint32).repeat(np.diff(columns.start))
     sign = np.where(order < variables, 1.0, -1.0)
     changing, of_costs = place[len(row) :], place[matrix.nnz : len(row)]
-    ends = np.flatnonzero(np.diff(columns.indices, append=np.uint32(0)) != 1) + 1
-    run_end = ends.astype(np.uint32).repeat(np.diff(ends, prepend=0))
     is_bundle = end > first + 1
     bundles = Bundles(*(part[is_bundle].astype(np.uint32) for part in (first, end, node[:variables])))
     alone, node = first[~is_bundle].astype(np.uint32), np.r_[node[:variables][~is_bundle], node[variables:]]
@@ -106,10 +104,22 @@ def _analyse(rows: Rows, whole: sparse.csr_array, farms: int, scenarios: int) ->
         changing,
         of_costs,
         columns,
-        by_rows,
+        _panels(columns, by_rows, column_of),
         column_of,
-        run_end,
     )
+
+
+def _panels(columns: Compressed, by_rows: Compressed, column_of: Positions) -> Panels:
+    count, place = np.diff(columns.start.astype(np.int64)), np.arange(len(columns.start) - 1)
+    # A column joins the one before it if its rows are that one's last rows.
+    joins = np.r_[False, count[1:] <= count[:-1]]
+    before = np.arange(len(column_of)) - count[column_of]
+    joins[column_of[columns.indices != columns.indices[before]]] = False
+    leads = (place - np.maximum.accumulate(place * ~joins)) % WIDEST_PANEL == 0
+    leaders = np.flatnonzero(leads[column_of[by_rows.indices]])
+    first = column_of[entry := by_rows.indices[leaders]]
+    start, width = leaders.searchsorted(by_rows.start), np.diff(leaders, append=len(column_of))
+    return Panels(start.astype(np.uint32), first, width.astype(np.uint32), columns.start[first + 1] - entry)
 
 
 def _compressed(major: Positions, minor: Positions, size: int) -> tuple[Compressed, Ints]:
