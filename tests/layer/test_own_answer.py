@@ -59,6 +59,13 @@ def test_a_solve_accepted_below_its_usual_accuracy_says_so(monkeypatch):
     assert out.ok and caught[0].filename == __file__
 
 
+def test_another_library_that_sets_the_root_logger_does_not_turn_the_log_on(caplog):
+    case = random_day("plain", 0)
+    with caplog.at_level(logging.INFO):
+        assert case.layer()(**case.call).ok
+    assert not [record for record in caplog.records if record.name.startswith("diffopf")]
+
+
 def test_the_log_shows_rounds_working_sets_and_steps(caplog):
     case = random_day("plain", 0)
     with caplog.at_level(logging.DEBUG, "diffopf.solver"):

@@ -51,6 +51,9 @@ _CLEAR_VIOLATION = 1e-4
 _TIED = 1e-6
 
 _log = logging.getLogger("diffopf.solver")
+# PyPSA sets the root logger to INFO, which would print lines for every call of a training loop.
+if (_package_log := logging.getLogger("diffopf")).level == logging.NOTSET:
+    _package_log.setLevel(logging.WARNING)
 
 
 class Kernels(Protocol):
