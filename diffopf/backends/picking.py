@@ -11,6 +11,7 @@ from torch import Tensor
 
 from diffopf.backends.once import once
 from diffopf.backends.problem import Problem, of_members
+from diffopf.checks.tracing import is_plain_pass, uncompiled
 
 
 def kept_scenarios(problem: Problem, members: Tensor, kept: Tensor) -> Tensor:
@@ -51,8 +52,10 @@ class _Pick(torch.autograd.Function):
         return values.index_select(0, rows), values
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, of_picked: Tensor | None, of_all: Tensor | None) -> tuple[Tensor | None, None]:
         if of_picked is None:
             return of_all, None
         of_all = of_picked.new_zeros(ctx.shape) if of_all is None else of_all
-        return of_all.index_add_(0, ctx.saved_tensors[0], of_picked), None
+        add = of_all.index_add_ if is_plain_pass(of_picked, of_all) else of_all.index_add
+        return add(0, ctx.saved_tensors[0], of_picked), None

@@ -129,6 +129,12 @@ def needs_gradient(tensor: Tensor) -> bool:
     return any(level.requires_grad for level in _levels(tensor))
 
 
+def is_plain_pass(*incoming: Tensor | None) -> bool:
+    """Whether a backward pass has one set of incoming gradients, records no graph and is in no transform."""
+    is_mapped = any(part is not None and _is_mapped(part) for part in incoming)
+    return not (is_mapped or torch.is_grad_enabled() or transforming())
+
+
 def first_order(backward: Callable[..., Gradients]) -> Callable[..., Gradients]:
     """Mark the ``backward`` of an autograd Function that only takes plain tensors and records no graph.
 
@@ -139,9 +145,9 @@ def first_order(backward: Callable[..., Gradients]) -> Callable[..., Gradients]:
     @uncompiled
     @wraps(backward)
     def guarded(ctx: Any, *incoming: Tensor | None) -> Gradients:
-        mapped = [part is not None and _is_mapped(part) for part in incoming]
-        if not (any(mapped) or torch.is_grad_enabled() or transforming()):
+        if is_plain_pass(*incoming):
             return backward(ctx, *incoming)
+        mapped = [part is not None and _is_mapped(part) for part in incoming]
         # Under torch.utils.checkpoint the saved tensors can be read only once.
         saved = ctx.saved_tensors
 
