@@ -141,6 +141,17 @@ def test_under_a_tiny_budget_a_commitment_follows_the_calmest_scenario(budget):
     assert_allclose(gradient.sum(1)[follows], WEIGHTS.expand_as(wind)[follows], atol=1e-3)
 
 
+@pytest.mark.parametrize("start", [working_sets.ACCURATE, ELSEWHERE], ids=["usual", "elsewhere"])
+@pytest.mark.parametrize("risk", [{}, {"beta": 0.0}, {"mean_weight": 0.5}], ids=str)
+def test_under_a_budget_of_0_a_commitment_at_its_bound_follows_no_scenario(risk, start, monkeypatch):
+    monkeypatch.setattr(working_sets, "ACCURATE", start)
+    layer, given = diffopf.DispatchLayer(study().grid, study().farms), members(64, 200, noise=0.0)
+    _, gradient = solved(layer, *given, budget=0.0, **risk)
+    is_calm = (given[0].amin(1, keepdim=True) == 0).expand_as(gradient)
+    assert is_calm.sum() > 10_000
+    assert_allclose(gradient[is_calm], 0, atol=1e-3)
+
+
 def test_more_copies_than_a_working_set_holds_share_evenly_when_nothing_is_lost():
     layer = diffopf.DispatchLayer(study().grid, study().farms)
     calm, windy = [30.0, 40.0, 0.0, 60.0], [300.0, 400.0, 0.0, 600.0]

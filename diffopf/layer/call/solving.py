@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from diffopf.backends.problem import (
+    ROUNDING,
     Backend,
     Problem,
     Solution,
@@ -46,6 +47,8 @@ class Solver:
         return concatenate(pieces)
 
     def _solve(self, posed: Posed, arguments: Arguments, offset: int) -> Results:
+        if posed.problem.budget is not None and self.backend == self.backend.exact():
+            posed = posed._replace(problem=_without_calm_gradients(posed.problem, posed.problem.budget))
         problem, broken = posed.problem, search.evidently_broken(posed)
         if len(problem.tail) == 0 or (broken is not None and bool(broken.all())):
             solution = _no_solution(problem)
@@ -85,6 +88,18 @@ class Solver:
 def index_in_batch(posed: Posed, member: int, arguments: Arguments, offset: int) -> tuple[int, ...]:
     place = offset + (member if posed.members is None else int(posed.members[member]))
     return tuple(map(int, np.unravel_index(place, arguments.batch)))
+
+
+def _without_calm_gradients(problem: Problem, budget: Tensor) -> Problem:
+    """Under a budget of 0, a scenario without wind holds a commitment at its bound, which gets the gradient.
+
+    A solver could not tell the two apart, since it leaves neither any slack.
+    """
+    is_zero = budget <= ROUNDING * problem.scales.power * problem.scales.price
+    if not ((scenarios := problem.scenarios).requires_grad and is_zero.any()):
+        return problem
+    is_calm = along(is_zero, scenarios) & (scenarios == 0)
+    return replace(problem, scenarios=scenarios.detach().where(is_calm, scenarios))
 
 
 def _on_graph(solution: Solution, given: dict[str, Tensor]) -> Solution:
