@@ -37,7 +37,7 @@ def pglib(run: Run) -> None:
         run.fault("No PGLib case fits --match, --min-buses and --max-buses.")
         return
     with one_thread():
-        for name in ("case118_ieee", "case1354_pegase__api"):  # loads the compiled kernels
+        for name in ("case118_ieee", "case1888_rte__api"):  # loads the dense and the sparse kernels
             workloads.pglib(name).layer()()
         for kind, feasible in (("feasible", True), ("infeasible", False)):
             if not (names := [name for _, name, published in cases if published == feasible]):
