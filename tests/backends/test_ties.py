@@ -1,5 +1,6 @@
 """With equally priced farms, a member's answer and its gradient are its own, however it is solved."""
 
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -135,7 +136,8 @@ def test_under_a_tiny_budget_a_commitment_follows_the_calmest_scenario(budget):
         diffopf.DispatchLayer(study().grid, study().farms),
         members(256, 200, noise=0.0),
     )
-    wind, gradient = solved(layer, scenarios, load, budget=budget)
+    with pytest.warns(diffopf.DiffopfWarning, match="so near 0") if budget > 1e-6 else nullcontext():
+        wind, gradient = solved(layer, scenarios, load, budget=budget)
     follows = (wind > 1) & ((wind - scenarios.amin(1)).abs() < 1e-5)
     assert follows.sum() > 20
     assert_allclose(gradient.sum(1)[follows], WEIGHTS.expand_as(wind)[follows], atol=1e-3)
@@ -150,6 +152,14 @@ def test_under_a_budget_of_0_a_commitment_at_its_bound_follows_no_scenario(risk,
     is_calm = (given[0].amin(1, keepdim=True) == 0).expand_as(gradient)
     assert is_calm.sum() > 10_000
     assert_allclose(gradient[is_calm], 0, atol=1e-3)
+
+
+@pytest.mark.parametrize(("noise", "expected"), [(0.0, 1), (1.0, 0)])
+def test_a_tiny_budget_is_warned_of_only_for_a_gradient_in_calm_scenarios(noise, expected, recwarn):
+    layer, given = diffopf.DispatchLayer(study().grid, study().farms), members(64, 200, noise=noise)
+    layer(given[0], load=given[1], budget=0.01)
+    solved(layer, *given, budget=0.01)
+    assert sum(caught.category is diffopf.DiffopfWarning for caught in recwarn) == expected
 
 
 def test_more_copies_than_a_working_set_holds_share_evenly_when_nothing_is_lost():

@@ -18,6 +18,7 @@ from diffopf.backends.problem import (
     over_batch,
 )
 from diffopf.backends.progress import Progress
+from diffopf.checks.warning import warn
 from diffopf.layer.call.arguments import Arguments
 from diffopf.layer.call.posing import Posed, pose
 from diffopf.layer.call.system import System
@@ -26,6 +27,8 @@ from diffopf.layer.results.readout import Results, read_out
 
 # Other arguments may never reach a solver: a limit that is not broken, say.
 _ALWAYS_SOLVED_FOR = ("scenarios", "scenario_price", "load")
+# From this share of a typical cost, a budget leaves enough slack to tell a bound from a scenario on it.
+_RESOLVED_BUDGET = 1e-3
 
 
 @dataclass(frozen=True)
@@ -93,13 +96,20 @@ def index_in_batch(posed: Posed, member: int, arguments: Arguments, offset: int)
 def _without_calm_gradients(problem: Problem, budget: Tensor) -> Problem:
     """Under a budget of 0, a scenario without wind holds a commitment at its bound, which gets the gradient.
 
-    A solver could not tell the two apart, since it leaves neither any slack.
+    A solver could not tell the two apart, since it leaves neither any slack. Just above 0 it cannot either,
+    but no rule says which of them holds.
     """
-    is_zero = budget <= ROUNDING * problem.scales.power * problem.scales.price
-    if not ((scenarios := problem.scenarios).requires_grad and is_zero.any()):
+    scenarios, cost = problem.scenarios, problem.scales.power * problem.scales.price
+    is_tiny, is_zero = budget < _RESOLVED_BUDGET * cost, budget <= ROUNDING * cost
+    if not (scenarios.requires_grad and torch.is_grad_enabled() and is_tiny.any()):
         return problem
-    is_calm = along(is_zero, scenarios) & (scenarios == 0)
-    return replace(problem, scenarios=scenarios.detach().where(is_calm, scenarios))
+    is_calm = scenarios == 0
+    if (is_tiny & ~is_zero & is_calm.flatten(1).any(1)).any():
+        warn(
+            "The budget is so near 0 that the gradient in scenarios without wind may be wrong. The dispatch "
+            f"is right. Use a budget of exactly 0, or over {_RESOLVED_BUDGET * cost:.2g} $ for each hour."
+        )
+    return replace(problem, scenarios=scenarios.detach().where(along(is_zero, is_calm) & is_calm, scenarios))
 
 
 def _on_graph(solution: Solution, given: dict[str, Tensor]) -> Solution:
